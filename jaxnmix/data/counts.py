@@ -1,0 +1,201 @@
+"""The counts of a survey, with their covariates, times and labels."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, fields
+from types import MappingProxyType
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from jaxtyping import Float, Int
+
+from jaxnmix.data.arrays import check_counts, count_array, time_array, whole_option
+from jaxnmix.data.covariates import (
+    Covariate,
+    Levels,
+    as_covariate,
+    named_columns,
+    read_only,
+    shaped,
+)
+from jaxnmix.data.labels import Label, as_index, label_text, listing
+from jaxnmix.data.limits import check_size
+from jaxnmix.errors import InputError, suggest
+
+COVARIATE_GROUPS = ("site_covs", "period_covs", "visit_covs")
+
+
+@dataclass(frozen=True, init=False, repr=False, eq=False)
+class Counts:
+    """Counts at sites in periods, with their covariates. It cannot be changed once made.
+
+    Args:
+        y: (sites, periods) or (sites, periods, visits), with NaN where there was no survey. For a
+            multinomial protocol the last axis holds its cells.
+        site_covs: A mapping or data frame of arrays shaped (sites,).
+        period_covs: Arrays shaped (sites, periods) or (periods,).
+        visit_covs: Arrays shaped (sites, periods, occasions) or (sites, periods · occasions).
+        times: Increasing whole numbers, (periods,) or (sites, periods). They may be NaN where a
+            site was not surveyed. The default is 0, 1, 2, ….
+        sites, periods, visits: Labels. The default is 1, 2, 3, ….
+        n_periods: Reads `y` as a sites × (periods · visits) matrix, as unmarked holds it.
+        occasions: The occasions in a period, where that is not the number of cells.
+        levels: The order of each label covariate's levels. The first is the baseline.
+        protocol: The protocol that the cells were tabulated for, if they suit only one.
+        notes: Sentences on how the data were read, for reports.
+
+    >>> Counts([[3, 5, 4], [0, None, 1]], site_covs={"elev": [700, 215]}).y.shape
+    (2, 3, 1)
+    """
+
+    y: Float[np.ndarray, "sites periods cells"]
+    times: Int[np.ndarray, "sites periods"]
+    site_covs: Mapping[str, Covariate]
+    period_covs: Mapping[str, Covariate]
+    visit_covs: Mapping[str, Covariate]
+    levels: Mapping[str, Levels]
+    sites: pd.Index
+    periods: pd.Index
+    visits: pd.Index
+    occasions: int
+    protocol: str | None
+    notes: tuple[str, ...]
+
+    def __init__(
+        self,
+        y: Any,
+        *,
+        site_covs: Any = None,
+        period_covs: Any = None,
+        visit_covs: Any = None,
+        times: Any = None,
+        sites: Any = None,
+        periods: Any = None,
+        visits: Any = None,
+        n_periods: int | None = None,
+        occasions: int | None = None,
+        levels: Mapping[str, Sequence[Label]] | None = None,
+        protocol: str | None = None,
+        notes: Sequence[str] = (),
+    ) -> None:
+        array = count_array(y, n_periods)
+        groups, found = _covariates((site_covs, period_covs, visit_covs), levels or {})
+        shape = (*array.shape[:2], _occasions(array.shape, groups["visit_covs"], occasions))
+        check_size(*shape)
+        for axes, group in enumerate(groups.values(), start=1):
+            group.update({name: shaped(name, group[name], shape[:axes]) for name in group})
+        self._set(
+            y=array,
+            **groups,
+            levels=found,
+            sites=as_index(sites, shape[0], "sites"),
+            periods=as_index(periods, shape[1], "periods"),
+            visits=as_index(visits, shape[2], "visits"),
+            occasions=shape[2],
+            protocol=protocol,
+            notes=tuple(notes),
+        )
+        check_counts(array, self._place)
+        self._set(times=time_array(times, ~np.isnan(array).all(axis=2), self._place))
+
+    def take(self, site_indices: Any) -> "Counts":
+        """The sites at these positions, in this order. A site may be taken more than once."""
+        try:
+            rows = np.arange(len(self.y))[np.asarray(site_indices)]
+        except IndexError:
+            rows = np.empty(0, dtype=int)
+        if rows.ndim != 1 or not rows.size:
+            raise InputError(f"take needs a list of site positions from 0 to {len(self.y) - 1}.")
+        groups = {
+            group: {name: values[rows] for name, values in getattr(self, group).items()}
+            for group in COVARIATE_GROUPS
+        }
+        return self._with(y=self.y[rows], times=self.times[rows], sites=self.sites[rows], **groups)
+
+    def with_y(self, y: Any) -> "Counts":
+        """Other counts from the same sites, times and covariates."""
+        array = count_array(y, self.y.shape[1])
+        if array.shape != self.y.shape:
+            raise InputError(f"y has shape {array.shape}, but these counts need {self.y.shape}.")
+        check_counts(array, self._place)
+        return self._with(y=array)
+
+    def __repr__(self) -> str:
+        sites, periods, cells = self.y.shape
+        last = "visits" if self.protocol is None and cells == self.occasions else "cells"
+        parts = [f"{sites:,} sites × {periods:,} periods × {cells:,} {last}"]
+        parts.append(f"{np.isnan(self.y).sum():,} missing")
+        if self.protocol:
+            parts.append(f"protocol: {self.protocol}")
+        parts += [f"{g}: {listing(getattr(self, g))}" for g in COVARIATE_GROUPS if getattr(self, g)]
+        return f"<Counts: {'; '.join(parts)}>"
+
+    def __getstate__(self) -> dict[str, Any]:
+        state = {field.name: getattr(self, field.name) for field in fields(self)}
+        return {k: dict(v) if isinstance(v, Mapping) else v for k, v in state.items()}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        self._set(**state)
+
+    def _set(self, **values: Any) -> None:
+        self.__dict__.update({name: _frozen(value) for name, value in values.items()})
+
+    def _with(self, **changes: Any) -> "Counts":
+        """A copy with fields replaced by values that are already known to be valid."""
+        other = object.__new__(type(self))
+        other.__dict__.update(self.__dict__)
+        other._set(**changes)
+        return other
+
+    def _place(self, index: tuple[int, ...]) -> str:
+        return place(self, index, cell=self.y.shape[2] != self.occasions)
+
+
+def place(counts: Counts, index: tuple[int, ...], *, cell: bool = False) -> str:
+    """An index of one, two or three axes in the user's labels, such as "site A, period 2004"."""
+    cells = ("cell", range(1, counts.y.shape[2] + 1)) if cell else ("visit", counts.visits)
+    axes = (("site", counts.sites), ("period", counts.periods), cells)
+    return ", ".join(
+        f"{what} {label_text(labels[i])}" for (what, labels), i in zip(axes, index, strict=False)
+    )
+
+
+def _frozen(value: Any) -> Any:
+    if isinstance(value, dict):
+        return MappingProxyType({name: _frozen(item) for name, item in value.items()})
+    return read_only(value) if isinstance(value, np.ndarray) else value
+
+
+def _covariates(
+    given: tuple[Any, Any, Any], levels: Mapping[str, Sequence[Label]]
+) -> tuple[dict[str, dict[str, Covariate]], dict[str, Levels]]:
+    groups: dict[str, dict[str, Covariate]] = {group: {} for group in COVARIATE_GROUPS}
+    found: dict[str, Levels] = {}
+    home: dict[str, str] = {}
+    for group, columns in zip(COVARIATE_GROUPS, given, strict=True):
+        for name, values in named_columns(columns, group).items():
+            if home.setdefault(name, group) != group:
+                raise InputError(f"{name!r} is in both {home[name]} and {group}. Rename one.")
+            groups[group][name], own = as_covariate(name, values, levels.get(name))
+            if own is not None:
+                found[name] = own
+    for name in levels:
+        if name not in home:
+            raise InputError(f"levels= names {name!r}, not a covariate. {suggest(name, home)}")
+    return groups, found
+
+
+def _occasions(shape: tuple[int, ...], visit_covs: dict[str, Covariate], given: int | None) -> int:
+    if given is not None:
+        return whole_option(given, "occasions")
+    sites, periods, cells = shape
+    for name, values in visit_covs.items():
+        width = values.size // (sites * periods)
+        if 0 < width < cells and 2**width - 1 == cells:
+            return width
+        if values.ndim == 3 and values.shape[:2] == (sites, periods) and width != cells:
+            raise InputError(
+                f"The visit covariate {name!r} has shape {values.shape}, but y has shape {shape}. "
+                f"Make them agree, or give occasions={width} if y holds a protocol's cells."
+            )
+    return cells

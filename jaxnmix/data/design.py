@@ -1,0 +1,199 @@
+"""Design matrices: a formula evaluated on counts, and again on new data."""
+
+import functools
+import math
+from collections.abc import Iterable, Iterator, Mapping
+from contextlib import contextmanager
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+from jaxtyping import Bool, Float
+
+from jaxnmix.data.arrays import first_true
+from jaxnmix.data.counts import Counts, place
+from jaxnmix.data.covariates import collapse, read_only
+from jaxnmix.data.formulas.columns import model_matrix
+from jaxnmix.data.formulas.syntax import Node
+from jaxnmix.data.formulas.terms import Formula, expand, outline
+from jaxnmix.data.formulas.transforms import Memory, evaluate
+from jaxnmix.data.formulas.values import Factor, Logical, Value, as_factor, as_number, undefined
+from jaxnmix.data.formulas.variables import from_counts, from_newdata, level_shape
+from jaxnmix.errors import InputError, suggest
+
+Mask = Bool[np.ndarray, "..."]
+
+
+@dataclass(frozen=True, eq=False)
+class Design:
+    """One parameter's linear predictor, `matrix @ coefficients + offset`.
+
+    The leading axes are those of the parameter's level, with length 1 wherever nothing varies.
+    `missing` marks rows with no predictor, where `matrix` and `offset` hold 0: a covariate is
+    missing, or the row is unused and has a level without a column or a value that is not finite.
+    """
+
+    name: str
+    formula: str
+    terms: tuple[str, ...]
+    variables: tuple[str, ...]
+    matrix: Float[np.ndarray, "*rows n"] = field(repr=False)
+    offset: Float[np.ndarray, "*rows"] = field(repr=False)
+    missing: Bool[np.ndarray, "*rows"] = field(repr=False)
+    _absent: Mapping[str, Mask] = field(repr=False)
+    _is_label: Mapping[str, bool] = field(repr=False)
+    _memory: Mapping[Node, Memory] = field(repr=False)
+    _levels: Mapping[Node, tuple[str, ...]] = field(repr=False)
+
+    def missing_variables(self, index: int | tuple[int, ...]) -> tuple[str, ...]:
+        """The covariates that are missing at an index into the level's full shape."""
+        return tuple(
+            name
+            for name, mask in self._absent.items()
+            if mask[tuple(np.minimum(index, np.array(mask.shape) - 1))]
+        )
+
+    def rows(self, newdata: Any) -> tuple[Float[np.ndarray, "rows n"], Float[np.ndarray, "rows"]]:
+        """The matrix and offset for new data, with the training scales, bases and levels."""
+        with _explained(self.name, self.formula):
+            formula = expand(self.formula)
+            data, rows = from_newdata(newdata, self._is_label)
+            values = _factor_values(formula, data, self._memory)
+            missing = _any(map(undefined, data.values()), (rows,))
+            if fault := _first_undefined(values, ~missing):
+                raise InputError(f"{fault[0]} is not finite in row {fault[1][0] + 1} of newdata.")
+            for node, levels in self._levels.items():
+                values[node] = _known_levels(node, as_factor(values[node]), levels)
+            _, matrix, offset = _predictor(formula, values, missing, np.nan)
+        return matrix, offset
+
+
+def check_formula(name: str, formula: str) -> None:
+    """Refuse a formula that is malformed or calls an unlisted function. No data are needed."""
+    if not isinstance(formula, str):
+        raise InputError(f"{name} must be a formula, such as '~ 1' or '~ elev', not {formula!r}.")
+    with _explained(name, formula):
+        outline(formula)
+
+
+def build_design(
+    name: str, formula: str, counts: Counts, level: str, used: Mask | None = None
+) -> Design:
+    """Evaluate the formula for the parameter `name` at "site", "step", "period" or "visit" level.
+
+    `used` marks the rows that matter. Only they must be finite, and only their levels get columns.
+    """
+    check_formula(name, formula)
+    full = level_shape(counts, level)
+    with _explained(name, formula):
+        parsed = expand(formula)
+        nodes = [node for factor in parsed.factors() for node in factor.walk()]
+        names = dict.fromkeys(node.value for node in nodes if node.kind == "name")
+        data = {variable: from_counts(variable, counts, level) for variable in names}
+        memory = {node: Memory(math.prod(full)) for node in nodes if node.kind == "call"}
+        values = _factor_values(parsed, data, memory)
+        absent = {variable: _absent(value) for variable, value in data.items()}
+        missing = _any(absent.values(), (1,) * len(full))
+        live = ~missing if used is None else used & ~missing
+        if fault := _first_undefined(values, live):
+            raise InputError(
+                f"{fault[0]} is not finite at {place(counts, fault[1])}. Correct the value there, "
+                "or use a transform that is defined for it."
+            )
+        factors = {n: _live_levels(v, live) for n, v in values.items() if isinstance(v, Factor)}
+        values.update(factors)
+        missing = _any(map(undefined, values.values()), missing.shape) | missing
+        terms, matrix, offset = _predictor(parsed, values, missing, 0.0)
+    return Design(
+        name,
+        formula,
+        terms,
+        tuple(names),
+        *_collapsed(matrix, offset, missing),
+        _absent=absent,
+        _is_label={variable: isinstance(value, Factor) for variable, value in data.items()},
+        _memory=memory,
+        _levels={node: factor.levels for node, factor in factors.items()},
+    )
+
+
+@contextmanager
+def _explained(name: str, formula: str) -> Iterator[None]:
+    """Say which formula an error is about. Values that are not finite get their own errors."""
+    try:
+        with np.errstate(all="ignore"):
+            yield
+    except InputError as error:
+        shown = formula if len(formula) < 200 else formula[:200] + "…"
+        raise InputError(f"In the formula for {name}, {shown!r}: {error}") from None
+
+
+def _factor_values(
+    formula: Formula, data: Mapping[str, Value], memory: Mapping[Node, Memory]
+) -> dict[Node, Value]:
+    values: dict[Node, Value] = {}
+    for node in formula.factors():
+        try:
+            value = evaluate(node, data, memory)
+            undefined(value)
+        except InputError as error:
+            raise InputError(f"{node} cannot be computed, because {error}") from None
+        values[node] = as_factor(value) if isinstance(value, Logical) else value
+    return values
+
+
+def _absent(value: Value) -> Mask:
+    return undefined(value) if isinstance(value, Factor) else np.isnan(as_number(value))
+
+
+def _any(masks: Iterable[Mask], shape: tuple[int, ...]) -> Mask:
+    return functools.reduce(np.logical_or, masks, np.zeros(shape, dtype=bool))
+
+
+def _first_undefined(
+    values: Mapping[Node, Value], live: Mask
+) -> tuple[Node, tuple[int, ...]] | None:
+    for node, value in values.items():
+        if (bad := undefined(value)).any() and (bad := bad & live).any():
+            return node, first_true(bad)
+    return None
+
+
+def _live_levels(factor: Factor, live: Mask) -> Factor:
+    codes, live = np.broadcast_arrays(factor.codes, live)
+    seen = np.flatnonzero(np.bincount(codes[live], minlength=1))
+    return factor.recode([factor.levels[code] for code in seen])
+
+
+def _known_levels(node: Node, factor: Factor, levels: tuple[str, ...]) -> Factor:
+    known = factor.recode(levels)
+    if (unseen := undefined(known) & ~undefined(factor)).any():
+        label = factor.levels[factor.codes[first_true(unseen)]]
+        raise InputError(
+            f"{node} has the level {label!r} in newdata, but not in the data that were fitted. "
+            f"{suggest(label, levels)}"
+        )
+    return known
+
+
+def _predictor(
+    formula: Formula, values: Mapping[Node, Value], missing: Mask, fill: float
+) -> tuple[tuple[str, ...], Float[np.ndarray, "*rows n"], Float[np.ndarray, "*rows"]]:
+    terms, matrix = model_matrix(formula, values, missing.shape)
+    offset = sum((as_number(values[node]) for node in formula.offsets), np.zeros(missing.shape))
+    matrix[missing], offset[missing] = fill, fill
+    if np.isinf(matrix).any():
+        term = terms[first_true(np.isinf(matrix))[-1]]
+        raise InputError(f"{term} is too large to compute. Scale its covariates.")
+    return terms, matrix, offset
+
+
+def _collapsed(
+    matrix: Float[np.ndarray, "*rows n"], offset: Float[np.ndarray, "*rows"], missing: Mask
+) -> tuple[Float[np.ndarray, "*rows n"], Float[np.ndarray, "*rows"], Mask]:
+    shape = np.broadcast_shapes(
+        *(collapse(a).shape[: missing.ndim] for a in (matrix, offset, missing))
+    )
+    kept = tuple(slice(size) for size in shape)
+    matrix, offset, missing = (np.ascontiguousarray(a[kept]) for a in (matrix, offset, missing))
+    return read_only(matrix), read_only(offset), read_only(missing)

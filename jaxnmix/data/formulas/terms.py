@@ -1,0 +1,131 @@
+"""A formula's intercept, offsets and terms, in R's order."""
+
+import functools
+from collections.abc import Iterator
+from typing import NamedTuple
+
+from jaxnmix.data.formulas.syntax import Node, parse
+from jaxnmix.data.formulas.transforms import check_calls
+from jaxnmix.data.limits import MAX_COEFFICIENTS
+from jaxnmix.errors import InputError
+
+Term = tuple[Node, ...]
+
+# Expanding a power lists every ordering of its factors before the repeats are removed.
+_MOST_PRODUCTS = 50 * MAX_COEFFICIENTS
+
+
+class Formula(NamedTuple):
+    """A term is the product of its factors, each a covariate or a call."""
+
+    intercept: bool
+    terms: tuple[Term, ...]
+    offsets: tuple[Node, ...]
+
+    def factors(self) -> tuple[Node, ...]:
+        """Each expression that must be evaluated, once."""
+        return tuple(dict.fromkeys([*(f for term in self.terms for f in term), *self.offsets]))
+
+
+class Outline(NamedTuple):
+    """A checked formula whose products have yet to be multiplied out."""
+
+    intercept: bool
+    offsets: tuple[Node, ...]
+    factors: tuple[Node, ...]
+    algebra: str
+
+
+@functools.lru_cache(maxsize=256)
+def outline(formula: str) -> Outline:
+    """Check a formula, and write its algebra with f0, f1, … in place of its factors."""
+    tree = parse(formula)
+    intercept, algebra = True, "0"
+    offsets: list[Node] = []
+    factors: list[Node] = []
+    for sign, node in _summands(tree, "+"):
+        if node.kind == "number" and float(node.value) in (0, 1):
+            intercept = (float(node.value) == 1) == (sign == "+")
+        elif node[:2] == ("call", "offset") and sign == "+":
+            check_calls(node)
+            offsets.append(node)
+        else:
+            algebra += f" {sign} {_algebra(node, factors)[0]}"
+    if not (intercept or offsets or factors):
+        raise InputError("it has no terms. Write '~ 1' for a constant.")
+    return Outline(intercept, tuple(dict.fromkeys(offsets)), tuple(factors), algebra)
+
+
+@functools.lru_cache(maxsize=256)
+def expand(formula: str) -> Formula:
+    """Multiply a formula out: main effects as written, then interactions by degree."""
+    intercept, offsets, factors, algebra = outline(formula)
+    if set(algebra).isdisjoint("-*:/^"):
+        # A plain sum is already expanded, and formulaic takes longer to import than most fits.
+        return Formula(intercept, tuple((factor,) for factor in factors), offsets)
+    import formulaic
+
+    products = [
+        sorted(int(factor.expr[1:]) for factor in term.factors)
+        for term in formulaic.Formula(algebra, _ordering="none")
+    ]
+    terms = (tuple(factors[i] for i in product) for product in sorted(products, key=len))
+    return Formula(intercept, tuple(terms), offsets)
+
+
+def _summands(node: Node, sign: str) -> Iterator[tuple[str, Node]]:
+    if sign == "+" and node.kind == "group":
+        yield from _summands(node.args[0], sign)
+    elif sign == "+" and node.kind == "operator" and node.value in ("+", "-"):
+        if len(node.args) == 2:
+            yield from _summands(node.args[0], sign)
+        yield from _summands(node.args[-1], node.value)
+    else:
+        yield sign, node
+
+
+def _algebra(node: Node, factors: list[Node]) -> tuple[str, int]:
+    """The node in formulaic's syntax, and a bound on its terms. New factors join `factors`."""
+    if node.kind == "group":
+        return _algebra(node.args[0], factors)
+    if node.kind in ("name", "call"):
+        _check_factor(node)
+        if node not in factors:
+            factors.append(node)
+        return f"f{factors.index(node)}", 1
+    _check_operator(node)
+    left, m = _algebra(node.args[0], factors)
+    if node.value == "^":
+        power = min(int(node.args[1].value), m)
+        text, size = f"({left} ^ {power})", m ** min(power, 20)
+    else:
+        right, n = _algebra(node.args[1], factors)
+        text = f"({left} {node.value} {right})"
+        size = {"*": m + n + m * n, ":": m * n}.get(node.value, m + n)
+    if size > _MOST_PRODUCTS:
+        raise InputError("it multiplies out to too many terms. Use fewer interactions.")
+    return text, size
+
+
+def _check_factor(node: Node) -> None:
+    if node[:2] == ("call", "offset"):
+        raise InputError(f"{node} can only be added to the other terms, with +.")
+    if node == Node("name", "."):
+        raise InputError("'.' for all covariates is not supported. Name each one.")
+    check_calls(node)
+
+
+def _check_operator(node: Node) -> None:
+    if node.kind == "operator" and node.value in ("|", "||"):
+        raise InputError(
+            f"random effects such as ({node}) are not supported. Use factor() for a fixed effect."
+        )
+    if node.kind != "operator" or len(node.args) != 2 or node.value not in tuple("+-*:/^"):
+        raise InputError(f"{node} is not a term. Put arithmetic inside I(), as in I(2 * x).")
+    if node.value != "^":
+        return
+    base, power = node.args
+    if not (power.kind == "number" and power.value.isdecimal() and int(power.value) > 0):
+        raise InputError(f"the power in {node} must be a whole number. For arithmetic, use I().")
+    if base.kind in ("name", "call"):
+        raise InputError(f"in a formula {node} is only {base} again. Write I({node}) for a power.")

@@ -1,0 +1,58 @@
+"""Counts as JSON and plain arrays, for files that must load without running code."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from jaxnmix.data.counts import COVARIATE_GROUPS, Counts
+from jaxnmix.data.covariates import decode, encode
+from jaxnmix.data.labels import as_index
+from jaxnmix.errors import InputError
+
+
+def counts_to_state(counts: Counts) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
+    """A dict that JSON can hold, and numeric arrays whose keys are safe as file names."""
+    header = {
+        **{group: list(getattr(counts, group)) for group in COVARIATE_GROUPS},
+        **{axis: getattr(counts, axis).tolist() for axis in ("sites", "periods", "visits")},
+        "levels": {name: list(levels) for name, levels in counts.levels.items()},
+        "protocol": counts.protocol,
+        "notes": list(counts.notes),
+    }
+    arrays = {"y": counts.y, "times": counts.times}
+    for group in COVARIATE_GROUPS:
+        for number, (name, values) in enumerate(getattr(counts, group).items()):
+            levels = counts.levels.get(name)
+            arrays[f"{group}_{number}"] = values if levels is None else encode(name, values, levels)
+    return header, arrays
+
+
+def counts_from_state(header: Mapping[str, Any], arrays: Mapping[str, np.ndarray]) -> Counts:
+    """The counts that `counts_to_state` took apart, checked as any new counts are."""
+    try:
+        return _rebuild(header, arrays)
+    except (KeyError, IndexError, TypeError, AttributeError) as error:
+        raise InputError(f"The saved counts are damaged ({error!r}). Save them again.") from None
+
+
+def _rebuild(header: Mapping[str, Any], arrays: Mapping[str, np.ndarray]) -> Counts:
+    levels = header["levels"]
+    groups: dict[str, Any] = {group: {} for group in COVARIATE_GROUPS}
+    for group in COVARIATE_GROUPS:
+        for number, name in enumerate(header[group]):
+            values = arrays[f"{group}_{number}"]
+            groups[group][name] = decode(values, levels[name]) if name in levels else values
+    counts = Counts(
+        arrays["y"],
+        **groups,
+        times=arrays["times"],
+        periods=header["periods"],
+        visits=header["visits"],
+        occasions=len(header["visits"]),
+        levels=levels,
+        protocol=header["protocol"],
+        notes=header["notes"],
+    )
+    # Resampled sites repeat their labels, which the constructor would refuse.
+    return counts._with(sites=as_index(header["sites"], len(counts.y), "sites", distinct=False))
