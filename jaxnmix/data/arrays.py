@@ -56,13 +56,18 @@ def count_array(y: Any, n_periods: int | None) -> Float[np.ndarray, "sites perio
     return array
 
 
-def check_counts(y: Float[np.ndarray, "..."], place: Place) -> None:
-    """Refuse what cannot be a count. `place` says where an index is, in the user's terms."""
-    for bad, fault in (
+def count_faults(y: Float[np.ndarray, "..."]) -> tuple[tuple[Bool[np.ndarray, "..."], str], ...]:
+    """Each way in which numbers can fail to be counts: where they do, and what to say."""
+    return (
         (y < 0, "is negative. Mark a survey that was not made as missing (NaN or NA)"),
         (y > MAX_COUNT, f"is above the limit of {MAX_COUNT:,}. Check it for a typing slip"),
         (y > np.floor(y), "is not a whole number. Give the raw counts, not means or densities"),
-    ):
+    )
+
+
+def check_counts(y: Float[np.ndarray, "..."], place: Place) -> None:
+    """Refuse what cannot be a count. `place` says where an index is, in the user's terms."""
+    for bad, fault in count_faults(y):
         if bad.any():
             index = first_true(bad)
             raise InputError(f"The count {y[index]:.15g} at {place(index)} {fault}.")

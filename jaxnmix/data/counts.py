@@ -11,6 +11,7 @@ from jaxtyping import Float, Int
 
 from jaxnmix.data.arrays import check_counts, count_array, time_array, whole_option
 from jaxnmix.data.covariates import (
+    COVARIATE_GROUPS,
     Covariate,
     Levels,
     as_covariate,
@@ -20,9 +21,11 @@ from jaxnmix.data.covariates import (
 )
 from jaxnmix.data.labels import Label, as_index, label_text, listing
 from jaxnmix.data.limits import check_size
+from jaxnmix.data.tables.export import long_columns, long_frame
+from jaxnmix.data.tables.long import long_arguments, named_roles
+from jaxnmix.data.tables.regroup import regrouped_arguments
+from jaxnmix.data.tables.table import Style, Table
 from jaxnmix.errors import InputError, suggest
-
-COVARIATE_GROUPS = ("site_covs", "period_covs", "visit_covs")
 
 
 @dataclass(frozen=True, init=False, repr=False, eq=False)
@@ -97,6 +100,73 @@ class Counts:
         )
         check_counts(array, self._place)
         self._set(times=time_array(times, ~np.isnan(array).all(axis=2), self._place))
+
+    @classmethod
+    def from_frame(
+        cls,
+        frame: pd.DataFrame,
+        *,
+        site: str | Sequence[str],
+        count: str,
+        period: str | None = None,
+        visit: str | None = None,
+        period_length: int | str | None = None,
+        time: str | None = None,
+        sites: pd.DataFrame | None = None,
+        factors: Sequence[str] = (),
+        dayfirst: bool | None = None,
+        ignore_case: bool | None = None,
+    ) -> "Counts":
+        """Counts from a long table, with one row for each visit.
+
+        Every other column, and the period and visit columns too, is a covariate at the coarsest
+        level at which it is constant. A row with neither a count nor a period is no survey, but
+        its site stays.
+
+        Args:
+            site: The column that names the sites, or several that do so together.
+            count: The column of counts.
+            period: The column of periods. Whole numbers are times, so a skipped year is a gap.
+            visit: The column of visits. Without it, a site's rows in a period are its visits.
+            period_length: Groups the days or dates in `period` into periods of this many days,
+                counted from the first, or by calendar "year" or "month".
+            time: A column of whole-number times, where a period's time differs between sites.
+            sites: A table with one row for each site, and its covariates.
+            factors: Columns that hold labels, even if they look like numbers.
+            dayfirst: Whether 03/05/2012 is in May, where no other date settles it.
+            ignore_case: Whether labels that differ only in case are the same.
+        """
+        style = Style(factors=factors, dayfirst=dayfirst, ignore_case=ignore_case)
+        table = Table.from_frame(frame, style, [], "frame")
+        names = {"count": count, "period": period, "visit": visit, "time": time}
+        roles = named_roles(table, site=site, period_length=period_length, **names)
+        listed = None if sites is None else Table.from_frame(sites, style, table.notes, "sites")
+        return cls(**long_arguments(table, roles, listed))
+
+    def to_frame(self) -> pd.DataFrame:
+        """A long table with the columns site, period, visit and count, then the covariates.
+
+        Times that the period labels do not imply are in `period_time`, where `from_frame` looks.
+        """
+        cells = self.y.shape[2]
+        visits = self.visits if cells == self.occasions else pd.RangeIndex(1, cells + 1)
+        covariates = {**self.site_covs, **self.period_covs, **self.visit_covs}
+        columns = long_columns(covariates, self.levels, self.y.shape)
+        return long_frame(self.y, self.times, (self.sites, self.periods, visits), columns)
+
+    def regroup(self, period_length: int | str, time: str) -> "Counts":
+        """The same visits in periods of `period_length` days, by the covariate `time`."""
+        if self.protocol is not None or self.y.shape[2] != self.occasions:
+            raise InputError("Only repeated counts can be regrouped, not a protocol's cells.")
+        columns = long_columns({**self.period_covs, **self.visit_covs}, self.levels, self.y.shape)
+        days = {name: values for name, values in self.site_covs.items() if name == time}
+        columns |= long_columns(days, self.levels, self.y.shape)
+        arguments = regrouped_arguments(
+            self.y, self.visits, columns, period_length, time, self._place
+        )
+        arguments["site_covs"] = arguments.get("site_covs", {}) | dict(self.site_covs)
+        arguments["levels"] = self.levels
+        return Counts(**arguments)._with(sites=self.sites, notes=self.notes)
 
     def take(self, site_indices: Any) -> "Counts":
         """The sites at these positions, in this order. A site may be taken more than once."""

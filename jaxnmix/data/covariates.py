@@ -13,6 +13,8 @@ from jaxnmix.errors import InputError
 Covariate = Shaped[np.ndarray, "..."]
 Levels = tuple[Label, ...]
 
+COVARIATE_GROUPS = ("site_covs", "period_covs", "visit_covs")
+
 _NUMBERS = {"integer", "floating", "mixed-integer-float", "decimal", "boolean", "empty"}
 _DATES = {"date", "datetime", "datetime64"}
 

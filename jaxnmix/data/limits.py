@@ -4,7 +4,7 @@ import math
 
 from jaxnmix.errors import InputError
 
-MAX_FILE_BYTES = 500_000_000
+MAX_FILE_BYTES = 250_000_000
 MAX_COLUMNS = 20_000
 MAX_SITES = 5_000_000
 MAX_PERIODS = 10_000

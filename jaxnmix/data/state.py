@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from jaxnmix.data.counts import COVARIATE_GROUPS, Counts
-from jaxnmix.data.covariates import decode, encode
+from jaxnmix.data.counts import Counts
+from jaxnmix.data.covariates import COVARIATE_GROUPS, decode, encode
 from jaxnmix.data.labels import as_index
 from jaxnmix.errors import InputError
 

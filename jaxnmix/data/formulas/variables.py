@@ -33,8 +33,8 @@ def from_counts(name: str, counts: Counts, level: str) -> Value:
     """A covariate with one axis for each of the level's, of length 1 where it does not vary."""
     array, levels = _lookup(name, counts)
     axes = _AXES[level]
-    full: Covariate = array if levels is None else encode(name, array, levels)
-    full = full.reshape(full.shape + (1,) * (3 - full.ndim))
+    values = array if levels is None else encode(name, array, levels)
+    full: Covariate = np.expand_dims(values, tuple(range(values.ndim, 3)))
     if max(full.shape[axes:], default=1) > 1:
         kind = "visit" if full.shape[2] > 1 else "period"
         unit = "site" if axes == 1 else "site and period"

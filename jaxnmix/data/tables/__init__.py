@@ -1,0 +1,1 @@
+"""Tables of any layout, from a data frame or a file, as the arguments of `Counts`."""

@@ -1,0 +1,203 @@
+"""A column as counts, as the labels of sites, or as numbers, dates or labels by its content."""
+
+import re
+import unicodedata
+
+import numpy as np
+import pandas as pd
+from jaxtyping import Float
+
+from jaxnmix.data.arrays import count_faults
+from jaxnmix.data.covariates import as_days, as_numbers
+from jaxnmix.data.labels import find_name, label_text, level_order, name_key
+from jaxnmix.data.tables import dates
+from jaxnmix.data.tables.families import find_families
+from jaxnmix.data.tables.numbers import is_number, parse_numbers
+from jaxnmix.data.tables.table import RowMask, Rows, Table, as_list
+from jaxnmix.errors import InputError, suggest
+
+# Among labels, words such as "none" and "unknown" are levels like any other.
+_NO_LABEL = {"", "NA", "N/A", "n/a", "#N/A", "<NA>", "NaN", "nan", "NULL", "null", "."}
+_DASHES = {"", "-", "--", "–", "—"}
+_NO_NUMBER = {word.casefold() for word in _NO_LABEL | _DASHES} | {
+    *("n.a.", "nd", "n.d.", "?", "\\n", "nat", "missing", "missed", "no data", "not surveyed")
+}
+_SENTINELS = (-99, -999, -9999)
+_KINDS = (
+    (is_number, parse_numbers, "a number"),
+    (dates.is_date, dates.parse_dates, "a date"),
+    (dates.is_clock, dates.parse_clocks, "a time of day"),
+)
+
+
+def typed_column(table: Table, name: str, *, is_key: bool = False) -> pd.Series:
+    """Floats, dates or a Categorical. A key column names the periods or the visits."""
+    column = table.columns[name]
+    if isinstance(column.dtype, pd.CategoricalDtype):
+        return column
+    if find_name(name, map(str, as_list(table.style.factors))) is not None:
+        return _labels(table, name, is_key)
+    if not table.file:
+        array = column.to_numpy()
+        if (numbers := as_numbers(array)) is not None:
+            return pd.Series(numbers)
+        if (days := as_days(array)) is not None:
+            is_span = array.dtype.kind == "m"
+            return pd.Series(days if is_span else pd.to_datetime(days, unit="D").round("s"))
+        # A frame that holds digits as text does so on purpose.
+        if not is_key and all(t.isdigit() or not t for t in table.distinct(name)[1]):
+            return _labels(table, name, is_key)
+    return _by_content(table, name, is_key)
+
+
+def check_factors(table: Table, sites: Table | None) -> None:
+    """Refuse a name in `factors` that is not a column of either table."""
+    known = [*table.columns, *(sites.columns if sites else ())]
+    known += list(find_families(known))
+    for name in as_list(table.style.factors):
+        if find_name(str(name), dict.fromkeys(known)) is None:
+            raise InputError(f"factors= names {name!r}, not a column. {suggest(name, known)}")
+
+
+def _by_content(table: Table, name: str, is_key: bool) -> pd.Series:
+    # In a count "None" may mean zero, but in another column of numbers it is Python's NA.
+    codes, texts = _present(table, name, _NO_NUMBER | {"none"})
+    filled = np.array([bool(text) for text in texts])[codes]
+    for test, parse, kind in _KINDS:
+        fits = np.array([bool(text) and test(text) for text in texts])[codes]
+        if 2 * fits.sum() >= filled.sum():
+            cure = "list it in missing=, or " if table.file else "or "
+            table.refuse(
+                filled & ~fits,
+                name,
+                f"is not {kind}, as most of the column is. Correct it, {cure}give "
+                f"factors=[{name!r}] if the column holds labels.",
+            )
+            return pd.Series(_checked(table, name, parse(table, name, codes, texts)))
+    return _labels(table, name, is_key)
+
+
+def _checked(table: Table, name: str, values: np.ndarray) -> np.ndarray:
+    """Look twice at numbers that may stand for something else."""
+    if values.dtype.kind != "f":
+        return values
+    if name_key(name) == "date" and (days := dates.numbered_dates(values)) is not None:
+        table.note(f"The numbers in {name!r} are read as dates.")
+        return days
+    lowest = np.fmin.reduce(values, initial=0)
+    if lowest in _SENTINELS and not (values[values > lowest] < lowest / 2).any():
+        table.warn(
+            f"Column {name!r} holds {lowest:g}, first in {table.line(int(np.nanargmin(values)))}, "
+            f"which is read as a number. If it marks a missing value, give missing=[{lowest:g}]."
+        )
+    return values
+
+
+def _present(table: Table, name: str, absent: set[str]) -> tuple[Rows, list[str]]:
+    """The column's distinct texts, with '' for every spelling of a missing number."""
+    absent = absent | {label_text(word).casefold() for word in as_list(table.style.missing)}
+    codes, texts = table.distinct(name)
+    return codes, ["" if t.strip().casefold() in absent else t.strip() for t in texts]
+
+
+def number_column(table: Table, name: str, problem: str) -> Float[np.ndarray, "rows"]:
+    """A column that must hold numbers, with NaN for what is missing."""
+    if not table.file and (numbers := as_numbers(table.columns[name].to_numpy())) is not None:
+        return numbers
+    codes, texts = _present(table, name, _NO_NUMBER)
+    stray = np.array([bool(t) and (not is_number(t) or "%" in t) for t in texts], dtype=bool)
+    table.refuse(stray[codes], name, problem)
+    return parse_numbers(table, name, codes, texts)
+
+
+def count_column(
+    table: Table, name: str, dated: RowMask | bool = True
+) -> Float[np.ndarray, "rows"]:
+    """Whole, non-negative counts. Only in a `dated` row can a blank stand for zero."""
+    cure = "list it in missing=" if table.file else "use NaN"
+    problem = f"is not a count. Write a whole number, or {cure} if there was no survey."
+    counts = number_column(table, name, problem)
+    for bad, fault in count_faults(counts):
+        table.refuse(bad, name, f"{fault}.")
+    if not table.file:
+        return counts
+    codes, texts = table.distinct(name)
+    blanks = np.array([text in _DASHES for text in texts], dtype=bool)[codes] & dated
+    if table.style.blank == "zero":
+        return np.where(blanks, 0.0, counts)
+    if table.style.blank is None and blanks.any() and not (counts == 0).any():
+        table.warn(
+            f"Column {name!r} has blanks and no zeros. Its {blanks.sum():,} blanks are read as "
+            "missed surveys. Give blank='zero' if they mean that none were seen, or "
+            "blank='missed' to confirm this reading."
+        )
+    return counts
+
+
+def site_column(table: Table, names: list[str]) -> tuple[Rows, pd.Index]:
+    """Each row's site, and the sites in order of appearance. Several columns are joined by '/'."""
+    codes, labels = _site_part(table, names[0])
+    for name in names[1:]:
+        more, others = _site_part(table, name)
+        codes, pairs = pd.factorize(codes * len(others) + more)
+        outer, inner = labels[pairs // len(others)], others[pairs % len(others)]
+        labels = pd.Index(
+            [f"{label_text(a)}/{label_text(b)}" for a, b in zip(outer, inner, strict=True)]
+        )
+    return codes, labels
+
+
+def _site_part(table: Table, name: str) -> tuple[Rows, pd.Index]:
+    problem = "names no site. Give every row its site."
+    if table.columns[name].dtype.kind in "iuf":
+        codes, labels = pd.factorize(table.columns[name])
+        table.refuse(codes < 0, name, problem)
+        return codes, labels
+    codes, texts = table.distinct(name)
+    table.refuse(np.array([not text.strip() for text in texts], dtype=bool)[codes], name, problem)
+    if table.file and "NA" in texts:
+        table.note(f"In column {name!r}, NA is read as the name of a site.")
+    # 007 stays text, so that it is never site 7.
+    if table.file and all(re.fullmatch(r"(0|[1-9][0-9]{0,14})(\.0+)?", text) for text in texts):
+        merged, labels = pd.factorize(pd.Index([int(float(text)) for text in texts]))
+    else:
+        merged, labels = pd.factorize(pd.Index(_settle_case(table, name, codes, texts, True)))
+    return merged[codes], labels
+
+
+def _labels(table: Table, name: str, is_key: bool) -> pd.Series:
+    codes, texts = table.distinct(name)
+    absent = {label_text(word) for word in as_list(table.style.missing)}
+    absent |= _NO_LABEL if table.file else {""}
+    texts = _settle_case(table, name, codes, ["" if t in absent else t for t in texts], is_key)
+    levels = set(texts) - {""}
+    by_size = all(level.isdecimal() for level in levels)
+    ordered = sorted(levels, key=lambda t: (len(t.lstrip("0")) * by_size, level_order(t)))
+    positions = pd.Index(ordered, dtype=object).get_indexer(texts)
+    return pd.Series(pd.Categorical.from_codes(positions[codes], ordered))
+
+
+def loose(text: str) -> str:
+    """A label without its case, padding, width or final full stop."""
+    return unicodedata.normalize("NFKC", text).casefold().strip().removesuffix(".")
+
+
+def _settle_case(table: Table, name: str, codes: Rows, texts: list[str], strict: bool) -> list[str]:
+    """Merge labels that are all but the same, or keep them apart, or say that it is unclear."""
+    if table.style.ignore_case is False:
+        return texts
+    first: dict[str, str] = {}
+    merged = [first.setdefault(loose(text), text) if text else "" for text in texts]
+    if table.style.ignore_case or merged == texts:
+        return merged
+    odd = next(i for i, text in enumerate(texts) if text != merged[i])
+    rows = (int(np.argmax(codes == i)) for i in (texts.index(merged[odd]), odd))
+    message = (
+        f"In {table.line(*rows)}, column {name!r} has {merged[odd]!r} and {texts[odd]!r}, which "
+        "differ only in case or punctuation. Give ignore_case=True to merge such labels, or "
+        "ignore_case=False to keep them apart."
+    )
+    if strict:
+        raise InputError(message)
+    table.warn(message)
+    return texts

@@ -1,0 +1,76 @@
+"""Numbers written as text, with either decimal mark."""
+
+import re
+from collections.abc import Iterable
+
+import numpy as np
+from jaxtyping import Float
+
+from jaxnmix.data.tables.table import Rows, Table
+
+# Digits may be grouped in threes by the other mark, a space or an apostrophe.
+_NUMBER = (
+    r"[-+−]?(?:(?:\d+|[1-9]\d{{0,2}}(?:[{0} '’]\d{{3}})+)(?:[{1}]\d*)?|[{1}]\d+)"
+    r"(?:[eE][-+]?\d+)?(?: ?%)?"
+)
+_PATTERNS = {".": re.compile(_NUMBER.format(",", ".")), ",": re.compile(_NUMBER.format(".", ","))}
+_TO_PYTHON = {
+    ".": str.maketrans("−", "-", ", '’%"),
+    ",": str.maketrans("−,", "-.", ". '’%"),
+}
+
+
+def is_number(text: str) -> bool:
+    """Whether the text is a number under either decimal mark."""
+    return bool(_PATTERNS["."].fullmatch(text) or _PATTERNS[","].fullmatch(text))
+
+
+def parse_numbers(
+    table: Table, name: str, codes: Rows, texts: list[str]
+) -> Float[np.ndarray, "rows"]:
+    """A column whose distinct texts are each a number, or '' for missing."""
+    mark = table.style.decimal or _decimal_mark(table, name, codes, texts)
+    pattern, translation = _PATTERNS[mark], _TO_PYTHON[mark]
+    table.refuse(
+        np.array([bool(text) and not pattern.fullmatch(text) for text in texts])[codes],
+        name,
+        f"is not a number with the decimal mark {mark!r}. Correct it, or give decimal=.",
+    )
+    values = np.array([float(text.translate(translation) or "nan") for text in texts])[codes]
+    table.refuse(np.isinf(values), name, "is too large to be a number. Correct it.")
+    if mark == ",":
+        table.note("Commas in numbers are read as decimal marks.")
+    return values
+
+
+def _marks(texts: Iterable[str]) -> list[str]:
+    """The decimal mark of each text that can be read in only one way."""
+    point, comma = _PATTERNS["."].fullmatch, _PATTERNS[","].fullmatch
+    marked = (text for text in texts if "." in text or "," in text)
+    readings = ((point(text) is not None, comma(text) is not None) for text in marked)
+    return ["." if as_point else "," for as_point, as_comma in readings if as_point != as_comma]
+
+
+def _decimal_mark(table: Table, name: str, codes: Rows, texts: list[str]) -> str:
+    has_comma = any("," in text for text in texts)
+    if not has_comma and (table.separator in (None, ",") or not any("." in t for t in texts)):
+        return "."
+    if own := _marks(texts):
+        return max(".,", key=own.count)
+    # Every marked number here is like 1,234 or 1.234, so the other columns must decide.
+    others = {
+        mark
+        for other, column in table.columns.items()
+        if column.dtype.kind == "O"
+        for mark in _marks(table.distinct(other)[1])
+    }
+    if others == {"."} or (others == {","} and has_comma):
+        return others.pop()
+    if not others and not has_comma and table.separator != ";":
+        return "."
+    marked = np.array(["." in text or "," in text for text in texts])[codes]
+    raise table.fault(
+        int(np.argmax(marked)),
+        name,
+        "could have a decimal mark or a thousands separator. Give decimal='.' or decimal=','.",
+    )

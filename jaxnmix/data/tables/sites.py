@@ -1,0 +1,117 @@
+"""A separate table with one row for each site."""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jaxnmix.data.covariates import COVARIATE_GROUPS
+from jaxnmix.data.labels import find_name, label_text, listing
+from jaxnmix.data.tables.cells import loose, site_column, typed_column
+from jaxnmix.data.tables.families import Family, find_families, stack
+from jaxnmix.data.tables.grid import add_covariate, as_floats
+from jaxnmix.data.tables.table import ROW_NAMES, Rows, Table, first_repeat
+from jaxnmix.data.tables.vocabulary import SITE, columns_called
+from jaxnmix.errors import InputError, suggest
+
+
+@dataclass(frozen=True)
+class SiteTable:
+    """The sites in their listed order, and the table's other columns."""
+
+    labels: pd.Index
+    table: Table
+
+    @classmethod
+    def read(cls, table: Table, site: list[str]) -> "SiteTable":
+        """Sites are in the columns that name them elsewhere, or an obvious one, or the index."""
+        keys = [key for name in site if (key := find_name(name, table.columns)) is not None]
+        if len(keys) < len(site):
+            table, keys = _own_key(table, site)
+        codes, labels = site_column(table, keys)
+        if rows := first_repeat(codes):
+            raise InputError(
+                f"The site {label_text(labels[codes[rows[0]]])!r} is listed twice, in "
+                f"{table.line(*rows)}. The table of sites needs one row for each site."
+            )
+        return cls(labels, table.without(ROW_NAMES, *keys))
+
+    def locate(self, other: Table, names: list[str], codes: Rows, labels: pd.Index) -> Rows:
+        """The position in this table of each row's site."""
+        fold = loose if other.style.ignore_case else str
+        listed = {fold(label_text(label)): i for i, label in enumerate(self.labels.tolist())}
+        found = np.array([listed.get(fold(label_text(x)), -1) for x in labels.tolist()], np.intp)
+        if (found < 0).any():
+            hint = suggest(label_text(labels[np.argmax(found < 0)]), list(listed)[:5_000])
+            problem = f"is not in the table of sites. Add it there, or correct it. {hint}"
+            other.refuse(found[codes] < 0, names[-1], problem)
+        return found[codes]
+
+    def add_covariates(
+        self,
+        arguments: dict[str, Any],
+        periods: pd.Index,
+        visits: pd.Index | None,
+        known_periods: pd.Index | None = None,
+    ) -> None:
+        """Add the columns to the arguments of `Counts`.
+
+        Columns numbered as `known_periods` are a period covariate. With `visits`, which says that
+        the study has one period, columns numbered as the visits are a visit covariate.
+        """
+        table = self.table
+        numbered = visits if visits is not None else known_periods
+        known = set(periods if numbered is None else numbered)
+        for stem, family in find_families(table.columns).items():
+            layout = _layout(family, known, periods, arguments["visits"], visits is not None)
+            if stem and layout is not None:
+                level = "period" if layout.ndim == 1 else "visit"
+                table.note(f"{listing(family.values())} are the {level} covariate {stem!r}.")
+                only = replace(table, columns={n: table.columns[n] for n in family.values()})
+                spare = set(family.values()) - set(layout.flat)
+                stacked = stack(only.without(*spare), {stem: layout.ravel().tolist()})
+                self._add(arguments, stacked, stem, layout.shape)
+                table = table.without(*family.values())
+        for name in table.columns:
+            self._add(arguments, table, name, ())
+
+    def _add(
+        self, arguments: dict[str, Any], table: Table, name: str, shape: tuple[int, ...]
+    ) -> None:
+        taken = [n for group in COVARIATE_GROUPS for n in arguments.get(group, ())]
+        if find_name(name, taken) is not None:
+            raise InputError(
+                f"{name!r} is a column of both the counts and the table of sites. Rename or "
+                "remove one of them."
+            )
+        values, levels = as_floats(typed_column(table, name))
+        add_covariate(arguments, name, values.reshape(len(self.labels), *shape), levels)
+
+
+def _own_key(table: Table, site: list[str]) -> tuple[Table, list[str]]:
+    if keys := columns_called(table.columns, (*SITE, ROW_NAMES))[:1]:
+        return table, keys
+    if table.file or isinstance(table.lines, pd.RangeIndex):
+        raise InputError(
+            f"The table of sites has no column {site[0]!r} to name its sites. "
+            f"{suggest(site[0], table.columns)}"
+        )
+    return replace(table, columns=table.columns | {ROW_NAMES: pd.Series(table.lines)}), [ROW_NAMES]
+
+
+def _layout(
+    family: Family, known: set[Any], periods: pd.Index, visits: pd.Index, by_visit: bool
+) -> np.ndarray | None:
+    """The column for each period, or each period and visit. None if the numbers mean neither."""
+    if all(len(key) == 2 and key[0] in periods and key[1] in visits for key in family):
+        return np.array([[family.get((t, v)) for v in visits] for t in periods], dtype=object)
+    numbers = {key[0] for key in family if len(key) == 1}
+    # A rate's covariate may lack the last period.
+    if len(numbers) < len(family) or len(numbers) < 2 or len(known - numbers) > 1:
+        return None
+    if not numbers <= known:
+        return None
+    if by_visit:
+        return np.array([[family.get((v,)) for v in visits]], dtype=object)
+    return np.array([family.get((t,)) for t in periods], dtype=object)
