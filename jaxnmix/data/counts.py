@@ -21,6 +21,7 @@ from jaxnmix.data.covariates import (
 )
 from jaxnmix.data.labels import Label, as_index, label_text, listing
 from jaxnmix.data.limits import check_size
+from jaxnmix.data.tables.captures import Survey, capture_arguments
 from jaxnmix.data.tables.export import long_columns, long_frame
 from jaxnmix.data.tables.long import long_arguments, named_roles
 from jaxnmix.data.tables.regroup import regrouped_arguments
@@ -142,6 +143,48 @@ class Counts:
         roles = named_roles(table, site=site, period_length=period_length, **names)
         listed = None if sites is None else Table.from_frame(sites, style, table.notes, "sites")
         return cls(**long_arguments(table, roles, listed))
+
+    @classmethod
+    def from_captures(
+        cls,
+        animals: pd.DataFrame,
+        *,
+        sites: pd.DataFrame,
+        protocol: str = "capture",
+        site: str | Sequence[str] | None = None,
+        history: str | Sequence[str] | None = None,
+        first: str | None = None,
+        occasions: int | None = None,
+        period: str | bool | None = None,
+        periods: Any = None,
+        count: str | None = None,
+        surveyed: str | None = None,
+        factors: Sequence[str] = (),
+        dayfirst: bool | None = None,
+        ignore_case: bool | None = None,
+    ) -> "Counts":
+        """Counts from one row for each animal. Columns with obvious names need no options.
+
+        Args:
+            sites: One row for each site, so that sites with no captures count as zeros. Columns
+                such as date.1 and date.2, numbered as the periods, are a period covariate.
+            protocol: "capture", "double", "removal" or "dependent_double".
+            history: A column of histories such as "011", or one 0/1 column for each occasion, as
+                a list or by their stem. "." or NaN marks an occasion that did not take place.
+            first: In place of `history` for removals, the column of each animal's pass number.
+            occasions: The number of occasions. It restores leading zeros that were lost.
+            period: The column of periods, or False to pool them.
+            periods: The periods to tabulate, such as [1] for the first survey alone.
+            count: A column with the number of animals that each row stands for.
+            surveyed: A column of `sites`, or the stem of one for each period, that holds 1 or 0
+                for a whole survey, or a pattern such as "110" for its occasions.
+            site, factors, dayfirst, ignore_case: As for `from_frame`.
+        """
+        style = Style(factors=factors, dayfirst=dayfirst, ignore_case=ignore_case)
+        table = Table.from_frame(animals, style, [], "animals")
+        listed = None if sites is None else Table.from_frame(sites, style, table.notes, "sites")
+        survey = Survey(protocol, site, history, first, occasions, period, periods, count, surveyed)
+        return cls(**capture_arguments(table, listed, survey))
 
     def to_frame(self) -> pd.DataFrame:
         """A long table with the columns site, period, visit and count, then the covariates.

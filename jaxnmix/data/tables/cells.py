@@ -17,9 +17,9 @@ from jaxnmix.data.tables.table import RowMask, Rows, Table, as_list
 from jaxnmix.errors import InputError, suggest
 
 # Among labels, words such as "none" and "unknown" are levels like any other.
-_NO_LABEL = {"", "NA", "N/A", "n/a", "#N/A", "<NA>", "NaN", "nan", "NULL", "null", "."}
+NO_LABEL = {"", "NA", "N/A", "n/a", "#N/A", "<NA>", "NaN", "nan", "NULL", "null", "."}
 _DASHES = {"", "-", "--", "–", "—"}
-_NO_NUMBER = {word.casefold() for word in _NO_LABEL | _DASHES} | {
+_NO_NUMBER = {word.casefold() for word in NO_LABEL | _DASHES} | {
     *("n.a.", "nd", "n.d.", "?", "\\n", "nat", "missing", "missed", "no data", "not surveyed")
 }
 _SENTINELS = (-99, -999, -9999)
@@ -168,7 +168,7 @@ def _site_part(table: Table, name: str) -> tuple[Rows, pd.Index]:
 def _labels(table: Table, name: str, is_key: bool) -> pd.Series:
     codes, texts = table.distinct(name)
     absent = {label_text(word) for word in as_list(table.style.missing)}
-    absent |= _NO_LABEL if table.file else {""}
+    absent |= NO_LABEL if table.file else {""}
     texts = _settle_case(table, name, codes, ["" if t in absent else t for t in texts], is_key)
     levels = set(texts) - {""}
     by_size = all(level.isdecimal() for level in levels)

@@ -16,6 +16,7 @@ from jaxnmix.data.tables.cells import (
     typed_column,
 )
 from jaxnmix.data.tables.grid import Grid, Values, add_covariate, as_floats
+from jaxnmix.data.tables.guess import refuse_several_species
 from jaxnmix.data.tables.periods import Periods, one_period, read_periods
 from jaxnmix.data.tables.sites import SiteTable
 from jaxnmix.data.tables.table import ROW_NAMES, Rows, Table, as_list, first_repeat
@@ -65,6 +66,7 @@ def long_arguments(
     listed = None if site_table is None else SiteTable.read(site_table, roles.site)
     if listed is not None:
         site_codes, sites = listed.locate(table, roles.site, site_codes, sites), listed.labels
+    refuse_several_species(table, site_codes)
     columns = _covariate_columns(table, roles)
     periods = one_period(table)
     if roles.period:

@@ -1,5 +1,6 @@
 """The column names whose meaning is obvious, the most telling first."""
 
+import functools
 import re
 from collections.abc import Iterable
 
@@ -16,8 +17,10 @@ DATE = ("date", "surveydate", "visitdate", "datetime", "eventdate", "day")
 SPECIES = ("species", "spp", "sp", "taxon", "commonname", "scientificname")
 HISTORY = ("history", "capturehistory", "encounterhistory", "ch")
 FREQUENCY = ("count", "freq", "frequency", "n")
+HEADERS = (*SITE, *PERIOD, *VISIT, *COUNT, *DATE, *SPECIES, *HISTORY)
 
 
+@functools.lru_cache(maxsize=4096)
 def word(name: str) -> str:
     """A column's name as these lists spell it, so that "Site ID" is "site"."""
     letters = re.sub(r"[\s#-]", "", name_key(name))

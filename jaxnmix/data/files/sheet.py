@@ -1,0 +1,71 @@
+"""The cells of a file as a grid of tidy text."""
+
+import itertools
+import re
+import unicodedata
+from array import array
+from collections import defaultdict
+from collections.abc import Iterable, Sequence
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Int, Shaped
+
+from jaxnmix.data.limits import MAX_CELLS, MAX_COLUMNS
+from jaxnmix.errors import InputError
+
+_INVISIBLE = re.compile("\x1b\\[[0-9;]*m|[\x00-\x08\x1a\xad\u200b\u200e\u200f\u2060\ufeff]")
+
+
+class Sheet(NamedTuple):
+    """Each cell is a position in `texts`, and 0 is blank. A text is stored and tidied once."""
+
+    name: str
+    cells: Int[np.ndarray, "rows columns"]
+    texts: Shaped[np.ndarray, "texts"]
+    lines: Int[np.ndarray, "rows"]
+    lengths: Int[np.ndarray, "rows"]
+    separator: str | None
+
+    def row(self, index: int) -> list[str]:
+        """One row's texts."""
+        return list(self.texts[self.cells[index]])
+
+    def line(self, index: int) -> str:
+        """Where a row is, for a message."""
+        return f"{'line' if self.separator else 'row'} {self.lines[index]} of {self.name}"
+
+
+def tidy(text: str) -> str:
+    """Text without padding or invisible characters, and with its accents composed."""
+    if not (text.isascii() and text.isprintable()):
+        text = unicodedata.normalize("NFC", _INVISIBLE.sub("", text))
+    return " ".join(text.split())
+
+
+def make_sheet(
+    name: str, rows: Iterable[tuple[int, Sequence[str]]], separator: str | None
+) -> Sheet:
+    """A sheet from numbered rows, less those that are empty."""
+    known: dict[str, int] = defaultdict(itertools.count(1).__next__, {"": 0})
+    codes, lines, lengths = array("i"), array("i"), array("i")
+    width = 1
+    for line, row in rows:
+        if any(row):
+            width = max(width, len(row))
+            if width > MAX_COLUMNS or width * len(lines) > MAX_CELLS:
+                raise InputError(
+                    f"By line {line:,}, {name} passes the limit of {MAX_COLUMNS:,} columns or "
+                    f"{MAX_CELLS:,} cells. Remove the columns that are not needed."
+                )
+            codes.extend(map(known.__getitem__, row))
+            lines.append(line)
+            lengths.append(len(row))
+    texts = np.array([tidy(text) for text in known], dtype=object)
+    cells = np.zeros((len(lines), width), dtype=np.int32)
+    cells[np.arange(width) < np.array(lengths)[:, None]] = codes
+    cells[(texts == "")[cells]] = 0
+    kept = cells.any(axis=1)
+    return Sheet(
+        name, cells[kept], texts, np.array(lines)[kept], np.array(lengths)[kept], separator
+    )

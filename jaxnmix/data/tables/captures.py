@@ -1,0 +1,174 @@
+"""One row for each animal, tabulated into the cells of a multinomial protocol."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from jaxtyping import Bool
+
+from jaxnmix.data.arrays import whole_option
+from jaxnmix.data.labels import listing
+from jaxnmix.data.limits import MAX_CAPTURE_OCCASIONS, check_size
+from jaxnmix.data.tables import vocabulary
+from jaxnmix.data.tables.capture_periods import capture_periods
+from jaxnmix.data.tables.cells import check_factors, count_column, site_column
+from jaxnmix.data.tables.effort import occasions_held, stated_effort
+from jaxnmix.data.tables.grid import add_covariate
+from jaxnmix.data.tables.guess import choose, choose_site, no_column, refuse_several_species
+from jaxnmix.data.tables.histories import Histories, history_columns, read_first, read_histories
+from jaxnmix.data.tables.sites import SiteTable
+from jaxnmix.data.tables.table import ROW_NAMES, Rows, Table
+from jaxnmix.errors import InputError, suggest
+
+_PROTOCOLS = ("capture", "double", "removal", "dependent_double")
+_FIRST_DETECTION = ("removal", "dependent_double")
+
+
+@dataclass(frozen=True)
+class Survey:
+    """The options of `Counts.from_captures` that describe the survey and its columns."""
+
+    protocol: str
+    site: Any
+    history: Any
+    first: str | None
+    occasions: int | None
+    period: Any
+    periods: Any
+    count: str | None
+    surveyed: str | None
+
+
+def capture_arguments(table: Table, site_table: Table | None, survey: Survey) -> dict[str, Any]:
+    """The arguments of `Counts`."""
+    _check(table, site_table, survey)
+    assert site_table is not None
+    names, histories = _histories(table, survey)
+    rest = table.without(*names)
+    site = choose_site(rest, survey.site) or _shared_columns(rest, site_table)
+    listed = SiteTable.read(site_table, site)
+    sites = listed.locate(table, site, *site_column(table, site))
+    refuse_several_species(table, sites)
+    period = choose(rest, survey.period, "period", (*vocabulary.PERIOD, "survey", "visit"))
+    count = choose(rest, survey.count, "count", vocabulary.FREQUENCY)
+    _report(rest, site, names, period, count)
+    periods, known = capture_periods(table, listed, period, sites, survey.periods)
+    needs = _cell_occasions(survey.protocol, histories.shape[1])
+    shape = (len(listed.labels), len(periods.labels), len(needs))
+    check_size(*shape)
+
+    kept = np.flatnonzero(periods.codes >= 0)
+    table, histories = table.take(kept), histories[kept]
+    surveys = sites[kept] * shape[1] + periods.codes[kept]
+    weights = _weights(table, count, names[0], histories)
+    named = periods.labels if period else None
+    listed, stated = stated_effort(listed, survey.surveyed, named, histories.shape[1])
+    held = occasions_held(table, surveys, histories, stated, survey.protocol in _FIRST_DETECTION)
+    cells = surveys * shape[2] + _cells(survey.protocol, histories)
+    y = np.bincount(cells, weights, minlength=int(np.prod(shape))).astype(float).reshape(shape)
+    y[(~held @ needs.T).reshape(shape)] = np.nan
+
+    visits = pd.RangeIndex(1, histories.shape[1] + 1)
+    arguments: dict[str, Any] = {"y": y, "times": periods.times, "protocol": survey.protocol}
+    arguments |= {"sites": listed.labels, "periods": periods.labels, "visits": visits}
+    if period and periods.labels.dtype.kind == "i":
+        add_covariate(arguments, period, np.broadcast_to(periods.labels, shape[:2]), None)
+    listed.add_covariates(arguments, periods.labels, None if period else visits, known)
+    return arguments | {"occasions": len(visits), "notes": table.notes}
+
+
+def _check(table: Table, sites: Table | None, survey: Survey) -> None:
+    if survey.protocol not in _PROTOCOLS:
+        hint = suggest(survey.protocol, _PROTOCOLS)
+        raise InputError(f"Animals cannot be tabulated for protocol={survey.protocol!r}. {hint}")
+    if sites is None:
+        raise InputError(
+            "Give sites=, a table with a row for every site that was surveyed. Without it, the "
+            "sites with no captures would be lost, and abundance overestimated."
+        )
+    if survey.first is not None and (survey.history or survey.protocol not in _FIRST_DETECTION):
+        raise InputError("first= takes the place of history=, for removal or dependent_double.")
+    check_factors(table, sites)
+
+
+def _histories(table: Table, survey: Survey) -> tuple[list[str], Histories]:
+    occasions = None if survey.occasions is None else whole_option(survey.occasions, "occasions")
+    if survey.first is not None:
+        name = table.find(survey.first, "first")
+        return [name], read_first(
+            table, name, occasions or (None if survey.protocol == "removal" else 2)
+        )
+    names = history_columns(table, survey.history)
+    return names, read_histories(table, names, occasions)
+
+
+def _shared_columns(table: Table, sites: Table) -> list[str]:
+    shared = [name for name in table.columns if name in sites.columns]
+    if len(shared) != 1:
+        raise no_column(table, "site")
+    return shared
+
+
+def _report(
+    table: Table, site: list[str], history: list[str], period: str | None, count: str | None
+) -> None:
+    parts = [
+        f"sites from {listing(map(repr, site))}",
+        f"detections from {listing(map(repr, history))}",
+    ]
+    parts += [f"{role} from {n!r}" for role, n in (("periods", period), ("numbers", count)) if n]
+    table.note(f"Read {', '.join(parts)}.")
+    if unused := table.without(*site, period, count, ROW_NAMES).columns:
+        table.note(f"Covariates of single animals are not used: {listing(unused)}.")
+
+
+def _weights(table: Table, count: str | None, name: str, histories: Histories) -> np.ndarray:
+    """The animals in each row. A row with no occasions at all only marks a missed survey."""
+    weights = np.ones(len(table))
+    is_marker = np.isnan(histories).all(axis=1)
+    if count is not None:
+        weights = count_column(table, count)
+        table.refuse(np.isnan(weights) & ~is_marker, count, "is not a number of animals.")
+    table.refuse(
+        ~(histories == 1).any(axis=1) & ~is_marker & (weights > 0),
+        name,
+        "is part of a history with no detection, which no animal can have. Delete the row: a site "
+        "with no captures needs only its row in the table of sites.",
+    )
+    if is_marker.any():
+        table.warn(
+            f"There is no history in {table.line(int(np.argmax(is_marker)))} ({is_marker.sum():,} "
+            "of the rows are so), which is read as a survey that did not take place. If it took "
+            "place and found nothing, delete the row."
+        )
+    return np.where(is_marker, 0.0, weights)
+
+
+def _cell_occasions(protocol: str, occasions: int) -> Bool[np.ndarray, "cells occasions"]:
+    """The occasions on which each cell needs a detection."""
+    if protocol.endswith("double") and occasions != 2:
+        raise InputError(
+            f"protocol={protocol!r} has 2 observers, but the histories have {occasions}."
+        )
+    if protocol in _FIRST_DETECTION:
+        return np.eye(occasions, dtype=bool)
+    if occasions > MAX_CAPTURE_OCCASIONS:
+        raise InputError(
+            f"The histories have {occasions} occasions, and the limit is {MAX_CAPTURE_OCCASIONS}, "
+            "because each one doubles the number of cells. Pool neighbouring occasions."
+        )
+    return (np.arange(1, 2**occasions)[:, None] & _digits(protocol, occasions)) > 0
+
+
+def _digits(protocol: str, occasions: int) -> np.ndarray:
+    """The first occasion is the highest binary digit, but the first observer is the lowest."""
+    digits = 2 ** np.arange(occasions)
+    return digits if protocol == "double" else digits[::-1]
+
+
+def _cells(protocol: str, histories: Histories) -> Rows:
+    detected = histories == 1
+    if protocol in _FIRST_DETECTION:
+        return np.argmax(detected, axis=1)
+    return np.maximum(detected @ _digits(protocol, histories.shape[1]) - 1, 0)

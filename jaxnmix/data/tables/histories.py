@@ -1,0 +1,101 @@
+"""Each animal's detections on each occasion: 1, 0, or NaN where the occasion did not take place."""
+
+import re
+from typing import Any
+
+import numpy as np
+from jaxtyping import Float
+
+from jaxnmix.data.labels import find_name, label_text, listing
+from jaxnmix.data.limits import MAX_VISITS
+from jaxnmix.data.tables import vocabulary
+from jaxnmix.data.tables.cells import NO_LABEL, number_column
+from jaxnmix.data.tables.families import find_families
+from jaxnmix.data.tables.guess import choose, no_column
+from jaxnmix.data.tables.table import Table, as_list
+from jaxnmix.errors import InputError
+
+Histories = Float[np.ndarray, "rows occasions"]
+
+_STEMS = (
+    *("interval", "occ", "obs", "observer", "capture", "history", "ch", "y"),
+    *vocabulary.VISIT,
+)
+_MARKS = {"1": 1.0, "0": 0.0, ".": np.nan, "-": np.nan}
+_WORDS = {"true": "1", "yes": "1", "y": "1", "x": "1", "false": "0", "no": "0", "n": "0"}
+
+
+def history_columns(table: Table, option: Any) -> list[str]:
+    """The one column of whole histories, or the column of each occasion."""
+    families = {stem: list(f.values()) for stem, f in find_families(table.columns).items()}
+    names = as_list(option)
+    if len(names) == 1 and find_name(str(names[0]), table.columns) is None:
+        stem = find_name(str(names[0]), families)
+        return [table.find(names[0], "history")] if stem is None else families[stem]
+    if names:
+        return [table.find(name, "history") for name in names]
+    if name := choose(table, None, "history", vocabulary.HISTORY):
+        return [name]
+    stems = [s for s in vocabulary.columns_called(families, _STEMS) if len(families[s]) > 1]
+    if len(stems) != 1:
+        raise no_column(table, "history")
+    return families[stems[0]]
+
+
+def read_histories(table: Table, names: list[str], occasions: int | None) -> Histories:
+    """From one column of patterns, or from several columns of 0 and 1."""
+    if len(names) == 1:
+        return read_patterns(table, names[0], occasions)
+    if occasions not in (None, len(names)):
+        raise InputError(f"occasions={occasions}, but the histories are in {listing(names)}.")
+    histories = np.stack([_detections(table, name) for name in names], axis=1)
+    is_unsettled = table.file and table.style.blank is None
+    if is_unsettled and np.isnan(histories).any() and not (histories == 0).any():
+        raise InputError(
+            f"The columns {listing(names)} have blanks and no zeros. Give blank='zero' if a blank "
+            "means not detected, or blank='missed' if the occasion did not take place."
+        )
+    return histories
+
+
+def _detections(table: Table, name: str) -> Float[np.ndarray, "rows"]:
+    codes, texts = table.distinct(name)
+    absent = NO_LABEL | {label_text(word) for word in as_list(table.style.missing)}
+    marks = dict.fromkeys(absent, np.nan) | _MARKS
+    if table.style.blank == "zero":
+        marks |= {"": 0.0, "-": 0.0}
+    spelt = [_WORDS.get(text.casefold(), text.removesuffix(".0")) for text in texts]
+    values = np.array([marks.get(text, -1) for text in spelt], dtype=float)[codes]
+    table.refuse(values < 0, name, "is not 1 (detected), 0 (not detected) or NA (no survey).")
+    return values
+
+
+def read_patterns(table: Table, name: str, occasions: int | None) -> Histories:
+    """From text such as 011 or 1.0. Only `occasions` can restore zeros that were lost."""
+    codes, texts = table.distinct(name)
+    texts = ["" if text in NO_LABEL else re.sub(r"[\s,;']", "", text) for text in texts]
+    odd = np.array([not set(text) <= set(_MARKS) for text in texts], dtype=bool)
+    table.refuse(odd[codes], name, "is not a history. Write 1, 0 or '.' for each occasion.")
+    cure = "If leading zeros were lost, give the number of occasions with occasions=."
+    if occasions is None:
+        if table.columns[name].dtype.kind in "iuf":
+            raise InputError(f"Column {name!r} holds numbers, so 011 would be 11 there. {cure}")
+        width = max(map(len, texts), default=0)
+    else:
+        width, texts = occasions, [t.zfill(occasions) if t.isdigit() else t for t in texts]
+    if not 0 < width <= MAX_VISITS:
+        raise InputError(f"The histories in {name!r} must have 1 to {MAX_VISITS:,} occasions.")
+    uneven = np.array([len(text) not in (0, width) for text in texts], dtype=bool)
+    table.refuse(uneven[codes], name, f"does not have {width} occasions. {cure}")
+    patterns = [[_MARKS[mark] for mark in text or "." * width] for text in texts]
+    return np.array(patterns, dtype=float).reshape(-1, width)[codes]
+
+
+def read_first(table: Table, name: str, occasions: int | None) -> Histories:
+    """From the number of the occasion on which each animal was first detected."""
+    if occasions is None or occasions > MAX_VISITS:
+        raise InputError(f"first= needs the number of passes in occasions=, up to {MAX_VISITS:,}.")
+    problem = f"is not an occasion from 1 to {occasions}. Correct it, or change occasions=."
+    numbers = number_column(table, name, problem)
+    table.refuse(~np.isin(numbers, np.arange(1, occasions + 1)), name, problem)
+    return np.equal.outer(numbers, np.arange(1, occasions + 1)).astype(float)

@@ -1,0 +1,132 @@
+"""Any layout of counts as a long table, with the role of each column."""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import pandas as pd
+
+from jaxnmix.data.labels import find_name, listing
+from jaxnmix.data.tables import vocabulary
+from jaxnmix.data.tables.cells import typed_column
+from jaxnmix.data.tables.families import Family, find_families
+from jaxnmix.data.tables.guess import choose, choose_site, no_column
+from jaxnmix.data.tables.long import Roles, named_roles
+from jaxnmix.data.tables.table import Table, as_list
+from jaxnmix.data.tables.vocabulary import columns_called, word
+from jaxnmix.data.tables.wide import stack_counts
+from jaxnmix.errors import InputError
+
+# Stems of numbered columns of counts, from the most telling to the least.
+_STEMS = (
+    ("count", "counts"),
+    ("y", "c", "n", "abundance"),
+    ("", "x", "v", *vocabulary.VISIT, *vocabulary.PERIOD, *vocabulary.SITE),
+)
+
+
+@dataclass(frozen=True)
+class Request:
+    """What the user said of the layout. None leaves a choice open, and False rules a column out."""
+
+    site: Any
+    count: Any
+    period: Any
+    visit: Any
+    period_length: int | str | None
+    time: str | None
+    across: str | None
+    n_periods: int | None
+
+
+def as_long(table: Table, request: Request) -> tuple[Table, Roles]:
+    """Stack any numbered columns of counts, and settle the columns that the user did not name."""
+    count, family = _count_columns(table, request.count)
+    named = [n for o in (request.site, request.period, request.visit) if o for n in as_list(o)]
+    free = table.without(count, *family.values())
+
+    def unclaimed(option: Any) -> Table:
+        return free if option else free.without(*(find_name(str(n), free.columns) for n in named))
+
+    site = choose_site(unclaimed(request.site), request.site)
+    days = vocabulary.PERIOD if request.period_length is None else vocabulary.DATE
+    period = choose(unclaimed(request.period), request.period, "period", days)
+    visit = choose(unclaimed(request.visit), request.visit, "visit", vocabulary.VISIT)
+    roles = Roles(site, count, period, visit, request.period_length)
+    if family:
+        table, roles = stack_counts(table, roles, family, request.across, request.n_periods)
+    elif request.across is not None or request.n_periods is not None:
+        raise InputError(
+            f"across= and n_periods= are for several columns of counts, not {count!r}."
+        )
+    if not roles.site:
+        raise no_column(table, "site")
+    if roles.period is None and request.period is None:
+        table, roles = _years_from_dates(table, roles)
+    _report(table, roles)
+    return table, named_roles(table, **vars(replace(roles, time=request.time)))
+
+
+def _count_columns(table: Table, option: Any) -> tuple[str, Family]:
+    """The column of counts, or the stem and the members of a family of them."""
+    families = find_families(table.columns)
+    if option is None:
+        return _obvious_counts(table, families)
+    names = as_list(option)
+    if len(names) == 1:
+        stem = find_name(str(names[0]), families)
+        if stem is not None and find_name(str(names[0]), table.columns) is None:
+            return stem, families[stem]
+        return table.find(names[0], "count"), {}
+    columns = [table.find(name, "count") for name in names]
+    if not columns or len(set(columns)) < len(columns):
+        raise InputError(f"count= must name each column of counts once, not {option!r}.")
+    for stem, family in find_families(columns).items():
+        if len(family) == len(columns):
+            return stem, family
+    return "", {(number,): name for number, name in enumerate(columns, start=1)}
+
+
+def _obvious_counts(table: Table, families: dict[str, Family]) -> tuple[str, Family]:
+    names = columns_called(table.columns, vocabulary.COUNT)
+    if columns_called(table.columns, ["x"]):
+        names = [name for name in names if word(name) != "y"]
+    groups: list[list[tuple[str, Family]]] = [
+        [(name, {}) for name in columns_called(names, _STEMS[0])]
+    ]
+    several = {stem: family for stem, family in families.items() if len(family) > 1}
+    groups += [[(s, several[s]) for s in columns_called(several, stems)] for stems in _STEMS]
+    for found in (*groups, [(name, {}) for name in names]):
+        if len(found) == 1:
+            return found[0]
+        if found:
+            rivals = listing(repr(name) for name, _ in found)
+            raise InputError(f"Any of {rivals} could hold the counts. Choose with count=.")
+    raise no_column(table, "count")
+
+
+def _years_from_dates(table: Table, roles: Roles) -> tuple[Table, Roles]:
+    """With dates and no column of periods, each calendar year is a period."""
+    for name in columns_called(table.columns, vocabulary.DATE):
+        dates = typed_column(table, name)
+        if dates.dtype.kind != "M" or dates.dt.year.nunique() < 2:
+            continue
+        if {12, 1} <= set(dates.dt.month):
+            table.warn(
+                f"The dates in {name!r} fall in both December and January, so calendar years may "
+                "split a season. Add a column of seasons and name it with period=."
+            )
+        table.note(
+            f"Each calendar year of {name!r} is a period. To change that, give period_length=."
+        )
+        if find_name("year", table.columns) is None:
+            years = pd.Series(dates.dt.year.astype("Int64").astype(object), dtype=object)
+            table = replace(table, columns=table.columns | {"year": years})
+        return table, replace(roles, period=name, period_length="year")
+    return table, roles
+
+
+def _report(table: Table, roles: Roles) -> None:
+    chosen = {"counts": roles.count, "periods": roles.period, "visits": roles.visit}
+    parts = [f"sites from {' and '.join(map(repr, roles.site))}"]
+    parts += [f"{role} from {name!r}" for role, name in chosen.items() if name]
+    table.note(f"Read {', '.join(parts)}{'' if roles.period else ', all in one period'}.")
