@@ -1,0 +1,55 @@
+"""What a model parameter is: its link, and the level at which it may vary."""
+
+from collections.abc import Mapping
+from typing import Any, Literal, NamedTuple
+
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Float
+
+from jaxnmix.core.weights import Chance, Weight
+
+Link = Literal["log", "logit", "identity"]
+Level = Literal["site", "step", "period", "visit"]
+
+# Arrays by parameter name. The axes are (sites,), (sites, periods - 1), (sites, periods) or
+# (sites, periods, occasions), by level. An axis of length 1 is shared, which picks faster kernels.
+Values = Mapping[str, Float[Array, "..."]]
+
+# The same after `Parameter.decode`: a Weight, a Chance or a plain array, by link.
+Decoded = Mapping[str, Any]
+
+AXES: dict[Level, int] = {"site": 1, "step": 2, "period": 2, "visit": 3}
+
+
+class Parameter(NamedTuple):
+    name: str
+    link: Link
+    level: Level
+
+    def decode(self, value: Float[Array, "..."], natural: bool) -> Any:
+        """The form that the laws compute with, from a link-scale or natural-scale array."""
+        if self.link == "log":
+            return Weight.of(value) if natural else Weight(value)
+        if self.link == "logit":
+            return Chance.of(value) if natural else Chance.from_logit(value)
+        return value
+
+    def to_natural(self, value: Float[Array, "..."]) -> Float[Array, "..."]:
+        if self.link == "identity":
+            return value
+        return jnp.exp(value) if self.link == "log" else lax.logistic(value)
+
+
+def natural_value(decoded: Any) -> Float[Array, "..."]:
+    if isinstance(decoded, Chance):
+        return decoded.yes.value
+    return decoded.value if isinstance(decoded, Weight) else decoded
+
+
+def rearranged(values: Decoded, index: Any) -> Decoded:
+    """Every parameter indexed alike, as when adding an axis for the states."""
+    return {
+        name: value.map(lambda part: part[index]) if isinstance(value, Chance) else value[index]
+        for name, value in values.items()
+    }
