@@ -8,9 +8,16 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, PyTree
 
+# The most numbers in the largest array of one chunk of sites.
+_CHUNK_NUMBERS = 2**22
 
-def in_chunks(function: Callable[[Any], Any], arrays: PyTree[Array], sites: int, size: int) -> Any:
-    """`function(arrays)`, where each array's first axis is the sites, or 1 if it is shared."""
+
+def in_chunks(function: Callable[[Any], Any], arrays: PyTree[Array], sites: int, work: int) -> Any:
+    """`function(arrays)`, which holds `work` numbers for each site.
+
+    Each array's first axis is the sites, or 1 if it is shared.
+    """
+    size = max(1, _CHUNK_NUMBERS // work)
     if sites <= size:
         return function(arrays)
     count = -(-sites // size)

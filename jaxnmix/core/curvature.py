@@ -162,7 +162,11 @@ def curvature(
     shrinkage = jnp.log(totals).sum(0)
     value = constant.prod().times_exp(first_scale + saved[2].sum(0) + shrinkage).logarithm
     gradient, hessian = _assemble(coordinates, coefficients, stages, slopes, copies)
-    share = jnp.where(counted.T, copies / posterior.sum(-1), 0)
+    # A site that starts late has an abundance at the study's first time too.
+    posterior = jnp.concatenate([(initial * ahead)[None], posterior])
+    share = jnp.where(
+        jnp.concatenate([chain.moves.T[:1], counted.T]), copies / posterior.sum(-1), 0
+    )
     return Curvature(
         jnp.where(copies > 0, value * copies, 0).sum(),
         gradient,

@@ -12,13 +12,9 @@ from jaxtyping import Array, Bool, Float
 from jaxnmix.core import laws
 from jaxnmix.core.chunks import in_chunks
 from jaxnmix.core.forward import Chain, Tilt, closed_pass, logarithmic_pass, plain_pass
-from jaxnmix.core.multinomial import Multinomial
 from jaxnmix.core.parameters import Values
 from jaxnmix.core.structure import Structure, Survey
 from jaxnmix.core.weights import Weight
-
-# The most numbers in the largest array of one chunk of sites.
-_CHUNK_NUMBERS = 2**22
 
 
 def site_work(structure: Structure, values: Values, survey: Survey, K: int) -> int:
@@ -32,22 +28,13 @@ def site_work(structure: Structure, values: Values, survey: Survey, K: int) -> i
 
 
 def site_log_likelihood(
-    structure: Structure, values: Values, survey: Survey, K: int | None, tilt: Tilt = None
+    structure: Structure, values: Values, survey: Survey, K: int, tilt: Tilt = None
 ) -> Float[Array, " sites"]:
-    """log P(each site's counts). K may be None where the model has a closed form."""
-
-    def chunk(arrays: tuple[Values, Survey, Tilt]) -> Float[Array, " sites"]:
-        values, survey, tilt = arrays
-        if K is None:
-            assert isinstance(structure.protocol, Multinomial)
-            likelihood = structure.protocol.poisson_likelihood(survey.y, structure.decode(values))
-            return likelihood.logarithm
-        if is_static(structure, survey):
-            return log_of(closed_pass(chain_of(structure, K, arrays)), survey)
-        return _guarded(structure, K, arrays)
-
-    size = max(1, _CHUNK_NUMBERS // site_work(structure, values, survey, K or 0))
-    return in_chunks(chunk, (values, survey, tilt), len(survey.y), size)
+    """log P(each site's counts)."""
+    arrays = (values, survey, tilt)
+    if is_static(structure, survey):
+        return log_of(closed_pass(chain_of(structure, K, arrays)), survey)
+    return _guarded(structure, K, arrays)
 
 
 def posterior(
@@ -58,16 +45,6 @@ def posterior(
     sites, periods, _ = survey.y.shape
     tilt = jnp.zeros((sites, periods, K + 1), survey.y.dtype)
     return jax.grad(lambda t: site_log_likelihood(structure, values, survey, K, t).sum())(tilt)
-
-
-def posterior_mean(
-    structure: Structure, values: Values, survey: Survey, K: int
-) -> Float[Array, "sites periods"]:
-    def chunk(arrays: tuple[Values, Survey]) -> Float[Array, "sites periods"]:
-        return (posterior(structure, *arrays, K) * jnp.arange(K + 1)).sum(-1)
-
-    size = max(1, _CHUNK_NUMBERS // site_work(structure, values, survey, K))
-    return in_chunks(chunk, (values, survey), len(survey.y), size)
 
 
 def is_static(structure: Structure, survey: Survey) -> bool:
@@ -89,8 +66,7 @@ def by_logarithms(structure: Structure, K: int, arrays: Any) -> Float[Array, " s
     def chunk(arrays: tuple[Values, Survey, Tilt]) -> Float[Array, " sites"]:
         return log_of(logarithmic_pass(chain_of(structure, K, arrays)), arrays[1])
 
-    size = max(1, _CHUNK_NUMBERS // (16 * (K + 1) ** 2))
-    return in_chunks(chunk, arrays, len(arrays[1].y), size)
+    return in_chunks(chunk, arrays, len(arrays[1].y), 16 * (K + 1) ** 2)
 
 
 def _plainly(

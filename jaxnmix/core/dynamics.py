@@ -18,10 +18,10 @@ from jaxnmix.core.weights import Weight
 
 GAMMA = Parameter("gamma", "log", "step")
 SURVIVAL = Parameter("omega", "logit", "step")
-EQUILIBRIUM = Parameter("omega", "log", "step")
+EQUILIBRIUM = Parameter("omega", "log", "step", positive=True)
 EXPONENT = Parameter("exponent", "identity", "step")
 IOTA = Parameter("iota", "log", "step")
-GAIN_SIZE = Parameter("gain_alpha", "log", "step")
+GAIN_SIZE = Parameter("gain_alpha", "log", "step", positive=True)
 
 Animals = Float[Array, "..."]
 

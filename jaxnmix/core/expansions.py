@@ -76,7 +76,7 @@ def _by_differences(chain: Chain, kernel: Kernel) -> StepExpansion:
 
 
 def _by_tangents(chain: Chain, kernel: Kernel) -> StepExpansion:
-    """Any other step: differentiate its matrices, once for each rate and not for each coefficient."""
+    """Any other step: differentiate its matrices in each rate, and not in each coefficient."""
     names = list(kernel.inputs)
     count = len(names)
 

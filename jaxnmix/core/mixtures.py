@@ -43,7 +43,7 @@ class Mixture:
 @dataclass(frozen=True)
 class NegativeBinomial(Mixture):
     name = "negbin"
-    parameters = (_LAM, Parameter("alpha", "log", "site"))
+    parameters = (_LAM, Parameter("alpha", "log", "site", positive=True))
 
     def mass(self, values: Decoded, states: laws.States) -> Weight:
         return laws.negative_binomial(values["lam"], values["alpha"], states)

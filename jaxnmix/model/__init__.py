@@ -1,0 +1,1 @@
+"""A specification, and its likelihood once bound to counts."""

@@ -1,0 +1,171 @@
+"""A model bound to counts: a pure function of its parameters, and a pytree."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Float, Int
+
+from jaxnmix.core.chunks import in_chunks
+from jaxnmix.core.engines import Dense, Engine
+from jaxnmix.core.parameters import Values
+from jaxnmix.core.structure import Structure, Survey
+from jaxnmix.errors import InputError, suggest
+from jaxnmix.model.guards import checked_counts, is_traced, site_is_valid
+from jaxnmix.model.predictors import Basis, Predictor
+
+# Link-scale coefficients by parameter name.
+Params = Mapping[str, Any]
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True, eq=False, repr=False)
+class Likelihood:
+    """The log-likelihood of some counts. `Model.bind` makes one.
+
+    It works under every JAX transformation, in the precision of the parameters that it is given.
+
+    >>> likelihood = model.bind(counts, K=60)
+    >>> jax.jit(jax.hessian(likelihood))(params)
+    """
+
+    predictors: dict[str, Predictor]
+    bases: dict[str, Basis]
+    survey: Survey
+    structure: Structure = field(metadata={"static": True})
+    engine: Engine = field(metadata={"static": True})
+
+    def __call__(self, params: Params) -> Float[Array, ""]:
+        return self.per_site(params).sum()
+
+    def per_site(self, params: Params) -> Float[Array, " sites"]:
+        """Each site's log-likelihood. It is NaN where windows have lost track of N."""
+        return _per_site(self, as_arrays(self, params))
+
+    def abundance(self, params: Params) -> Float[Array, "sites periods"]:
+        """The posterior mean of N, given all of each site's counts."""
+        return _abundance(self, as_arrays(self, params))
+
+    @property
+    def K(self) -> int | None:
+        """The largest N in the sums, or None where there is no such bound."""
+        return self.engine.K if isinstance(self.engine, Dense) else None
+
+    @property
+    def sizes(self) -> dict[str, int]:
+        """The number of coefficients of each parameter that is not fixed."""
+        names = [p.name for p in self.structure.parameters if p.name in self.bases]
+        return {name: self.predictors[name].matrix.shape[-1] for name in names}
+
+    def take(self, sites: Int[ArrayLike, " batch"]) -> "Likelihood":
+        """The likelihood of the sites at these positions, which may be traced."""
+        count = len(self.survey.y)
+
+        def pick(part: Any) -> Any:
+            if len(part) != count:
+                return part
+            return (jnp.asarray(part) if is_traced(sites) else part)[sites]
+
+        sites = sites if is_traced(sites) else np.asarray(sites)
+        predictors, survey = jax.tree.map(pick, (self.predictors, self.survey))
+        return replace(self, predictors=predictors, survey=survey)
+
+    def with_y(self, y: Float[ArrayLike, "sites periods *cells"]) -> "Likelihood":
+        """The likelihood of other counts from the same surveys. They may be traced."""
+        counts = checked_counts(y, self.structure.protocol, self.K)
+        if counts.shape != self.survey.y.shape:
+            raise InputError(f"y has shape {np.shape(y)}, but it must be {self.survey.y.shape}.")
+        # A survey that was left out may have no covariates.
+        xp = jnp if is_traced(counts, self.survey.y) else np
+        counts = xp.where(xp.isnan(self.survey.y), np.nan, counts)
+        return replace(self, survey=replace(self.survey, y=counts))
+
+    def __repr__(self) -> str:
+        return f"<Likelihood: counts {np.shape(self.survey.y)}, {self.engine}, sizes {self.sizes}>"
+
+
+def as_arrays(likelihood: Likelihood, params: Params) -> dict[str, Float[Array, " terms"]]:
+    """Parameters checked against the model, as vectors of one floating type."""
+    check_params(likelihood.sizes, params)
+    arrays = {name: jnp.asarray(params[name]) for name in likelihood.sizes}
+    dtype = jnp.result_type(float, *arrays.values())
+    return {name: array.astype(dtype).reshape(-1) for name, array in arrays.items()}
+
+
+def check_params(sizes: Mapping[str, int], params: Params, partial: bool = False) -> None:
+    if not isinstance(params, Mapping):
+        raise InputError(f"Parameters must be a dict of arrays with these sizes: {dict(sizes)}.")
+    for name, value in params.items():
+        if name not in sizes:
+            raise InputError(f"The model does not estimate {name!r}. {suggest(name, sizes)}")
+        shape = (len(value),) if isinstance(value, list | tuple) else np.shape(value)
+        if (shape or (1,)) != (sizes[name],):
+            raise InputError(
+                f"{name} needs {sizes[name]} coefficients, one for each term of its formula, "
+                f"but it has shape {shape}."
+            )
+    if absent := [] if partial else [name for name in sizes if name not in params]:
+        raise InputError(f"Values are missing for {', '.join(absent)}. The sizes are {sizes}.")
+
+
+def split(likelihood: Likelihood, vector: Any) -> dict[str, Any]:
+    """A flat vector, or the first axis of any array, by parameter."""
+    ends = np.cumsum([0, *likelihood.sizes.values()])
+    return {name: vector[ends[i] : ends[i + 1]] for i, name in enumerate(likelihood.sizes)}
+
+
+def join(likelihood: Likelihood, params: Params) -> Float[np.ndarray, " coefficients"]:
+    return np.concatenate([[], *(np.ravel(params[name]) for name in likelihood.sizes)])
+
+
+def inputs(likelihood: Likelihood, params: Params) -> tuple[Values, Survey]:
+    """What an engine takes: every parameter's link-scale values, and the counts."""
+    dtype = jnp.result_type(float, *params.values())
+    values = {
+        name: predictor(params.get(name, jnp.zeros(0, dtype)))
+        for name, predictor in likelihood.predictors.items()
+    }
+    return values, replace(likelihood.survey, y=jnp.asarray(likelihood.survey.y, dtype))
+
+
+def over_sites(
+    function: Callable[[Values, Survey], Any],
+    structure: Structure,
+    engine: Engine,
+    values: Values,
+    survey: Survey,
+) -> Any:
+    """A function that gives a row for each site, in chunks that suit the engine."""
+    work = engine.work(structure, values, survey)
+    return in_chunks(lambda arrays: function(*arrays), (values, survey), len(survey.y), work)
+
+
+def site_values(
+    structure: Structure, engine: Engine, values: Values, survey: Survey
+) -> Float[Array, " sites"]:
+    """Each site's log-likelihood, and NaN where it cannot be vouched for."""
+
+    def chunk(values: Values, survey: Survey) -> Float[Array, " sites"]:
+        loglik, doubtful = engine.evaluate(structure, values, survey)
+        return jnp.where(site_is_valid(survey.y, structure.protocol) & ~doubtful, loglik, jnp.nan)
+
+    return over_sites(chunk, structure, engine, values, survey)
+
+
+@jax.jit
+def _per_site(likelihood: Likelihood, params: Params) -> Float[Array, " sites"]:
+    return site_values(likelihood.structure, likelihood.engine, *inputs(likelihood, params))
+
+
+@jax.jit
+def _abundance(likelihood: Likelihood, params: Params) -> Float[Array, "sites periods"]:
+    structure, engine = likelihood.structure, likelihood.engine
+
+    def chunk(values: Values, survey: Survey) -> Float[Array, "sites periods"]:
+        n, probability = engine.posterior(structure, values, survey)
+        return (n * probability).sum(-1)
+
+    return over_sites(chunk, structure, engine, *inputs(likelihood, params))

@@ -1,0 +1,153 @@
+"""A specification meets its counts: design matrices, and what must be left out."""
+
+import re
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+from jaxtyping import Bool, Float
+
+from jaxnmix.core.custom import CustomProtocol
+from jaxnmix.core.engines import ClosedForm
+from jaxnmix.core.parameters import AXES, Parameter
+from jaxnmix.core.structure import Structure, Survey
+from jaxnmix.data.counts import Counts
+from jaxnmix.data.design import Design, build_design
+from jaxnmix.errors import DataWarning, InputError, warn
+from jaxnmix.model.guards import check_suits
+from jaxnmix.model.likelihood import Likelihood
+from jaxnmix.model.missing import check_rates, leave_out, used_rows
+from jaxnmix.model.predictors import Basis, Predictor
+from jaxnmix.model.validity import check_custom_protocol
+
+
+class Specification(NamedTuple):
+    structure: Structure
+    formulas: Mapping[str, str]  # of each parameter that is estimated, in order
+    fixed: Mapping[str, float]
+
+
+@dataclass(frozen=True, eq=False)
+class Problem:
+    """Everything about a fit that is known before any search."""
+
+    counts: Counts
+    designs: Mapping[str, Design]
+    # Its counts omit what was left out. Its engine is a placeholder until a range of N is chosen.
+    likelihood: Likelihood
+    warnings: tuple[DataWarning, ...]
+
+    @property
+    def structure(self) -> Structure:
+        return self.likelihood.structure
+
+    @property
+    def y(self) -> Float[np.ndarray, "sites periods cells"]:
+        return np.asarray(self.likelihood.survey.y)
+
+    @property
+    def labels(self) -> list[tuple[str, str]]:
+        """The parameter and term of each coefficient."""
+        return [(name, term) for name, design in self.designs.items() for term in design.terms]
+
+    @property
+    def defined(self) -> Bool[np.ndarray, "sites periods"]:
+        """Where the covariates that abundance depends on are all known."""
+        unknown = np.zeros(self.y.shape[:2], bool)
+        for parameter in self.structure.parameters:
+            design = self.designs.get(parameter.name)
+            if design is not None and parameter.level == "site":
+                unknown |= design.missing[:, None]
+            elif design is not None and parameter.level == "step":
+                unknown[:, 1:] |= design.missing
+        return ~np.logical_or.accumulate(unknown, 1)
+
+    def issue_warnings(self) -> None:
+        for warning in self.warnings:
+            warn(warning)
+
+
+def prepare(specification: Specification, counts: Counts) -> Problem:
+    structure, formulas, fixed = specification
+    counts = _suited(counts, specification)
+    free = [parameter for parameter in structure.parameters if parameter.name in formulas]
+
+    def build(y: np.ndarray) -> tuple[dict[str, Design], dict[str, np.ndarray]]:
+        used = used_rows(structure.protocol, y, counts)
+        return {p.name: _design(p, formulas[p.name], counts, used[p.level]) for p in free}, used
+
+    designs, used = build(counts.y)
+    y, warnings = leave_out(structure.protocol, free, designs, counts)
+    if warnings:
+        designs, used = build(y)
+    check_rates(free, designs, used["step"], counts)
+    predictors = {
+        p.name: _predictor(designs[p.name], used[p.level]) if p in free else _constant(p, fixed)
+        for p in structure.parameters
+    }
+    if isinstance(structure.protocol, CustomProtocol):
+        # Only the shape of p tells this protocol how many occasions there are.
+        predictors["p"] = _by_occasion(predictors["p"], counts.occasions)
+        check_custom_protocol(structure, fixed, y.shape[2], counts.occasions)
+    bases = {name: Basis.of(predictors[name]) for name in designs}
+    survey = Survey.of(y, counts.times)  # type: ignore[arg-type]
+    likelihood = Likelihood(predictors, bases, survey, structure, ClosedForm())
+    return Problem(counts, designs, likelihood, warnings)
+
+
+def _suited(counts: Counts, specification: Specification) -> Counts:
+    """The counts, with as many occasions as the protocol has."""
+    if not isinstance(counts, Counts):
+        raise InputError(
+            f"The counts must be a Counts, not a {type(counts).__name__}. Make one with "
+            "Counts(y), Counts.from_frame or read_counts."
+        )
+    protocol = specification.structure.protocol
+    alike = {"removal", "dependent_double"} >= {counts.protocol, protocol.name}
+    if counts.protocol not in (None, protocol.name) and protocol.name != "custom" and not alike:
+        raise InputError(
+            f"These counts were tabulated for the {counts.protocol} protocol, but the model's is "
+            f"{protocol.name}. Give the model protocol={counts.protocol!r}."
+        )
+    check_suits(counts.y, protocol, None)
+    occasions = protocol.occasions(counts.y.shape[2]) or counts.occasions
+    if occasions == counts.occasions:
+        return counts
+    words = re.findall(r"[\w.]+", specification.formulas.get("p", ""))
+    if needed := [name for name in counts.visit_covs if name in words]:
+        raise InputError(
+            f"The {protocol.name} protocol has {occasions} occasions here, but {needed[0]!r} has "
+            f"{counts.occasions} values in each period. Give it one for each occasion."
+        )
+    visits = pd.RangeIndex(1, occasions + 1)
+    return counts._with(occasions=occasions, visits=visits, visit_covs={})
+
+
+def _design(parameter: Parameter, formula: str, counts: Counts, used: np.ndarray) -> Design:
+    # A single period has no steps, so a rate can then vary only by site.
+    if parameter.level == "step" and counts.y.shape[1] == 1:
+        return build_design(parameter.name, formula, counts, "period", used)
+    return build_design(parameter.name, formula, counts, parameter.level, used)
+
+
+def _predictor(design: Design, used: np.ndarray) -> Predictor:
+    shared = tuple(axis for axis, size in enumerate(design.offset.shape) if size == 1)
+    # Where nothing depends on a parameter, it is flat, and not a repeat of other terms.
+    rows = used.any(shared, keepdims=True) if used.any() else ~design.missing
+    return Predictor(design.matrix, design.offset, rows)  # type: ignore[arg-type]
+
+
+def _constant(parameter: Parameter, fixed: Mapping[str, float]) -> Predictor:
+    shape = (1,) * AXES[parameter.level]
+    value = np.full(shape, parameter.to_link(fixed[parameter.name]))
+    return Predictor(np.zeros((*shape, 0)), value, np.ones(shape, bool))  # type: ignore[arg-type]
+
+
+def _by_occasion(predictor: Predictor, occasions: int) -> Predictor:
+    def spread(part: np.ndarray) -> np.ndarray:
+        return part.repeat(occasions // part.shape[2], 2)
+
+    parts = {name: spread(part) for name, part in vars(predictor).items()}
+    return replace(predictor, **parts)  # type: ignore[arg-type]

@@ -1,0 +1,20 @@
+"""The reference cases: simulated data sets with values from direct summation and unmarked."""
+
+import json
+from pathlib import Path
+
+import numpy as np
+
+import jaxnmix as nm
+
+FOLDER = Path(__file__).parent / "reference"
+NAMES = sorted(path.stem for path in FOLDER.glob("*.json") if not path.stem.startswith("large"))
+
+
+def load_case(name):
+    """The model, the counts, and the whole record."""
+    case = json.loads((FOLDER / f"{name}.json").read_text())
+    options = {
+        key: case[key] for key in ("site_covs", "period_covs", "visit_covs", "times") if key in case
+    }
+    return nm.Model(**case["model"]), nm.Counts(np.array(case["y"], float), **options), case
