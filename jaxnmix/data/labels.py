@@ -1,5 +1,6 @@
 """Labels of sites, periods, visits and factor levels, and names of columns."""
 
+import functools
 import re
 from collections.abc import Iterable
 from typing import Any
@@ -7,6 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from jaxnmix.data.limits import MAX_COLUMNS
 from jaxnmix.errors import InputError
 
 Label = str | int | float | bool
@@ -57,6 +59,7 @@ def as_index(labels: Any, size: int, what: str, *, distinct: bool = True) -> pd.
     return index
 
 
+@functools.lru_cache(maxsize=2 * MAX_COLUMNS, typed=True)
 def name_key(name: object) -> str:
     """A column's name without its case, padding and choice of punctuation."""
     return re.sub(r"[\s._:]+", " ", str(name).casefold()).strip()

@@ -10,11 +10,12 @@ import pandas as pd
 from jaxnmix.data.files.sheet import Sheet
 from jaxnmix.data.labels import listing
 from jaxnmix.data.tables import vocabulary
+from jaxnmix.data.tables.numbers import is_number
 from jaxnmix.data.tables.table import ROW_NAMES, Rows, Style, Table
 from jaxnmix.errors import InputError
 
 _HEADER_ROWS = 100
-_TOTAL = re.compile(r"(grand |overall )?(totals?|sum|mean|average):?", re.IGNORECASE)
+_NO_UNIT = re.compile(r"|[-–—]|units?:?|\(.*\)|\[.*\]", re.IGNORECASE)
 
 
 def header_row(sheet: Sheet, expected: Sequence[str]) -> tuple[int, int]:
@@ -39,7 +40,7 @@ def sheet_table(sheet: Sheet, expected: Sequence[str], style: Style, notes: list
     table = Table({}, pd.Index([]), style, notes, sheet.name, sheet.separator)
     if top:
         table.note(f"The header is in {sheet.line(top)}, and what is above it is left out.")
-    rows = _data_rows(sheet, top, table)
+    rows = _without_headers(sheet, top, _data_rows(sheet, top, table), table)
     if not len(rows):
         raise InputError(f"{sheet.name} has a header but no rows of data.")
     columns = {
@@ -73,11 +74,34 @@ def _data_rows(sheet: Sheet, top: int, table: Table) -> Rows:
     return rows
 
 
+def _without_headers(sheet: Sheet, top: int, rows: Rows, table: Table) -> Rows:
+    """Leave out a row of units, and the header's copies in files that were joined end to end."""
+    copies = (sheet.cells[rows] == sheet.cells[top]).all(axis=1)
+    if copies.any():
+        table.note(f"Copies of the header are left out, from {sheet.line(rows[copies][0])}.")
+        rows = rows[~copies]
+    if len(rows) > 1 and _is_units(sheet, rows):
+        table.warn(f"The text in {sheet.line(rows[0])} is left out, as the units of the columns.")
+        rows = rows[1:]
+    return rows
+
+
+def _is_units(sheet: Sheet, rows: Rows) -> bool:
+    """Words above numbers, with no label in the first column that could make them a site's row."""
+    pairs = list(zip(sheet.row(rows[0]), sheet.row(rows[1]), strict=True))
+    first = next(text for text, below in pairs if text or below)
+    return (
+        _NO_UNIT.fullmatch(first) is not None
+        and not any(is_number(text) for text, _ in pairs)
+        and any(text and is_number(below) for text, below in pairs)
+    )
+
+
 def _is_total(sheet: Sheet, rows: Rows) -> bool:
     last = sheet.cells[rows[-1]]
     column = int(np.argmax(last > 0))
     is_new = not (sheet.cells[rows[:-1], column] == last[column]).any()
-    return is_new and _TOTAL.fullmatch(sheet.texts[last[column]]) is not None
+    return is_new and vocabulary.TOTAL.fullmatch(sheet.texts[last[column]]) is not None
 
 
 def _names(sheet: Sheet, top: int, rows: Rows, table: Table) -> dict[str, int]:

@@ -16,7 +16,7 @@ from jaxnmix.data.tables.table import Style, as_list
 def read_counts(
     path: FilePath,
     *,
-    site: str | Sequence[str] | None = None,
+    site: str | Sequence[str] | bool | None = None,
     count: str | Sequence[str] | None = None,
     period: str | bool | None = None,
     visit: str | bool | None = None,
@@ -45,7 +45,8 @@ def read_counts(
 
     Args:
         site, period, visit, period_length, time, factors, dayfirst, ignore_case: As for
-            `Counts.from_frame`. `period=False` or `visit=False` says that there is no such column.
+            `Counts.from_frame`. `period=False` or `visit=False` says that there is no such
+            column, and `site=False` that each row is a site.
         count: The column of counts, the stem of numbered columns, or a list of columns.
         across: Whether several columns of counts are "visits", "periods" or "sites".
         n_periods: The periods that the columns of counts divide into, as for unmarked.

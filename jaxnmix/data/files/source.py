@@ -49,7 +49,7 @@ class Reader:
         elif sheet is not None:
             raise InputError(f"{name} is not a workbook, so it has no sheet {sheet!r}.")
         else:
-            cells = read_text(name, data, self.encoding, self.separator, log.note)
+            cells = read_text(name, data, self.encoding, self.separator, log)
         return sheet_table(cells, self.expected, self.style, self.notes)
 
     def sites(self, sites: Any, sheet: str | None, path: FilePath) -> Table | None:

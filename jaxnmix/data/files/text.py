@@ -6,9 +6,11 @@ import io
 import itertools
 import re
 from collections import Counter
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 
 from jaxnmix.data.files.sheet import Sheet, make_sheet
+from jaxnmix.data.tables.table import Table
+from jaxnmix.data.tables.vocabulary import HEADERS, columns_called
 from jaxnmix.errors import InputError
 
 # The UTF-32 marks come first, because one of them starts with a UTF-16 mark.
@@ -21,13 +23,14 @@ _MARKS = (
 )
 _SEPARATOR_NAMES = {"tab": "\t", "\\t": "\t", "space": " "}
 _SAMPLE_LINES = 200
+_HEADER_LINES = 20
 
 
 def read_text(
-    name: str, data: bytes, encoding: str | None, separator: str | None, note: Callable[[str], None]
+    name: str, data: bytes, encoding: str | None, separator: str | None, log: Table
 ) -> Sheet:
-    """The cells of a CSV or TSV file."""
-    text = _decode(name, data, encoding or _encoding(name, data, note)).removeprefix("\ufeff")
+    """The cells of a CSV or TSV file. The choices made go into the notes of `log`."""
+    text = _decode(name, data, encoding or _encoding(name, data, log)).removeprefix("\ufeff")
     if declared := re.match(r'"?sep=(.)"?[ ,;\t]*(?=[\r\n])', text, re.IGNORECASE):
         separator, text = separator or declared[1], text[declared.end() :]
     separator = (
@@ -38,7 +41,7 @@ def read_text(
     return make_sheet(name, _rows(name, text, separator), separator)
 
 
-def _encoding(name: str, data: bytes, note: Callable[[str], None]) -> str:
+def _encoding(name: str, data: bytes, log: Table) -> str:
     for mark, encoding in _MARKS:
         if data.startswith(mark):
             return encoding
@@ -48,11 +51,22 @@ def _encoding(name: str, data: bytes, note: Callable[[str], None]) -> str:
             return encoding
     if 20 * len(re.findall(rb"[\x01-\x08\x0e-\x1a]", start)) > len(start):
         raise InputError(f"{name} is not text or an xlsx workbook. Save it as CSV or xlsx.")
-    # Letters in a code page almost never happen to be valid UTF-8.
-    if data.isascii() or not data.decode("utf-8", errors="ignore").isascii():
+    if data.isascii() or _is_mostly_utf8(data):
         return "utf-8"
-    note(f"{name} is not UTF-8, and is read as Windows-1252. If names look wrong, give encoding=.")
+    cure = "If names look wrong, give encoding=."
+    if re.search(rb"[\x81\x8d\x8f\x90\x9d]", data):
+        # Whatever the code page, its digits and separators are those of ASCII.
+        log.warn(f"{name} is neither UTF-8 nor Windows-1252, and is read as Latin-1. {cure}")
+        return "latin-1"
+    log.note(f"{name} is not UTF-8, and is read as Windows-1252. {cure}")
     return "cp1252"
+
+
+def _is_mostly_utf8(data: bytes) -> bool:
+    """Letters in a code page only now and then happen to be valid UTF-8."""
+    text = data.decode("utf-8", errors="ignore")
+    invalid = len(data) - len(text.encode())
+    return len(text) - len(text.encode("ascii", errors="ignore")) >= invalid
 
 
 def _decode(name: str, data: bytes, encoding: str) -> str:
@@ -70,7 +84,7 @@ def _decode(name: str, data: bytes, encoding: str) -> str:
 
 
 def _separator(text: str) -> str:
-    """The character that most often cuts the first lines into one number of fields."""
+    """The character that reveals the most known names, or else cuts lines the most evenly."""
     lines = list(itertools.islice(io.StringIO(text[:2_000_000], newline=None), _SAMPLE_LINES))
     bare = [re.sub(r'"[^"]*"', "x", line).strip(" \n") for line in lines]
 
@@ -78,7 +92,12 @@ def _separator(text: str) -> str:
         sizes = Counter(line.count(separator) for line in bare)
         return max((size * times for size, times in sizes.items()), default=0)
 
-    best = max("\t;,|", key=score)
+    def names(separator: str) -> int:
+        cut = (line.replace('"', "").split(separator) for line in lines[:_HEADER_LINES])
+        return max((len(columns_called(set(n), HEADERS)) for n in cut if len(n) > 1), default=0)
+
+    # One known name may be chance, as in the title "Counts, 2012".
+    best = max("\t;,|", key=lambda separator: (max(names(separator), 1), score(separator)))
     filled = [line for line in bare if line]
     if 2 * score(best) < len(filled) and all(len(line.split()) > 2 for line in filled):
         return " "

@@ -75,7 +75,10 @@ def expand(formula: str) -> Formula:
 
 def _summands(node: Node, sign: str) -> Iterator[tuple[str, Node]]:
     if sign == "+" and node.kind == "group":
-        yield from _summands(node.args[0], sign)
+        parts = list(_summands(node.args[0], sign))
+        # A term is removed only within its own parentheses, so those must stay.
+        removes = any(inner == "-" and part.kind != "number" for inner, part in parts)
+        yield from [(sign, node)] if removes else parts
     elif sign == "+" and node.kind == "operator" and node.value in ("+", "-"):
         if len(node.args) == 2:
             yield from _summands(node.args[0], sign)

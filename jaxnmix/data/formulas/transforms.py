@@ -102,7 +102,8 @@ def _recurrence(x: Numbers, repeats: float, degree: int) -> dict[str, Any]:
 
 
 def _summary(statistic: Callable[[Numbers, float], Any]) -> Callable[..., Numbers]:
-    def transform(memory: Memory, /, x: Value) -> Numbers:
+    # Missing values are always passed over, but R users will write na.rm = TRUE.
+    def transform(memory: Memory, /, x: Value, *, na_rm: Value = _TRUE) -> Numbers:
         if not memory.learnt:
             memory.learnt["value"] = np.array(statistic(*memory.sample(as_number(x))))
         return memory.learnt["value"]
@@ -203,7 +204,7 @@ def check_calls(tree: Node) -> None:
 
 
 def _arguments(node: Node) -> tuple[list[Node], dict[str, Node]]:
-    named = {arg.value: arg.args[0] for arg in node.args if arg.kind == "keyword"}
+    named = {a.value.replace(".", "_"): a.args[0] for a in node.args if a.kind == "keyword"}
     return [arg for arg in node.args if arg.kind != "keyword"], named
 
 

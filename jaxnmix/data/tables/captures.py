@@ -9,7 +9,7 @@ from jaxtyping import Bool
 
 from jaxnmix.data.arrays import whole_option
 from jaxnmix.data.labels import listing
-from jaxnmix.data.limits import MAX_CAPTURE_OCCASIONS, check_size
+from jaxnmix.data.limits import check_size
 from jaxnmix.data.tables import vocabulary
 from jaxnmix.data.tables.capture_periods import capture_periods
 from jaxnmix.data.tables.cells import check_factors, count_column, site_column
@@ -20,6 +20,7 @@ from jaxnmix.data.tables.histories import Histories, history_columns, read_first
 from jaxnmix.data.tables.sites import SiteTable
 from jaxnmix.data.tables.table import ROW_NAMES, Rows, Table
 from jaxnmix.errors import InputError, suggest
+from jaxnmix.limits import MAX_OCCASIONS
 
 _PROTOCOLS = ("capture", "double", "removal", "dependent_double")
 _FIRST_DETECTION = ("removal", "dependent_double")
@@ -153,9 +154,9 @@ def _cell_occasions(protocol: str, occasions: int) -> Bool[np.ndarray, "cells oc
         )
     if protocol in _FIRST_DETECTION:
         return np.eye(occasions, dtype=bool)
-    if occasions > MAX_CAPTURE_OCCASIONS:
+    if occasions > MAX_OCCASIONS:
         raise InputError(
-            f"The histories have {occasions} occasions, and the limit is {MAX_CAPTURE_OCCASIONS}, "
+            f"The histories have {occasions} occasions, and the limit is {MAX_OCCASIONS}, "
             "because each one doubles the number of cells. Pool neighbouring occasions."
         )
     return (np.arange(1, 2**occasions)[:, None] & _digits(protocol, occasions)) > 0

@@ -9,20 +9,25 @@ from jaxtyping import Float
 
 from jaxnmix.data.arrays import count_faults
 from jaxnmix.data.covariates import as_days, as_numbers
-from jaxnmix.data.labels import find_name, label_text, level_order, name_key
-from jaxnmix.data.tables import dates
+from jaxnmix.data.labels import find_name, label_text, level_order, listing
+from jaxnmix.data.tables import dates, vocabulary
 from jaxnmix.data.tables.families import find_families
-from jaxnmix.data.tables.numbers import is_number, parse_numbers
+from jaxnmix.data.tables.numbers import is_number, parse_numbers, plain_numbers
 from jaxnmix.data.tables.table import RowMask, Rows, Table, as_list
 from jaxnmix.errors import InputError, suggest
 
 # Among labels, words such as "none" and "unknown" are levels like any other.
-NO_LABEL = {"", "NA", "N/A", "n/a", "#N/A", "<NA>", "NaN", "nan", "NULL", "null", "."}
+NO_LABEL = {
+    *("", "NA", "na", "N/A", "n/a", "N.A.", "n.a.", "#N/A", "<NA>"),
+    *("NaN", "nan", "NULL", "null", "."),
+}
 _DASHES = {"", "-", "--", "–", "—"}
 _NO_NUMBER = {word.casefold() for word in NO_LABEL | _DASHES} | {
-    *("n.a.", "nd", "n.d.", "?", "\\n", "nat", "missing", "missed", "no data", "not surveyed")
+    *("nd", "n.d.", "?", "\\n", "nat", "missing", "missed", "no data", "not surveyed")
 }
 _SENTINELS = (-99, -999, -9999)
+_HALF_WIDTH = {code: code - 0xFEE0 for code in range(0xFF01, 0xFF5F)}
+_MEASURE = re.compile(r"[-+]?[\d.,]+ ?(?P<unit>[^\d\s.,][^\s]{0,5})")
 _KINDS = (
     (is_number, parse_numbers, "a number"),
     (dates.is_date, dates.parse_dates, "a date"),
@@ -60,28 +65,58 @@ def check_factors(table: Table, sites: Table | None) -> None:
 
 
 def _by_content(table: Table, name: str, is_key: bool) -> pd.Series:
-    # In a count "None" may mean zero, but in another column of numbers it is Python's NA.
-    codes, texts = _present(table, name, _NO_NUMBER | {"none"})
-    filled = np.array([bool(text) for text in texts])[codes]
+    codes, texts = _present(table, name)
+    if (numbers := plain_numbers(table, texts)) is not None:
+        return pd.Series(_checked(table, name, numbers[codes]))
+    nones = np.array([text.casefold() == "none" for text in texts], dtype=bool)
+    texts = ["" if none else text for text, none in zip(texts, nones, strict=True)]
+    filled = np.array([bool(text) for text in texts])
     for test, parse, kind in _KINDS:
-        fits = np.array([bool(text) and test(text) for text in texts])[codes]
-        if 2 * fits.sum() >= filled.sum():
+        fits = np.array([bool(text) and test(text) for text in texts])
+        # One word may fill most of the rows and still be a stray among many different numbers.
+        is_usual = 2 * fits[codes].sum() >= filled[codes].sum() or 2 * fits.sum() > filled.sum()
+        if fits.any() and is_usual:
             cure = "list it in missing=, or " if table.file else "or "
             table.refuse(
-                filled & ~fits,
+                (filled & ~fits)[codes],
                 name,
                 f"is not {kind}, as most of the column is. Correct it, {cure}give "
                 f"factors=[{name!r}] if the column holds labels.",
             )
+            _doubt_none(table, name, nones[codes])
             return pd.Series(_checked(table, name, parse(table, name, codes, texts)))
+    if table.file and not is_key:
+        _report_labels(table, name, [text for text in texts if text])
     return _labels(table, name, is_key)
+
+
+def _doubt_none(table: Table, name: str, nones: RowMask) -> None:
+    """Among numbers, None is a missing value to Python, but a zero to an observer."""
+    if nones.any():
+        cure = "give missing=['none']" if table.file else "use NaN"
+        problem = f"is read as missing. Write 0 if it means zero, or {cure} to confirm."
+        table.warn(str(table.fault(int(np.argmax(nones)), name, problem)))
+
+
+def _report_labels(table: Table, name: str, texts: list[str]) -> None:
+    units = {match and match["unit"] for match in map(_MEASURE.fullmatch, texts)}
+    if len(texts) > 1 and len(units) == 1 and None not in units:
+        table.warn(
+            f"Column {name!r} is read as labels ({listing(texts, 3)}). Remove the unit if it holds "
+            f"numbers, or give factors=[{name!r}] to confirm."
+        )
+    elif any(text[0].isdigit() for text in texts):
+        table.note(f"Column {name!r} is read as labels: {listing(texts, 3)}.")
 
 
 def _checked(table: Table, name: str, values: np.ndarray) -> np.ndarray:
     """Look twice at numbers that may stand for something else."""
     if values.dtype.kind != "f":
         return values
-    if name_key(name) == "date" and (days := dates.numbered_dates(values)) is not None:
+    if (
+        vocabulary.word(name).endswith("date")
+        and (days := dates.numbered_dates(values)) is not None
+    ):
         table.note(f"The numbers in {name!r} are read as dates.")
         return days
     lowest = np.fmin.reduce(values, initial=0)
@@ -93,18 +128,22 @@ def _checked(table: Table, name: str, values: np.ndarray) -> np.ndarray:
     return values
 
 
-def _present(table: Table, name: str, absent: set[str]) -> tuple[Rows, list[str]]:
+def _present(table: Table, name: str) -> tuple[Rows, list[str]]:
     """The column's distinct texts, with '' for every spelling of a missing number."""
-    absent = absent | {label_text(word).casefold() for word in as_list(table.style.missing)}
+    given = {label_text(word).casefold() for word in as_list(table.style.missing)}
+    # A column with decimals writes -999 as -999.0 or -999,00.
+    endings = ("", *(mark + "0" * places for mark in ".," for places in (1, 2)))
+    absent = _NO_NUMBER | {word + ending for word in given for ending in endings}
     codes, texts = table.distinct(name)
-    return codes, ["" if t.strip().casefold() in absent else t.strip() for t in texts]
+    texts = [t.strip() if t.isascii() else t.translate(_HALF_WIDTH).strip() for t in texts]
+    return codes, ["" if text.casefold() in absent else text for text in texts]
 
 
 def number_column(table: Table, name: str, problem: str) -> Float[np.ndarray, "rows"]:
     """A column that must hold numbers, with NaN for what is missing."""
     if not table.file and (numbers := as_numbers(table.columns[name].to_numpy())) is not None:
         return numbers
-    codes, texts = _present(table, name, _NO_NUMBER)
+    codes, texts = _present(table, name)
     stray = np.array([bool(t) and (not is_number(t) or "%" in t) for t in texts], dtype=bool)
     table.refuse(stray[codes], name, problem)
     return parse_numbers(table, name, codes, texts)
@@ -131,6 +170,8 @@ def count_column(
             "missed surveys. Give blank='zero' if they mean that none were seen, or "
             "blank='missed' to confirm this reading."
         )
+    elif table.style.blank is None and blanks.any():
+        table.note(f"Blank counts are read as missed surveys ({blanks.sum():,} of them).")
     return counts
 
 
@@ -157,6 +198,10 @@ def _site_part(table: Table, name: str) -> tuple[Rows, pd.Index]:
     table.refuse(np.array([not text.strip() for text in texts], dtype=bool)[codes], name, problem)
     if table.file and "NA" in texts:
         table.note(f"In column {name!r}, NA is read as the name of a site.")
+    if table.file and (totals := list(filter(vocabulary.TOTAL.fullmatch, texts))):
+        row = int(np.argmax(codes == texts.index(totals[0])))
+        problem = "is read as the name of a site. Delete such rows if they sum up other rows."
+        table.warn(str(table.fault(row, name, problem)))
     # 007 stays text, so that it is never site 7.
     if table.file and all(re.fullmatch(r"(0|[1-9][0-9]{0,14})(\.0+)?", text) for text in texts):
         merged, labels = pd.factorize(pd.Index([int(float(text)) for text in texts]))

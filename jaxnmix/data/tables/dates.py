@@ -10,14 +10,14 @@ from jaxtyping import Float, Shaped
 from jaxnmix.data.tables.table import Rows, Table
 
 _CLOCK = (
-    r"(?P<hour>\d\d?):(?P<minute>[0-5]\d)(?::(?P<second>[0-5]\d)(?:[.,]\d+)?)? ?(?P<half>[ap]m)?"
+    r"(?P<hour>\d\d?)[:h](?P<minute>[0-5]\d)(?::(?P<second>[0-5]\d)(?:[.,]\d+)?)? ?(?P<half>[ap]m)?"
 )
 _TIME = re.compile(_CLOCK, re.IGNORECASE)
 # A time zone is passed over, because the local clock is what matters to an animal.
 _DATE = re.compile(
     r"(?:(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*,? )?"
-    r"(?P<a>\d{1,4}|[a-z]{3,9})(?:st|nd|rd|th)?(?P<mark>[-/. ]) ?"
-    r"(?P<b>\d\d?|[a-z]{3,9})(?:st|nd|rd|th)?[-/., ] ?(?P<c>\d{1,5})"
+    r"(?P<a>\d{1,4}|[a-z]{3,9})(?:st|nd|rd|th)?(?P<mark>[-/. ]|(?<=\d)(?=[a-z])) ?"
+    r"(?P<b>\d\d?|[a-z]{3,9})(?:st|nd|rd|th)?(?:[-/., ] ?|(?<=[a-z]))(?P<c>\d{1,5})"
     rf"(?:,?[ T]{_CLOCK} ?(?:Z|UTC|GMT|[-+]\d\d:?(?:\d\d)?)?)?",
     re.IGNORECASE,
 )
@@ -75,7 +75,8 @@ def parse_dates(
 def numbered_dates(numbers: Float[np.ndarray, "rows"]) -> Shaped[np.ndarray, "rows"] | None:
     """Dates written as 20120503 or as a spreadsheet's day numbers, or None for other numbers."""
     known = numbers[~np.isnan(numbers)]
-    if known.size and known.min() >= 20_000 and known.max() < 80_000:
+    # Below the spreadsheet's number for 1970, they are more likely R's days since 1970.
+    if known.size and known.min() >= 25_569 and known.max() < 80_000:
         return np.datetime64("1899-12-30") + np.round(numbers * 86_400).astype("timedelta64[s]")
     if not (known.size and known.min() >= FIRST_YEAR * 1e4 and known.max() < LAST_YEAR * 1e4):
         return None
@@ -89,10 +90,25 @@ def _needs_order(match: re.Match[str] | None) -> bool:
     return match is not None and len(match["a"]) <= 2 and (match["a"] + match["b"]).isdigit()
 
 
+def _year_may_come_first(dates: list[re.Match[str]]) -> bool:
+    """Whether dates such as 12-05-03 would span fewer years with the year first."""
+    if not dates or any(len(m["a"]) != 2 or len(m["c"]) != 2 for m in dates):
+        return False
+    a, b, c = np.array([m.group("a", "b", "c") for m in dates], dtype=int).T
+    return bool(b.max() <= 12 and 1 <= c.min() <= c.max() <= 31 and np.ptp(a) < np.ptp(c))
+
+
 def _day_comes_first(
     table: Table, name: str, codes: Rows, matches: list[re.Match[str] | None]
 ) -> bool:
     open_dates = [m for m in matches if m and _needs_order(m)]
+    if _year_may_come_first(open_dates):
+        table.refuse(
+            np.array([_needs_order(m) for m in matches])[codes],
+            name,
+            "could have the year first. Write the years with four digits, or give dayfirst=True "
+            "if the day is first.",
+        )
     days_first = sum(int(m["a"]) > 12 for m in open_dates)
     months_first = sum(int(m["b"]) > 12 for m in open_dates)
     if days_first == months_first == 0 and any(m["mark"] != "." for m in open_dates):

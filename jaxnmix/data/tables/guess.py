@@ -58,11 +58,11 @@ def refuse_several_species(table: Table, sites: Rows) -> None:
             raise InputError(f"Column {name!r} holds several species: {listing(found)}. {cure}.")
 
 
-def no_column(table: Table, role: str) -> InputError:
+def no_column(table: Table, role: str, more: str = "") -> InputError:
     """The error for a role that no column obviously plays."""
     return InputError(
-        f"No column of {table.file or 'the table'} is obviously the {role}. Name it with {role}=. "
-        f"The columns are {listing(table.columns, 20)}."
+        f"No column of {table.file or 'the table'} is obviously the {role}. Name it with "
+        f"{role}={more}. The columns are {listing(table.columns, 20)}."
     )
 
 

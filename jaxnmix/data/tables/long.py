@@ -17,7 +17,7 @@ from jaxnmix.data.tables.cells import (
 )
 from jaxnmix.data.tables.grid import Grid, Values, add_covariate, as_floats
 from jaxnmix.data.tables.guess import refuse_several_species
-from jaxnmix.data.tables.periods import Periods, one_period, read_periods
+from jaxnmix.data.tables.periods import Periods, check_years_apart, one_period, read_periods
 from jaxnmix.data.tables.sites import SiteTable
 from jaxnmix.data.tables.table import ROW_NAMES, Rows, Table, as_list, first_repeat
 from jaxnmix.errors import InputError
@@ -36,9 +36,13 @@ class Roles:
     visit: str | None = None
     period_length: int | str | None = None
     time: str | None = None
+    # The user said that there is one period, whatever the columns suggest.
+    pooled: bool = False
 
 
-def named_roles(table: Table, *, site: Any, period_length: Any = None, **names: Any) -> Roles:
+def named_roles(
+    table: Table, *, site: Any, period_length: Any = None, pooled: bool = False, **names: Any
+) -> Roles:
     """The columns that the options name, each of which must exist and serve once."""
     sites = [table.find(name, "site") for name in as_list(site)]
     if names.get("time") is None and TIME_COLUMN in table.columns:
@@ -52,7 +56,7 @@ def named_roles(table: Table, *, site: Any, period_length: Any = None, **names: 
     keys = [*sites, found["count"], *{found.get("period"), found.get("visit")} - {None}]
     if len(set(keys)) < len(keys):
         raise InputError(f"One column has two roles in {listing(keys)}. Give each its own.")
-    return Roles(sites, period_length=period_length, **found)
+    return Roles(sites, period_length=period_length, pooled=pooled, **found)
 
 
 def long_arguments(
@@ -72,6 +76,8 @@ def long_arguments(
     if roles.period:
         days = columns[roles.period]
         periods = read_periods(table, roles.period, days, site_codes, roles.period_length)
+    if table.file and not roles.pooled:
+        check_years_apart(table, columns, site_codes, periods)
     counts = _counts(table, roles, periods, columns)
     visit_codes, visits = _visits(table, roles, columns, site_codes, periods)
     shape = (len(sites), len(periods.labels), len(visits))

@@ -25,6 +25,18 @@ def is_number(text: str) -> bool:
     return bool(_PATTERNS["."].fullmatch(text) or _PATTERNS[","].fullmatch(text))
 
 
+def plain_numbers(table: Table, texts: list[str]) -> Float[np.ndarray, "texts"] | None:
+    """The usual case at speed: texts such as -1.5e3 or '', in which a point must be decimal."""
+    mark = table.style.decimal or ("." if table.separator in (None, ",") else None)
+    if re.search(r"[^-+.\deE]" if mark == "." else r"[^-+\d]", "".join(texts)):
+        return None
+    try:
+        values = np.array([float(text or "nan") for text in texts])
+    except ValueError:
+        return None
+    return None if np.isinf(values).any() else values
+
+
 def parse_numbers(
     table: Table, name: str, codes: Rows, texts: list[str]
 ) -> Float[np.ndarray, "rows"]:
@@ -58,12 +70,10 @@ def _decimal_mark(table: Table, name: str, codes: Rows, texts: list[str]) -> str
     if own := _marks(texts):
         return max(".,", key=own.count)
     # Every marked number here is like 1,234 or 1.234, so the other columns must decide.
-    others = {
-        mark
-        for other, column in table.columns.items()
-        if column.dtype.kind == "O"
-        for mark in _marks(table.distinct(other)[1])
-    }
+    if "marks" not in table.memo:
+        written = (other for other, column in table.columns.items() if column.dtype.kind == "O")
+        table.memo["marks"] = {m for other in written for m in _marks(table.distinct(other)[1])}
+    others = set(table.memo["marks"])
     if others == {"."} or (others == {","} and has_comma):
         return others.pop()
     if not others and not has_comma and table.separator != ";":

@@ -52,10 +52,13 @@ def read_periods(
             )
         return _dated(table, name, column.to_numpy().astype(_CALENDAR[length]))
     numbers = as_covariate(name, column)[0]
-    if length is not None:
-        days = np.floor(numbers)
-        numbers = (days - np.fmin.reduce(days)) // whole_option(length, "period_length") + 1
-    return _numbered(table, name, numbers)
+    if length is None:
+        return _numbered(table, name, numbers)
+    days = np.floor(numbers)
+    blocks = (days - np.fmin.reduce(days)) // whole_option(length, "period_length") + 1
+    if is_date:
+        _check_gaps(table, name, *pd.factorize(column.dt.year.to_numpy(float), sort=True))
+    return _numbered(table, name, blocks, may_be_years=False)
 
 
 def _dated(table: Table, name: str, dates: np.ndarray) -> Periods:
@@ -63,11 +66,13 @@ def _dated(table: Table, name: str, dates: np.ndarray) -> Periods:
     if dates.dtype == _CALENDAR["year"]:
         return _numbered(table, name, numbers + 1970)
     codes, times = pd.factorize(numbers, sort=True)
-    _check_gaps(table, name, codes, times)
+    _check_gaps(table, name, codes, times, may_be_years=False)
     return Periods(codes, pd.Index(times.astype(np.int64).astype(dates.dtype).astype(str)), times)
 
 
-def _numbered(table: Table, name: str, numbers: Float[np.ndarray, "rows"]) -> Periods:
+def _numbered(
+    table: Table, name: str, numbers: Float[np.ndarray, "rows"], may_be_years: bool = True
+) -> Periods:
     table.refuse(
         (numbers > np.floor(numbers)) | (np.abs(numbers) > 2.0**53),
         name,
@@ -75,11 +80,17 @@ def _numbered(table: Table, name: str, numbers: Float[np.ndarray, "rows"]) -> Pe
         "group days with period_length=.",
     )
     codes, times = pd.factorize(numbers, sort=True)
-    _check_gaps(table, name, codes, times)
+    _check_gaps(table, name, codes, times, may_be_years)
     return Periods(codes, pd.Index(times.astype(np.int64)), times)
 
 
-def _check_gaps(table: Table, name: str, codes: Rows, times: Float[np.ndarray, "periods"]) -> None:
+def _check_gaps(
+    table: Table,
+    name: str,
+    codes: Rows,
+    times: Float[np.ndarray, "periods"],
+    may_be_years: bool = True,
+) -> None:
     """Blame a huge gap on its rarer side, where a mistyped year would be."""
     if len(times) < 2:
         return
@@ -87,14 +98,40 @@ def _check_gaps(table: Table, name: str, codes: Rows, times: Float[np.ndarray, "
     widest, known = int(np.argmax(gaps)), codes[codes >= 0]
     odd = widest + int(2 * (known > widest).sum() <= len(known))
     usual = times[int(np.median(known))]
-    is_years = FIRST_YEAR <= usual <= LAST_YEAR and re.search("year|yr|date", name.lower())
-    limit = LAST_YEAR - FIRST_YEAR if is_years else MAX_GAP
+    is_years = may_be_years and FIRST_YEAR <= usual <= LAST_YEAR and "day" not in name.lower()
+    is_sure = is_years and re.search("year|yr|date|season", name.lower())
+    limit = LAST_YEAR - FIRST_YEAR if is_sure else MAX_GAP
     problem = f"leaves a gap of {gaps[widest]:,.0f} between periods"
     row = int(np.argmax(codes == odd))
     if gaps[widest] > limit:
         raise table.fault(row, name, f"{problem}, and the limit is {limit:,}. Check it for a slip.")
-    if is_years and usual > FIRST_YEAR and gaps[widest] > _SUSPECT_YEARS:
+    if is_years and gaps[widest] > _SUSPECT_YEARS:
         table.warn(str(table.fault(row, name, f"{problem}. Check it for a slip.")))
+
+
+def check_years_apart(
+    table: Table, columns: dict[str, pd.Series], sites: Rows, periods: Periods
+) -> None:
+    """Warn if periods, such as months, pool the surveys of different years as repeat visits."""
+    placed = periods.codes >= 0
+    for name, column in columns.items():
+        if column.dtype.kind != "f" or not FIRST_YEAR <= column.min() < column.max() <= LAST_YEAR:
+            continue
+        # Evening times, written as 1930 or 2015, look like years.
+        if re.search("time|hour|start|end", name.lower()):
+            continue
+        years, codes = column[placed], periods.codes[placed]
+        if (years % 1 > 0).any() or (years.groupby([sites[placed], codes]).nunique() < 2).all():
+            continue
+        # A season may run over New Year, but it ends before the next one starts.
+        spans = years.groupby(codes).agg(["min", "max"]).to_numpy()
+        overlap = (spans[1:, 0] < spans[:-1, 1]).any()
+        if len(spans) == 1 or (overlap and re.search("year|yr", name.lower())):
+            table.warn(
+                f"Column {name!r} seems to hold years, and surveys from different ones are read "
+                f"as repeat visits in one period. Give period={name!r} to keep them apart, or "
+                "leave the column out if they are meant to be pooled."
+            )
 
 
 def _labelled(table: Table, name: str, column: pd.Series, sites: Rows) -> Periods:

@@ -57,6 +57,8 @@ class Table:
     separator: str | None = None
     # For a column stacked from several, the header that each value stood under.
     headers: Mapping[str, pd.Categorical] = field(default_factory=dict)
+    # What was learnt from the whole table, so that it is not worked out again for each column.
+    memo: dict[str, Any] = field(default_factory=dict)
 
     @classmethod
     def from_frame(cls, frame: Any, style: Style, notes: list[str], what: str) -> "Table":
@@ -116,8 +118,9 @@ class Table:
 
     def warn(self, sentence: str) -> None:
         """Record a choice that may well be wrong."""
-        self.notes.append(sentence)
-        warn(DataWarning(sentence))
+        if sentence not in self.notes:
+            self.notes.append(sentence)
+            warn(DataWarning(sentence))
 
     def take(self, rows: Rows) -> "Table":
         """These rows, in this order."""

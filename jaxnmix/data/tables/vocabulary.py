@@ -17,6 +17,7 @@ DATE = ("date", "surveydate", "visitdate", "datetime", "eventdate", "day")
 SPECIES = ("species", "spp", "sp", "taxon", "commonname", "scientificname")
 HISTORY = ("history", "capturehistory", "encounterhistory", "ch")
 FREQUENCY = ("count", "freq", "frequency", "n")
+TOTAL = re.compile(r"(grand |overall |sub-?)?(totals?|sum|mean|average):?", re.IGNORECASE)
 HEADERS = (*SITE, *PERIOD, *VISIT, *COUNT, *DATE, *SPECIES, *HISTORY)
 
 

@@ -26,7 +26,7 @@ def stack_counts(
 ) -> tuple[Table, Roles]:
     """Stack the columns of counts, and any covariates that are numbered in the same way."""
     keys = _keys(roles, family, across, n_periods)
-    for role in set(keys) - {"site"}:
+    for role in set(keys) - {"site", "date"}:
         if (column := getattr(roles, role)) is not None:
             raise InputError(
                 f"Both the column {column!r} and the columns of counts give the {role}s. Give "
@@ -50,6 +50,8 @@ def stack_counts(
         names[role] = _free_name("year" if is_year else role, long)
         column = np.tile(np.array([str(label) for label in labels], dtype=object), len(table))
         long = replace(long, columns=long.columns | {names[role]: pd.Series(column, dtype=object)})
+    if (dates := names.pop("date", None)) and roles.period_length and not roles.period:
+        names["period"] = dates
     if "site" in keys:
         # The stops of different routes are different sites.
         outer = [n for n in roles.site if n != ROW_NAMES and len(table.distinct(n)[1]) > 1]
@@ -81,9 +83,11 @@ def _keys(roles: Roles, family: Family, across: str | None, n_periods: int | Non
         }
     labels: list[Any] = [key[0] for key in family]
     role = across[:-1] if across else _obvious_role(roles, labels)
-    if role == "site" or all(map(is_date, family.values())):
-        labels = list(family.values())
-    return {role: labels}
+    are_dates = all(map(is_date, family.values()))
+    if are_dates and across is None:
+        # As in a column of dates, they may span several periods.
+        role = "date"
+    return {role: list(family.values()) if are_dates or role == "site" else labels}
 
 
 def _obvious_role(roles: Roles, numbers: list[int]) -> str:
