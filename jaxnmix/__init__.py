@@ -20,6 +20,7 @@ from jaxnmix.errors import (
 from jaxnmix.model.likelihood import Likelihood
 from jaxnmix.model.model import Model
 from jaxnmix.model.pure import log_likelihood
+from jaxnmix.results.fit import Fit, fit
 
 __all__ = [
     "ApproximationWarning",
@@ -30,6 +31,7 @@ __all__ = [
     "Counts",
     "CustomProtocol",
     "DataWarning",
+    "Fit",
     "IdentifiabilityWarning",
     "InputError",
     "JaxnmixWarning",
@@ -38,6 +40,7 @@ __all__ = [
     "Removal",
     "SingularHessianWarning",
     "TruncationWarning",
+    "fit",
     "log_likelihood",
     "read_captures",
     "read_counts",

@@ -1,0 +1,1 @@
+"""Finding the maximum, and judging how far it can be trusted."""

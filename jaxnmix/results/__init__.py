@@ -1,0 +1,1 @@
+"""What a fit offers: tables, plots, reports and files."""
