@@ -77,7 +77,8 @@ def long_arguments(
         days = columns[roles.period]
         periods = read_periods(table, roles.period, days, site_codes, roles.period_length)
     if table.file and not roles.pooled:
-        check_years_apart(table, columns, site_codes, periods)
+        others = {name: column for name, column in columns.items() if name != roles.period}
+        check_years_apart(table, others, site_codes, periods)
     counts = _counts(table, roles, periods, columns)
     visit_codes, visits = _visits(table, roles, columns, site_codes, periods)
     shape = (len(sites), len(periods.labels), len(visits))

@@ -1,0 +1,179 @@
+"""Other layouts, and tables that are ambiguous, wrong or too large."""
+
+import re
+
+import numpy as np
+import pytest
+from numpy.testing import assert_array_equal
+
+from jaxnmix.data.files.read import read_counts
+from jaxnmix.data.limits import MAX_FILE_BYTES
+from jaxnmix.errors import DataWarning, InputError
+
+NA = np.nan
+
+
+@pytest.fixture
+def read(write):
+    """Reads a table whose lines are separated by ' / '."""
+    return lambda text, **options: read_counts(write(text.replace(" / ", "\n")), **options)
+
+
+@pytest.mark.parametrize(
+    ("text", "options", "y", "periods"),
+    [
+        ("site,2012,2015 / A,1,0", {}, [[[1], [0]]], [2012, 2015]),
+        ("site,X2012,X2015 / A,1,0", {}, [[[1], [0]]], [2012, 2015]),
+        ("site,c10,c2 / A,1,0", {}, [[[0, 1]]], [1]),
+        ("site,y1,y2 / A,1,0", {"across": "periods"}, [[[1], [0]]], [1, 2]),
+        ("site,am,pm / A,1,0", {"count": ["am", "pm"]}, [[[1, 0]]], [1]),
+        ("y1,y2,y3,y4 / 1,2,3,0", {"site": False, "n_periods": 2}, [[[1, 2], [3, 0]]], [1, 2]),
+        (",y1,y2 / 1,3,0 / 2,4,1", {}, [[[3, 0]], [[4, 1]]], [1]),
+        ("site,5/3/2012,6/21/2012,5/4/2014 / A,1,0,3", {}, [[[1, 0], [3, NA]]], [2012, 2014]),
+        ("site,2012-05-03,2012-05-20 / A,1,0", {"period_length": 7}, [[[1], [0]]], [1, 3]),
+        ("year,Ash,Bay / 2012,1,0", {"count": ["Ash", "Bay"], "across": "sites"},
+         [[[1]], [[0]]], [2012]),
+        ("site,season,count / A,S10,1 / A,S9,0", {}, [[[0], [1]]], ["S9", "S10"]),
+        ("site,season,count / A,wet,1 / A,dry,0", {}, [[[1], [0]]], ["wet", "dry"]),
+        ("site,year,count / A,2012,1 / A,2013,0", {"period": False}, [[[1, 0]]], [1]),
+        ("site,date,day,count / A,-0.7,1,1 / A,0.7,45,0", {"period_length": 30},
+         [[[1], [0]]], [1, 2]),
+        ("site,date,count / A,2012-05-31,1 / A,2012-07-01,0", {"period_length": "month"},
+         [[[1], [0]]], ["2012-05", "2012-07"]),
+        ("site,season,year,count / A,1,2012,1 / A,1,2013,2 / A,2,2013,0 / A,2,2014,3",
+         {"period": "season"}, [[[1, 2], [0, 3]]], [1, 2]),
+        ("site,start,count / A,1930,1 / A,2015,0", {}, [[[1, 0]]], [1]),
+    ],
+)  # fmt: skip
+def test_layouts(read, text, options, y, periods):
+    counts = read(text, **options)
+    assert_array_equal(counts.y, y)
+    assert list(counts.periods) == periods
+
+
+def test_site_007_is_not_site_7(read):
+    assert list(read("site,count / 007,1 / 7,0 / 1E2,2").sites) == ["007", "7", "1E2"]
+
+
+def test_a_table_of_sites_adds_covariates_and_unsurveyed_sites(read, write):
+    sites = write("Site,elev,rain.2012,rain.2013\nC,30,5,6\nB,20,3,4\nA,10,1,2\n", "sites.csv")
+    counts = read("site,year,count / A,2012,1 / B,2013,0", sites=sites)
+    assert_array_equal(counts.y[..., 0], [[NA, NA], [NA, 0], [1, NA]])
+    assert_array_equal(counts.site_covs["elev"], [30, 20, 10])
+    assert_array_equal(counts.period_covs["rain"], [[5, 6], [3, 4], [1, 2]])
+    with pytest.raises(InputError, match=r"line 2 .* 'D' is not in the table of sites"):
+        read("site,year,count / D,2012,1", sites=sites)
+
+
+@pytest.mark.parametrize(
+    ("text", "options", "expected"),
+    [
+        ("A,1,03/05/1970 / B,0,04/05/1970", {"dayfirst": True}, [122, 123]),
+        ("A,1,03/05/1970 / B,0,04/05/1970", {"dayfirst": False}, [63, 94]),
+        ('A,1,"1,234" / B,0,5', {"decimal": ","}, [1.234, 5]),
+        ('A,1,"1,234" / B,0,5', {"decimal": "."}, [1234, 5]),
+        ("A,1,3 / B,0,4a", {"factors": ["x"]}, ["3", "4a"]),
+        ("A,1,3 / B,0,lost", {"missing": ["lost"]}, [3, NA]),
+    ],
+)
+def test_an_ambiguous_value_needs_the_option_that_its_error_names(read, text, options, expected):
+    with pytest.raises(InputError, match=f"line [23] .* column 'x'.*{next(iter(options))}="):
+        read(f"site,count,x / {text}")
+    assert_array_equal(read(f"site,count,x / {text}", **options).site_covs["x"], expected)
+
+
+@pytest.mark.parametrize(
+    ("text", "options", "sites"),
+    [
+        ("site,count / Ash,1 / ASH,0", {"ignore_case": True}, ["Ash"]),
+        ("site,count / Ash,1 / ASH,0", {"ignore_case": False}, ["Ash", "ASH"]),
+        ("route,stop,count / 1,1,3 / 1,2,0 / 2,1,1", {"site": ["route", "stop"]},
+         ["1/1", "1/2", "2/1"]),
+        (",place,year,count / 1,A,2012,1 / 2,A,2013,0", {"site": "place"}, ["A"]),
+        ("id,place,count / 1,A,1 / 2,A,0", {"site": "place"}, ["A"]),
+        ("site,species,count / A,Tit,1 / A,Wren,0 / B,Tit,2", {"select": {"species": "Wren"}},
+         ["A"]),
+        ("site,date,count / A,12-05-03,1 / A,13-06-30,0", {"dayfirst": True}, ["A"]),
+        ("site,N,E,Wren / A,5100,200,3", {"count": "Wren"}, ["A"]),
+    ],
+)  # fmt: skip
+def test_an_ambiguous_table_needs_the_option_that_its_error_names(read, text, options, sites):
+    with pytest.raises(InputError, match=f"{next(iter(options))}="):
+        read(text)
+    assert list(read(text, **options).sites) == sites
+
+
+@pytest.mark.parametrize(
+    ("text", "message", "options", "expected"),
+    [
+        ("A,1,2.5 / B,0,-999.0", "holds -999", {"missing": [-999]}, [2.5, NA]),
+        ("A,1,2 / B,0,none", "'none' is read as missing", {"missing": ["none"]}, [2, NA]),
+        ("A,1,70 m / B,0,5 m", "Remove the unit", {"factors": ["x"]}, ["70 m", "5 m"]),
+        ("A,1,wet / B,0,Wet", "differ only in case", {"ignore_case": True}, ["wet", "wet"]),
+    ],
+)
+def test_a_doubtful_value_warns_until_it_is_settled(read, text, message, options, expected):
+    with pytest.warns(DataWarning, match=message):
+        read(f"site,count,x / {text}")
+    assert_array_equal(read(f"site,count,x / {text}", **options).site_covs["x"], expected)
+
+
+@pytest.mark.parametrize(
+    ("text", "options", "message"),
+    [
+        ("site,jahr,count / A,2012,1 / A,2013,0", {}, "Give period='jahr'"),
+        ("site,year,month,count / A,2012,5,1 / A,2012,6,2 / A,2013,5,0 / A,2013,6,4",
+         {"period": "month"}, "Give period='year'"),
+        ("site,y1,y2 / Total,1,2 / A,1,2 / B,0,0", {}, "'Total' is read as the name of a site"),
+        ("site,year,count / A,2012,1 / A,2013,0 / A,2104,2", {}, "'2104' leaves a gap of 91"),
+        ("site,date,count / A,2012-12-20,1 / A,2013-01-05,0", {}, "may split a season"),
+        ("site,count,x / A,1,2 / B,0", {}, "fewer values than columns in line 3"),
+    ],
+)  # fmt: skip
+def test_a_doubtful_table_warns(read, text, options, message):
+    with pytest.warns(DataWarning, match=message):
+        read(text, **options)
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        ("site,count / A,1 / B,-1", "line 3 of survey.csv, column 'count': '-1' is negative"),
+        ("site,count / A,1 / B,2.5", "'2.5' is not a whole number"),
+        ("site,count / A,1 / B,123456789012", "'123456789012' is above the limit"),
+        ("site,y1,y2 / A,1,0 / B,2,few", "line 3 of survey.csv, column 'y2': 'few'"),
+        ("site,count,x / A,1,hi / A,1,hi / A,0,hi / B,1,5 / C,1,7", "'hi' is not a number"),
+        ("site,year,count / A,2012,1 / A,2013,0 / A,20144,2", "'20144' leaves a gap"),
+        ("site,season,count / A,2012,1 / A,213,0 / B,2012,2", "'213' leaves a gap"),
+        ("site,date,count / A,2012-05-03,1 / A,2012-02-30,0", "'2012-02-30' is not a date"),
+        ("site,count / A,1 / ,0", "a blank names no site"),
+        ("site,count,x / A,1,2 / B,0,2,5", "4 values in line 3"),
+        ('site,count,x / A,1,"big / B,0,x / C,0,y', "quotation mark that is not closed"),
+        ("site,count,count / A,1,2", "'count' twice"),
+        ("site,count / A,NA", "There are no counts"),
+        ("site,count", "no rows of data"),
+        ("", "is empty"),
+        ("PK\x03\x04 cut short", "not an xlsx workbook that can be read"),
+    ],
+)
+def test_errors_say_what_and_where(read, text, message):
+    with pytest.raises(InputError, match=re.escape(message)):
+        read(text)
+
+
+def test_a_sparse_table_is_refused_before_it_is_laid_out(read):
+    rows = " / ".join(f"{i},{i},1" for i in range(8000))
+    with pytest.raises(InputError, match="8,000 sites × 8,000 periods"):
+        read(f"site,period,count / {rows}")
+
+
+def test_a_file_beyond_the_limit_is_refused(tmp_path):
+    with (tmp_path / "big.csv").open("wb") as stream:
+        stream.truncate(MAX_FILE_BYTES + 1)
+    with pytest.raises(InputError, match="larger than the limit"):
+        read_counts(tmp_path / "big.csv")
+
+
+def test_a_missing_file_is_named(tmp_path):
+    with pytest.raises(InputError, match=r"absent\.csv.* cannot be read"):
+        read_counts(tmp_path / "absent.csv")
