@@ -1,0 +1,152 @@
+"""The windowed likelihood and posterior, behind the interface that every engine has."""
+
+import dataclasses
+import functools
+import math
+from dataclasses import dataclass
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Bool, Float
+
+from jaxnmix.core.engines import Evaluation, Posterior
+from jaxnmix.core.multinomial import Multinomial
+from jaxnmix.core.parameters import Values
+from jaxnmix.core.protocols import RepeatedCounts
+from jaxnmix.core.structure import Structure, Survey
+from jaxnmix.core.weights import LOG_ZERO, Weight
+from jaxnmix.core.windows.frames import spreads_of
+from jaxnmix.core.windows.mixing import merged, shares, weighted
+from jaxnmix.core.windows.saddle import find_saddle
+from jaxnmix.core.windows.sweep import Mesh, Sweep, sweep
+from jaxnmix.core.windows.timeline import Timeline, count_steps, timeline_of
+
+
+def serves(structure: Structure) -> bool:
+    """Whether a period's evidence has the form that windows need: a power times factorials."""
+    counted = type(structure.protocol) is RepeatedCounts and not structure.availability
+    exact = structure.dynamics.approximation is None
+    return exact and (counted or isinstance(structure.protocol, Multinomial))
+
+
+def next_side(side: float) -> int:
+    """The next size in a short list, so that similar problems share compiled programs."""
+    if side <= 10:
+        return 10
+    step = 2 ** (int(math.log2(side)) - 2)
+    return step * math.ceil(side / step)
+
+
+@dataclass(frozen=True)
+class Windows:
+    """Sums over windows of N, which follow the parameters. Only their sizes are fixed."""
+
+    side: int = 10  # a window has side² nodes
+    gain_nodes: int = 100  # for negative binomial gains alone
+    depth: float = 36.0  # a window leaves out about exp(-depth) of the posterior
+    # The most single steps that a site takes. None allows for the longest gap in every period.
+    steps: int | None = None
+
+    def widened(self) -> "Windows":
+        """Windows that reach further, with nodes that are closer together."""
+        return Windows(
+            next_side(1.5 * self.side), 3 * self.gain_nodes, 1.5 * self.depth, self.steps
+        )
+
+    @property
+    def mesh(self) -> Mesh:
+        return Mesh(self.side, self.gain_nodes, self.depth)
+
+    def evaluate(self, structure: Structure, values: Values, survey: Survey) -> Evaluation:
+        """Each site's log-likelihood, and whether narrower, coarser windows disagree with it."""
+        return _evaluate(self, structure, values, survey)
+
+    def posterior(self, structure: Structure, values: Values, survey: Survey) -> Posterior:
+        """Each node stands for the whole numbers around it. It is NaN where N was lost track of."""
+        return _posterior(self, structure, values, dataclasses.replace(survey, whole=True))
+
+    def work(self, structure: Structure, values: Values, survey: Survey) -> int:
+        nodes, (_, periods, cells) = self.side**2, survey.y.shape
+        steps = count_steps(structure, survey, self.steps)
+        dynamics, chains = structure.dynamics, 2 if structure.mixture.name == "zip" else 1
+        own_rows = dynamics.parents != "none" and (structure.negbin_gains or not dynamics.linear)
+        step = nodes * (nodes + 2 * self.side if own_rows else 4 * self.side)
+        if structure.negbin_gains:
+            step += self.gain_nodes * nodes * (2 if own_rows else 1)
+        return chains * (steps * step + max(steps + 1, periods) * nodes * cells)
+
+    def sample_paths(
+        self,
+        rng: np.random.Generator,
+        structure: Structure,
+        values: Values,
+        survey: Survey,
+        draws: int,
+    ) -> Float[np.ndarray, "draws sites periods"]:
+        """Whole-number draws from the joint posterior of N in every period."""
+        from jaxnmix.core.windows.paths import sample_paths
+
+        return sample_paths(rng, structure, values, survey, self.mesh, self.steps, draws)
+
+
+@functools.partial(jax.jit, static_argnums=(0, 1))
+def _evaluate(engine: Windows, structure: Structure, values: Values, survey: Survey) -> Evaluation:
+    line = timeline_of(structure, values, survey, engine.steps)
+    saddle = find_saddle(line)
+    spreads = spreads_of(lax.stop_gradient(line), saddle)
+    result = sweep(line, saddle.tilt, spreads, engine.mesh)
+    chains = weighted(structure, values, line, result)
+    loglik = chains.sum(0).logarithm
+    rough = Mesh(round(0.9 * engine.side), round(0.8 * engine.gain_nodes), 0.8 * engine.depth)
+    second = sweep(lax.stop_gradient(line), saddle.tilt, spreads, rough)
+    doubtful = _doubtful(*lax.stop_gradient((line, chains, loglik, result, second)), saddle.found)
+    counted = survey.relevant[:, 0]
+    return jnp.where(counted, loglik, 0.0), doubtful & counted
+
+
+def _doubtful(
+    line: Timeline,
+    chains: Weight,
+    loglik: Float[Array, " sites"],
+    first: Sweep,
+    second: Sweep,
+    found: Bool[Array, " chains"],
+) -> Bool[Array, " sites"]:
+    def by_site(part: Array) -> Array:
+        return part.reshape(chains.log.shape)
+
+    agreement, accuracy = (1e-10, 1e-6) if loglik.dtype == jnp.float64 else (1e-4, 1e-3)
+    ratio = jnp.exp(second.log_scale - first.log_scale) * second.total / first.total
+    share, size = shares(chains), 10 + jnp.abs(loglik)
+    error = jnp.where(share == 0, 0.0, share * by_site(jnp.abs(ratio - 1))).sum(0)
+    # The log factorials cancel all but a few of their digits, which float32 soon runs out of.
+    rounding = jnp.finfo(loglik.dtype).eps * jnp.abs(by_site(line.constant.log)[0])
+    possible = line.constant.log > LOG_ZERO / 2
+    followed = by_site((found & (line.slots[:, -1] <= line.steps)) | ~possible).all(0)
+    accurate = (error < agreement * size) & (rounding < accuracy * size)
+    return ~(followed & (accurate | (loglik == -jnp.inf)))
+
+
+@functools.partial(jax.jit, static_argnums=(0, 1))
+def _posterior(engine: Windows, structure: Structure, values: Values, survey: Survey) -> Posterior:
+    line = timeline_of(structure, values, survey, engine.steps)
+    saddle = find_saddle(line)
+    spreads = spreads_of(lax.stop_gradient(line), saddle)
+
+    def log_total(probe: Array) -> tuple[Array, Sweep]:
+        result = sweep(line, saddle.tilt, spreads, engine.mesh, probe)
+        return jnp.log(jnp.abs(result.total) + jnp.finfo(probe.dtype).tiny ** 0.25).sum(), result
+
+    probe = jnp.zeros((*saddle.tilt.shape, engine.side**2), saddle.tilt.dtype)
+    mass, result = jax.grad(log_total, has_aux=True)(probe)
+    # Rounding leaves the far tails a little either side of 0.
+    mass = jnp.where(saddle.found[:, None, None], jnp.maximum(mass, 0), jnp.nan)
+    n, mass = (
+        jnp.take_along_axis(part, line.slots[..., None], 1, mode="fill")
+        for part in (result.frame.n, mass)
+    )
+    if structure.mixture.name == "zip":
+        n, mass = merged(n, mass, shares(weighted(structure, values, line, result)))
+    return n, mass / mass.sum(-1, keepdims=True)

@@ -1,0 +1,60 @@
+"""The sizes of the windows, which must be fixed before a program is compiled."""
+
+import dataclasses
+import functools
+import math
+
+import jax
+import numpy as np
+
+from jaxnmix.core.parameters import Values
+from jaxnmix.core.structure import Structure, Survey
+from jaxnmix.core.windows.engine import Windows, next_side
+from jaxnmix.core.windows.frames import Spread, Spreads, spreads_of
+from jaxnmix.core.windows.saddle import find_saddle
+from jaxnmix.core.windows.timeline import steps_per_unit, timeline_of
+
+# Room for the parameters to move, and for the coarser pass that checks the result.
+_SPARE = 1.4
+
+
+def plan_windows(structure: Structure, values: Values, survey: Survey) -> Windows:
+    """Windows that suit these counts near these parameters. The arrays must be concrete."""
+    lengths = 1 if structure.poisson_arrivals else np.asarray(survey.gaps)
+    steps = int((np.asarray(survey.moves) * lengths).sum(1).max()) * steps_per_unit(structure)
+    windows = Windows(steps=steps)
+    arrivals = structure.poisson_arrivals and structure.mixture.name != "negbin"
+    if arrivals:
+        # N is then never more skewed than a Poisson count, so there is nothing to find out.
+        return windows
+    whole = dataclasses.replace(survey, whole=True)
+    spreads = jax.tree.map(np.asarray, _spreads(structure, values, whole, steps))
+    nodes = _nodes_needed(spreads.abundance, windows.depth)
+    gain_nodes = windows.gain_nodes
+    if structure.negbin_gains and steps:
+        gains = jax.tree.map(lambda part: part[:, 1:], spreads.gains)
+        gain_nodes = next_side(math.sqrt(_nodes_needed(gains, windows.depth))) ** 2
+    return dataclasses.replace(windows, side=next_side(math.sqrt(nodes)), gain_nodes=gain_nodes)
+
+
+@functools.partial(jax.jit, static_argnums=(0, 3))
+def _spreads(structure: Structure, values: Values, survey: Survey, steps: int) -> Spreads:
+    line = timeline_of(structure, values, survey, steps)
+    return spreads_of(line, find_saddle(line))
+
+
+def _nodes_needed(spread: Spread, depth: float) -> float:
+    """The width over the longest stride that resolves a negative binomial of the same moments.
+
+    A stride h errs by the characteristic function at 2π/h, whose size for variance d times the
+    mean m is (1 + 4d (d - 1) sin²(θ/2))^(-m/2(d - 1)). It falls slowly if there is mass near 0.
+    """
+    with np.errstate(all="ignore"):
+        surplus = np.maximum(spread.variance / spread.excess - 1, 1e-9)
+        size = spread.variance / (surplus * (1 + surplus))
+        sine = np.sqrt(np.expm1(1.5 * depth / size) / (4 * surplus * (1 + surplus)))
+        stride = np.maximum(np.floor(np.pi / np.arcsin(np.minimum(sine, 1)) / 1.5), 1)
+        nodes = spread.width(depth) / stride
+    # A Poisson count peaks at 95 nodes, just before a stride of 2 resolves it.
+    needed = float(np.max(nodes, where=np.isfinite(nodes), initial=0))
+    return needed * (_SPARE if needed > 100 else 1)

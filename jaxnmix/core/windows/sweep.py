@@ -1,0 +1,107 @@
+"""The forward pass over the windows."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Float
+
+from jaxnmix.core import laws
+from jaxnmix.core.weights import Weight
+from jaxnmix.core.windows.factorials import Points, log_excess, log_ratio
+from jaxnmix.core.windows.frames import Frame, Nodes, Spreads
+from jaxnmix.core.windows.saddle import Slots
+from jaxnmix.core.windows.spectral import Waves, transfer_of
+from jaxnmix.core.windows.timeline import Timeline
+
+Chains = Float[Array, " chains"]
+
+
+class Mesh(NamedTuple):
+    side: int  # a window of N has side² nodes
+    gain_nodes: int
+    depth: float  # a window leaves out about exp(-depth) of the posterior
+
+
+class Sweep(NamedTuple):
+    """A chain's likelihood is its constant times exp(log_centre + log_scale) times `total`.
+
+    The first term holds everything that is huge, and does not depend on the mesh. Keeping it out
+    of the sums keeps their digits, and those of their derivatives.
+    """
+
+    log_centre: Chains
+    log_scale: Chains
+    total: Chains
+    frame: Frame
+    # P(N, counts so far), times the next step's tilted total. Its scale is arbitrary.
+    messages: Nodes
+
+
+def _initial(line: Timeline, frame: Frame) -> tuple[Chains, Weight]:
+    """The mixture at the first window's centre, and at its nodes over that."""
+    centre, offsets, lam = frame.centre[:, :1], frame.offsets[:, 0], line.lam[:, None]
+    slope, bend = lam.log, -log_ratio(centre, offsets)
+    if line.alpha is None:
+        at_centre = laws.poisson(lam, Points(centre))
+    else:
+        size = line.alpha[:, None]
+        at_centre = laws.negative_binomial(lam, size, Points(centre))
+        slope += jnp.log1p(centre / size.value) - jnp.log1p(lam.times_exp(-size.log).value)
+        bend += log_excess(size.value + centre, offsets)
+    return at_centre.log[:, 0], Weight(slope * offsets + bend, (lam ** (centre + offsets)).factor)
+
+
+def _evidence(line: Timeline, frame: Frame) -> tuple[Slots, Weight]:
+    """The counts' evidence at each centre, and at the nodes over that."""
+    centre, offsets, missed = frame.centre[..., None], frame.offsets, line.missed[..., None]
+    unseen = centre - line.counts
+    at_centre = log_ratio(unseen, line.counts).sum(-1)
+    orderings = log_ratio(centre[..., None], offsets[..., None, :]) - log_ratio(
+        unseen[..., None], offsets[..., None, :]
+    )
+    factor = (missed ** (frame.n - line.least[..., None])).factor
+    return (
+        at_centre + line.missed.log * (frame.centre - line.least),
+        Weight(missed.log * offsets + orderings.sum(-2), factor),
+    )
+
+
+def sweep(
+    line: Timeline, tilt: Slots, spreads: Spreads, mesh: Mesh, probe: Nodes | float = 0.0
+) -> Sweep:
+    """`probe` is added to the log evidence, so the gradient in it is the posterior."""
+    frame = Frame.around(spreads.abundance, mesh.side**2, mesh.depth)
+    log_first, first = _initial(line, frame)
+    log_evidence, weights = _evidence(line, frame)
+    log_centre = log_first + log_evidence.sum(1)
+    weights = weights.times_exp(frame.log_weight + probe)
+    weights *= first[:, None].or_one(jnp.arange(line.steps + 1)[:, None] == 0)
+    if line.steps:
+        prediction, gains = jax.tree.map(lambda part: part[:, 1:], spreads[1:])
+        summed = None if line.gain_size is None else Frame.around(gains, *mesh[1:])
+        transfer = transfer_of(line, frame, tilt[:, 1:], prediction.width(mesh.depth), summed)
+        log_centre += transfer.log_centre.sum(1)
+        untilt = (tilt * (jnp.arange(line.steps + 1) > 0))[..., None] * frame.offsets
+        weights = weights.times_exp(jnp.pad(transfer.log_nodes, ((0, 0), (0, 1), (0, 0))) - untilt)
+    peak = weights.peak()
+    messages, log_scale = weights.times_exp(-peak).value, peak.sum((1, 2))
+    if line.steps:
+        messages, log_shrinkage = _carried(messages, transfer.leaving, transfer.arriving)
+        log_scale += log_shrinkage
+    return Sweep(log_centre, log_scale, messages[:, -1].sum(-1), frame, messages)
+
+
+def _carried(weights: Nodes, leaving: Waves, arriving: Waves) -> tuple[Nodes, Chains]:
+    def step(message: Array, now: tuple[Array, Waves, Waves]) -> tuple[Array, tuple[Array, Array]]:
+        weight, leaving, arriving = now
+        moved = arriving.synthesise(leaving.analyse(message)) * weight
+        # The scales carry no derivative. It all stays in the message, until the last sum.
+        scale = jnp.abs(lax.stop_gradient(moved)).sum(-1) + jnp.finfo(moved.dtype).tiny ** 0.25
+        return moved / scale[:, None], (message, scale)
+
+    inputs = jax.tree.map(lambda a: jnp.swapaxes(a, 0, 1), (weights[:, 1:], leaving, arriving))
+    last, (earlier, scales) = lax.scan(step, weights[:, 0], inputs)
+    messages = jnp.concatenate([jnp.swapaxes(earlier, 0, 1), last[:, None]], 1)
+    return messages, jnp.log(scales).sum(0)

@@ -1,0 +1,161 @@
+"""Any served model as one kind of chain: single steps, with counts at some of the slots between.
+
+Slot 0 is the study's first time, and step t leads from slot t to slot t + 1. A step is binomial
+survival plus gains whose mean depends on N before the step. Sites that need fewer steps than the
+others end with steps that change nothing.
+"""
+
+import dataclasses
+from dataclasses import dataclass, field
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Bool, Float, Int
+
+from jaxnmix.core.dense import is_static
+from jaxnmix.core.dynamics import DYNAMICS, Dynamics
+from jaxnmix.core.kernels import arrivals_of
+from jaxnmix.core.multinomial import Multinomial
+from jaxnmix.core.parameters import Decoded, Values, rearranged
+from jaxnmix.core.protocols import recorded
+from jaxnmix.core.structure import Structure, Survey
+from jaxnmix.core.weights import LOG_ZERO, Chance, Weight
+from jaxnmix.core.windows.factorials import Points, bounded
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Timeline:
+    """A zip site is two chains: all the occupied ones come first, and then all the empty ones."""
+
+    lam: Weight  # (chains,)
+    alpha: Weight | None
+    # P(counts | N) is `constant` times missed^(N - the largest count) ∏ N!/(N - count)!.
+    constant: Weight  # (chains,)
+    counts: Float[Array, "chains slots counts"]
+    missed: Weight  # (chains, slots)
+    survival: Chance  # (chains, steps)
+    rates: Decoded  # (chains, steps)
+    recruits: Bool[Array, "chains steps"]
+    slots: Int[Array, "chains periods"]
+    dynamics: Dynamics = field(metadata={"static": True})
+
+    @property
+    def steps(self) -> int:
+        return self.recruits.shape[1]
+
+    @property
+    def least(self) -> Float[Array, "chains slots"]:
+        return self.counts.max(-1)
+
+    @property
+    def gain_size(self) -> Weight | None:
+        return bounded(self.rates["gain_alpha"]) if "gain_alpha" in self.rates else None
+
+    def gains(self, parents: Float[Array, "chains steps nodes"], immigrants: bool = True) -> Weight:
+        """Mean gains. The last axis has length 1 if they depend on nobody."""
+        rates = {name: rate for name, rate in self.rates.items() if immigrants or name != "iota"}
+        mean = self.dynamics.gain_mean(rearranged(rates, (..., None)), parents)
+        return mean.or_zero(self.recruits[..., None])
+
+
+def steps_per_unit(structure: Structure) -> int:
+    """Gains that depend on the survivors take a step of their own, after the deaths."""
+    return 2 if structure.dynamics.parents == "survivors" else 1
+
+
+def count_steps(structure: Structure, survey: Survey, planned: int | None) -> int:
+    if is_static(structure, survey):
+        return 0
+    longest = 1 if structure.poisson_arrivals else 2**survey.gap_bits - 1
+    return planned or survey.y.shape[1] * longest * steps_per_unit(structure)
+
+
+def timeline_of(
+    structure: Structure, values: Values, survey: Survey, planned: int | None
+) -> Timeline:
+    sites = len(survey.y)
+    steps = count_steps(structure, survey, planned)
+    decoded = structure.decode(values)
+    lengths = 1 if structure.poisson_arrivals else survey.gaps * steps_per_unit(structure)
+    slots = jnp.cumsum(jnp.where(survey.moves & survey.relevant & (steps > 0), lengths, 0), 1)
+    # The period that each slot belongs to, or leads to.
+    slot = jnp.arange(steps + 1)
+    period = jnp.minimum((slots[:, None, :] < slot[:, None]).sum(-1), slots.shape[1] - 1)
+    left = jnp.take_along_axis(slots, period, 1) - slot
+
+    constant, counts, missed = _evidence(structure, decoded, survey.y, pooled=steps == 0)
+    counts = jnp.where(left[..., None] == 0, jnp.take_along_axis(counts, period[..., None], 1), 0)
+    missed = _gathered(missed, period).or_one(left == 0)
+
+    dynamics, rates = _rates(structure, values, survey, steps)
+    rates, left = _gathered(rates, period[:, 1:]), left[:, 1:]
+    thins = recruits = left >= 0
+    if steps_per_unit(structure) == 2:
+        thins, recruits = thins & (left % 2 == 1), recruits & (left % 2 == 0)
+    certain = Weight(jnp.zeros(left.shape, survey.y.dtype))
+    stay, leave = rates["omega"] if dynamics.survives else (certain.times_exp(LOG_ZERO), certain)
+    survival = Chance(stay.or_one(thins), leave.or_zero(thins))
+
+    def by_site(weight: Weight) -> Weight:
+        return weight.map(lambda part: jnp.broadcast_to(part, (sites,)))
+
+    lam = by_site(decoded["lam"])
+    alpha = by_site(bounded(decoded["alpha"])) if "alpha" in decoded else None
+    line = Timeline(
+        lam, alpha, constant, counts, missed, survival, rates, recruits, slots, dynamics
+    )
+    return _with_empty_starts(line) if "psi" in decoded else line
+
+
+def _gathered(tree: Any, period: Int[Array, "sites slots"]) -> Any:
+    def gather(part: Array) -> Array:
+        if part.shape[1] == 1:
+            return jnp.broadcast_to(part, period.shape)
+        return jnp.take_along_axis(part, period, 1, mode="promise_in_bounds")
+
+    return jax.tree.map(gather, tree)
+
+
+def _evidence(
+    structure: Structure, decoded: Decoded, y: Float[Array, "sites periods cells"], pooled: bool
+) -> tuple[Weight, Float[Array, "sites periods counts"], Weight]:
+    """Where N never changes, all of the periods are pooled into the first."""
+    constant, (missed,) = structure.protocol.summarise(y, decoded, Points(jnp.zeros(1, y.dtype)))
+    missed = missed.map(lambda part: jnp.broadcast_to(part, y.shape[:2]))
+    counts = recorded(y)[1]
+    if isinstance(structure.protocol, Multinomial):
+        counts = counts.sum(-1, keepdims=True)
+    if not pooled:
+        return constant.prod(), counts, missed
+    least = counts.max(-1)
+    constant *= missed ** (least.max(1, keepdims=True) - least)
+    return constant.prod(), counts.reshape(len(y), 1, -1), missed.prod()[:, None]
+
+
+def _rates(
+    structure: Structure, values: Values, survey: Survey, steps: int
+) -> tuple[Dynamics, Decoded]:
+    if steps == 0:
+        nothing = jnp.zeros((1, 1), survey.y.dtype)
+        return DYNAMICS["reshuffle"], {"lam": Weight(nothing)}
+    if structure.poisson_arrivals:
+        survival, gains = arrivals_of(structure, values, survey)
+        return DYNAMICS["constant"], {"omega": survival, "gamma": gains}
+    return structure.dynamics, structure.decode(structure.rates(values))
+
+
+def _with_empty_starts(line: Timeline) -> Timeline:
+    arrives = line.gains(jnp.zeros((1, 1, 1), line.counts.dtype)).log[..., 0] > LOG_ZERO / 2
+    reached = jnp.pad(lax.cummax(arrives.astype(jnp.int32), 1), ((0, 0), (1, 0))) > 0
+    possible = (reached | (line.least == 0)).all(1)
+    # A chain that cannot give its counts has no posterior to look for, so it is given none.
+    empty = dataclasses.replace(
+        line,
+        lam=line.lam.or_zero(jnp.zeros_like(possible)),
+        constant=line.constant.or_zero(possible),
+        counts=jnp.where(possible[:, None, None], line.counts, 0),
+    )
+    return jax.tree.map(lambda *halves: jnp.concatenate(halves), line, empty)
