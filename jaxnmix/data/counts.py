@@ -139,7 +139,7 @@ class Counts:
         """
         style = Style(factors=factors, dayfirst=dayfirst, ignore_case=ignore_case)
         table = Table.from_frame(frame, style, [], "frame")
-        names = {"count": count, "period": period, "visit": visit, "time": time}
+        names: dict[str, Any] = {"count": count, "period": period, "visit": visit, "time": time}
         roles = named_roles(table, site=site, period_length=period_length, **names)
         listed = None if sites is None else Table.from_frame(sites, style, table.notes, "sites")
         return cls(**long_arguments(table, roles, listed))
@@ -209,7 +209,8 @@ class Counts:
         )
         arguments["site_covs"] = arguments.get("site_covs", {}) | dict(self.site_covs)
         arguments["levels"] = self.levels
-        return Counts(**arguments)._with(sites=self.sites, notes=self.notes)
+        note = f"The visits are regrouped by {time!r}, with period_length={period_length!r}."
+        return Counts(**arguments)._with(sites=self.sites, notes=(*self.notes, note))
 
     def take(self, site_indices: Any) -> "Counts":
         """The sites at these positions, in this order. A site may be taken more than once."""

@@ -23,6 +23,8 @@ from jaxnmix.errors import InputError, suggest
 
 Mask = Bool[np.ndarray, "..."]
 
+_TRUTH = ("FALSE", "TRUE")
+
 
 @dataclass(frozen=True, eq=False)
 class Design:
@@ -98,7 +100,7 @@ def build_design(
         if fault := _first_undefined(values, live):
             raise InputError(
                 f"{fault[0]} is not finite at {place(counts, fault[1])}. Correct the value there, "
-                "or use a transform that is defined for it."
+                "or use a transform, or a list of levels, that covers it."
             )
         factors = {n: _live_levels(v, live) for n, v in values.items() if isinstance(v, Factor)}
         values.update(factors)
@@ -138,7 +140,7 @@ def _factor_values(
             undefined(value)
         except InputError as error:
             raise InputError(f"{node} cannot be computed, because {error}") from None
-        values[node] = as_factor(value) if isinstance(value, Logical) else value
+        values[node] = as_factor(value).recode(_TRUTH) if isinstance(value, Logical) else value
     return values
 
 
@@ -160,6 +162,9 @@ def _first_undefined(
 
 
 def _live_levels(factor: Factor, live: Mask) -> Factor:
+    if factor.levels is _TRUTH:
+        # As in R, a comparison that never holds keeps its column, so that it does not go unseen.
+        return factor
     codes, live = np.broadcast_arrays(factor.codes, live)
     seen = np.flatnonzero(np.bincount(codes[live], minlength=1))
     return factor.recode([factor.levels[code] for code in seen])

@@ -15,7 +15,7 @@ formulas <- c(
   "~ x:a", "~ a / x", "~ 0 + a + b", "~ x + b - 1", "~ 0 + a:b", "~ (x + area + b)^2",
   "~ x * area * b - x:area:b", "~ x + (area - x)", "~ b * poly(x, 2)", "~ I(x > 3) + log(x, 2)",
   "~ relevel(factor(a), ref = 'wet')", "~ ifelse(a %in% c('wet', 'mid'), x, 0)",
-  "~ I(x - mean(x, na.rm = TRUE))"
+  "~ I(x - mean(x, na.rm = TRUE))", "~ x + I(a == 'bog')"
 )
 # R reuses what it learnt from the first data only for a scale() or poly() that is a whole term.
 relearnt <- c("~ I(scale(x)^2)", "~ I(x - mean(x, na.rm = TRUE))")

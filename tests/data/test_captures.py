@@ -9,7 +9,7 @@ from numpy.testing import assert_array_equal
 
 from jaxnmix.data.counts import Counts
 from jaxnmix.data.files.read import read_captures
-from jaxnmix.errors import InputError
+from jaxnmix.errors import DataWarning, InputError
 from jaxnmix.limits import MAX_OCCASIONS
 
 NA = np.nan
@@ -31,6 +31,7 @@ def read(write):
     [
         ("site,history / A,011 / A,100 / A,011", {}),
         ("site,ch / A,11 / A,100 / A,11", {"occasions": 3}),
+        ("site,ch / A,11.0 / A,100.0 / A,11.0", {"occasions": 3}),
         ("site,history,freq / A,011,2 / A,100,1", {}),
         ("site,occ1,occ2,occ3 / A,0,1,1 / A,1,0,0 / A,0,1,1", {}),
         ("site,a,b,c / A,,x,x / A,x,, / A,,x,x", {"history": ["a", "b", "c"], "blank": "zero"}),
@@ -83,6 +84,7 @@ def test_periods_and_their_covariates(read):
     [
         ("site,history / A,01 / Q,11", {}, "line 3 of survey.csv, column 'site': 'Q' is not in"),
         ("site,history / A,101 / A,11", {}, "occasions="),
+        ("site,history / A,101.0", {}, "holds numbers"),
         ("site,history / A,12", {}, "'12' is not a history"),
         ("site,history / A,00", {}, "no detection"),
         ("site,history / A,1. / A,11", {}, "missing for one animal and recorded for another"),
@@ -109,3 +111,10 @@ def test_a_frame_of_numbers_has_lost_its_leading_zeros():
         Counts.from_captures(animals, sites=sites)
     counts = Counts.from_captures(animals, sites=sites, occasions=3)
     assert_array_equal(counts.y[:, 0], [[0] * 7, [0, 1, 1, 0, 0, 0, 0]])
+
+
+def test_dates_of_several_years_are_not_pooled_in_silence(read):
+    text = "site,date,history / A,2012-05-01,01 / A,2013-05-01,01"
+    with pytest.warns(DataWarning, match="2012, 2013 in 'date' are pooled"):
+        read(text)
+    assert_array_equal(read(text, period=False).y[0], [[2, 0, 0]])

@@ -91,8 +91,7 @@ def test_an_ambiguous_value_needs_the_option_that_its_error_names(read, text, op
          ["1/1", "1/2", "2/1"]),
         (",place,year,count / 1,A,2012,1 / 2,A,2013,0", {"site": "place"}, ["A"]),
         ("id,place,count / 1,A,1 / 2,A,0", {"site": "place"}, ["A"]),
-        ("site,species,count / A,Tit,1 / A,Wren,0 / B,Tit,2", {"select": {"species": "Wren"}},
-         ["A"]),
+        ("site,species,count / A,Tit,1 / A,Wren,0", {"select": {"species": "Wren"}}, ["A"]),
         ("site,date,count / A,12-05-03,1 / A,13-06-30,0", {"dayfirst": True}, ["A"]),
         ("site,N,E,Wren / A,5100,200,3", {"count": "Wren"}, ["A"]),
     ],
@@ -127,6 +126,7 @@ def test_a_doubtful_value_warns_until_it_is_settled(read, text, message, options
         ("site,y1,y2 / Total,1,2 / A,1,2 / B,0,0", {}, "'Total' is read as the name of a site"),
         ("site,year,count / A,2012,1 / A,2013,0 / A,2104,2", {}, "'2104' leaves a gap of 91"),
         ("site,date,count / A,2012-12-20,1 / A,2013-01-05,0", {}, "may split a season"),
+        (",2012,,2013, / site,1,2,3,4 / A,1,2,3,0", {}, "years in line 1 .* are left out"),
         ("site,count,x / A,1,2 / B,0", {}, "fewer values than columns in line 3"),
     ],
 )  # fmt: skip
@@ -177,3 +177,16 @@ def test_a_file_beyond_the_limit_is_refused(tmp_path):
 def test_a_missing_file_is_named(tmp_path):
     with pytest.raises(InputError, match=r"absent\.csv.* cannot be read"):
         read_counts(tmp_path / "absent.csv")
+
+
+def test_a_survey_that_found_only_other_species_is_a_zero_once_the_user_says_so(read):
+    text = (
+        "id,site,year,species,count / 1,A,2012,Wren,1 / 2,A,2012,Tit,5 / 3,A,2013,Tit,NA / "
+        "4,B,2012,Tit,2 / 5,B,2012,Jay,1 / 6,B,2013,Wren,3 / 7,C,2013,Jay,1 / 8,D,2013,Jay,1"
+    )
+    select = {"species": "Wren", "site": ["A", "B", "C"]}
+    with pytest.warns(DataWarning, match=r"only for other species \(3 of them, first line 4"):
+        read(text, select=select)
+    assert_array_equal(read(text, select=select, blank="missed").y[..., 0], [[1, NA], [NA, 3]])
+    zeros = read(text, select=select, blank="zero")
+    assert_array_equal(zeros.y[..., 0], [[1, NA], [0, 3], [NA, 0]])

@@ -40,6 +40,11 @@ def sheet_table(sheet: Sheet, expected: Sequence[str], style: Style, notes: list
     table = Table({}, pd.Index([]), style, notes, sheet.name, sheet.separator)
     if top:
         table.note(f"The header is in {sheet.line(top)}, and what is above it is left out.")
+    if top and sum(map(_is_year, sheet.row(top - 1))) > 1:
+        table.warn(
+            f"The years in {sheet.line(top - 1)} are left out, because a header is one row. If "
+            "they group the columns, put them into the columns' names, as in y.2012.1."
+        )
     rows = _without_headers(sheet, top, _data_rows(sheet, top, table), table)
     if not len(rows):
         raise InputError(f"{sheet.name} has a header but no rows of data.")
@@ -48,6 +53,10 @@ def sheet_table(sheet: Sheet, expected: Sequence[str], style: Style, notes: list
         for name, position in _names(sheet, top, rows, table).items()
     }
     return replace(table, columns=columns, lines=pd.Index(sheet.lines[rows]))
+
+
+def _is_year(text: str) -> bool:
+    return re.fullmatch(r"(19|20)\d\d", text) is not None
 
 
 def _data_rows(sheet: Sheet, top: int, table: Table) -> Rows:

@@ -6,10 +6,11 @@ from typing import Any
 import pandas as pd
 
 from jaxnmix.data.counts import Counts
-from jaxnmix.data.files.source import FilePath, Reader, drop_columns, select_rows
+from jaxnmix.data.files.source import FilePath, Reader, drop_columns
 from jaxnmix.data.tables.captures import Survey, capture_arguments
 from jaxnmix.data.tables.layout import Request, as_long
 from jaxnmix.data.tables.long import long_arguments
+from jaxnmix.data.tables.selection import select_rows
 from jaxnmix.data.tables.table import Style, as_list
 
 
@@ -53,7 +54,8 @@ def read_counts(
         sites: A file or data frame with one row for each site, and its covariates.
         select: Keeps the rows with these values, such as `{"species": "Wren"}`.
         ignore: Columns to leave out.
-        blank: Whether a blank count is "zero" or "missed".
+        blank: Whether a blank count is "zero" or "missed". It also settles the surveys that have
+            no row for the species in `select`.
         missing: More spellings of a missing value, such as -999.
         decimal: The decimal mark, "." or ",".
         encoding, separator: Of a text file, where the automatic choice is wrong.
@@ -61,9 +63,9 @@ def read_counts(
     """
     style = Style(blank, decimal, dayfirst, ignore_case, missing, factors)
     reader = Reader(style, encoding, separator, _names(site, count, period, visit))
-    table = select_rows(reader.table(path, sheet), select)
-    table, listed = drop_columns(table, reader.sites(sites, sites_sheet, path), ignore)
     request = Request(site, count, period, visit, period_length, time, across, n_periods)
+    table = select_rows(reader.table(path, sheet), select, request)
+    table, listed = drop_columns(table, reader.sites(sites, sites_sheet, path), ignore)
     return Counts(**long_arguments(*as_long(table, request), listed))
 
 

@@ -1,19 +1,16 @@
-"""A path as a table, and the rows and columns of it that the user wants."""
+"""A path as a table, and the columns of it that the user wants."""
 
 import os
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-
 from jaxnmix.data.files.header import header_row, sheet_table
 from jaxnmix.data.files.text import read_text
 from jaxnmix.data.files.workbook import read_workbook
-from jaxnmix.data.labels import find_name, label_text
+from jaxnmix.data.labels import find_name
 from jaxnmix.data.limits import MAX_FILE_BYTES
-from jaxnmix.data.tables.cells import loose
 from jaxnmix.data.tables.families import find_families
 from jaxnmix.data.tables.table import Style, Table, as_list
 from jaxnmix.errors import InputError, suggest
@@ -97,28 +94,3 @@ def drop_columns(table: Table, sites: Table | None, ignore: Any) -> tuple[Table,
             raise InputError(f"ignore= names {name!r}, not a column. {suggest(name, names)}")
         gone += groups[found]
     return table.without(*gone), sites and sites.without(*gone)
-
-
-def select_rows(table: Table, select: Mapping[str, Any] | None) -> Table:
-    """The rows that have one of the given values in each of the given columns."""
-    if select is None:
-        return table
-    if not isinstance(select, Mapping):
-        raise InputError(f"select must be like {{'species': 'Wren'}}, not {select!r}.")
-    kept = np.ones(len(table), dtype=bool)
-    for column, values in select.items():
-        name = table.find(column, "select")
-        codes, texts = table.distinct(name)
-        wanted = {label_text(value) for value in as_list(values)}
-        if absent := sorted(wanted.difference(texts)):
-            hint = suggest(absent[0], texts[:5_000])
-            raise InputError(f"select= asks for {absent[0]!r}, which is not in {name!r}. {hint}")
-        alike = {loose(value) for value in wanted}
-        near = np.array([text not in wanted and loose(text) in alike for text in texts])[codes]
-        if table.style.ignore_case is None:
-            cure = "Give ignore_case=True to select it too, or ignore_case=False to leave it."
-            table.refuse(near, name, f"differs from a selected value only in case. {cure}")
-        exact = np.array([text in wanted for text in texts])[codes]
-        kept &= exact | near if table.style.ignore_case else exact
-    table.note(f"select= keeps {kept.sum():,} of the {len(table):,} rows.")
-    return table.take(np.flatnonzero(kept))

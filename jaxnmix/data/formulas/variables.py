@@ -51,10 +51,10 @@ def _lookup(name: str, counts: Counts) -> tuple[Covariate, Levels | None]:
     covariates = {**counts.site_covs, **counts.period_covs, **counts.visit_covs}
     if (found := find_name(name, covariates)) is not None:
         return covariates[found], counts.levels.get(found)
-    if name not in _BUILT_IN:
-        known = dict.fromkeys([*covariates, "period", "visit"])
+    if (found := find_name(name, _BUILT_IN)) is None:
+        known = dict.fromkeys([*covariates, "site", "period", "visit"])
         raise InputError(f"there is no covariate {name!r}. {suggest(name, known)}")
-    axis = _BUILT_IN[name]
+    axis = _BUILT_IN[found]
     labels = (counts.sites, counts.periods, counts.visits)[axis]
     is_number = labels.dtype.kind in "iuf"
     array, levels = as_covariate(name, labels, None if is_number else labels.unique())

@@ -1,5 +1,6 @@
 """One row for each animal, tabulated into the cells of a multinomial protocol."""
 
+import re
 from dataclasses import dataclass
 from typing import Any
 
@@ -54,6 +55,8 @@ def capture_arguments(table: Table, site_table: Table | None, survey: Survey) ->
     period = choose(rest, survey.period, "period", (*vocabulary.PERIOD, "survey", "visit"))
     count = choose(rest, survey.count, "count", vocabulary.FREQUENCY)
     _report(rest, site, names, period, count)
+    if period is None and survey.period is None:
+        _check_one_year(rest)
     periods, known = capture_periods(table, listed, period, sites, survey.periods)
     needs = _cell_occasions(survey.protocol, histories.shape[1])
     shape = (len(listed.labels), len(periods.labels), len(needs))
@@ -122,6 +125,16 @@ def _report(
     table.note(f"Read {', '.join(parts)}.")
     if unused := table.without(*site, period, count, ROW_NAMES).columns:
         table.note(f"Covariates of single animals are not used: {listing(unused)}.")
+
+
+def _check_one_year(table: Table) -> None:
+    for name in vocabulary.columns_called(table.columns, vocabulary.DATE):
+        years = set(re.findall(r"\b(?:19|20)\d\d\b", " ".join(table.distinct(name)[1])))
+        if len(years) > 1:
+            table.warn(
+                f"The animals of {listing(sorted(years))} in {name!r} are pooled in one period. "
+                "Add a column of periods and name it with period=, or give period=False to confirm."
+            )
 
 
 def _weights(table: Table, count: str | None, name: str, histories: Histories) -> np.ndarray:

@@ -77,8 +77,12 @@ def read_patterns(table: Table, name: str, occasions: int | None) -> Histories:
     odd = np.array([not set(text) <= set(_MARKS) for text in texts], dtype=bool)
     table.refuse(odd[codes], name, "is not a history. Write 1, 0 or '.' for each occasion.")
     cure = "If leading zeros were lost, give the number of occasions with occasions=."
+    # A program that took the histories for numbers writes 011 as 11.0.
+    are_floats = all(re.fullmatch(r"(1[01]*\.0)?", text) for text in texts) and any(texts)
+    if are_floats and occasions is not None and set(map(len, texts)) - {0, occasions}:
+        texts = [text.removesuffix(".0") for text in texts]
     if occasions is None:
-        if table.columns[name].dtype.kind in "iuf":
+        if are_floats or table.columns[name].dtype.kind in "iuf":
             raise InputError(f"Column {name!r} holds numbers, so 011 would be 11 there. {cure}")
         width = max(map(len, texts), default=0)
     else:

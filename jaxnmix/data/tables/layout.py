@@ -41,7 +41,7 @@ class Request:
 
 def as_long(table: Table, request: Request) -> tuple[Table, Roles]:
     """Stack any numbered columns of counts, and settle the columns that the user did not name."""
-    count, family = _count_columns(table, request.count)
+    count, family = count_columns(table, request.count)
     named = [n for o in (request.site, request.period, request.visit) if o for n in as_list(o)]
     free = table.without(count, *family.values())
 
@@ -98,7 +98,7 @@ def _period_column(table: Table, request: Request) -> str | None:
     return choose(table.without(*unfit), None, "period", vocabulary.DATE)
 
 
-def _count_columns(table: Table, option: Any) -> tuple[str, Family]:
+def count_columns(table: Table, option: Any) -> tuple[str, Family]:
     """The column of counts, or the stem and the members of a family of them."""
     families = find_families(table.columns)
     if option is None:
@@ -134,7 +134,8 @@ def _obvious_counts(table: Table, families: dict[str, Family]) -> tuple[str, Fam
     groups += [[(s, several[s]) for s in columns_called(several, stems)] for stems in _STEMS]
     if len(days := list(filter(is_date, table.columns))) > 1:
         groups.append([("", _in_order(days))])
-    for found in (*groups, [(name, {}) for name in names]):
+    groups.append([(name, {}) for name in names])
+    for found in groups:
         if len(found) == 1:
             return found[0]
         if found:

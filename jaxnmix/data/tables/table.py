@@ -138,7 +138,12 @@ class Table:
 
     def distinct(self, name: str) -> tuple[Rows, list[str]]:
         """A column's distinct texts and each row's position among them. Missing is ''."""
-        codes, seen = pd.factorize(self.columns[name])
+        try:
+            codes, seen = pd.factorize(self.columns[name])
+        except TypeError as error:
+            raise InputError(
+                f"Column {name!r} must hold one number or label in each row ({error}). Drop it."
+            ) from None
         texts = [item if type(item) is str else label_text(item) for item in seen.tolist()]
         return (
             (codes, texts)
