@@ -69,7 +69,8 @@ class Frame(NamedTuple):
 
 def _tail(excess: Slots, variance: Slots) -> Slots:
     """That of a Poisson, or of the negative binomial with these moments."""
-    return jnp.maximum(variance / excess - 2 / 3, 1 / 3)
+    # The search stops early on means near 0, so they need not agree with their variances.
+    return jnp.maximum(variance / jnp.maximum(excess, 0.05) - 2 / 3, 1 / 3)
 
 
 def spreads_of(line: Timeline, saddle: Saddle) -> Spreads:
@@ -84,7 +85,7 @@ def spreads_of(line: Timeline, saddle: Saddle) -> Spreads:
         # The counts can confine the gains far more than their own law does.
         confined = saddle.information / (1 + saddle.information * carried)
         variance = gains.variance / (1 + gains.variance * confined)
-        gains = gains._replace(variance=variance, tail=_tail(gains.excess + 1e-30, variance))
+        gains = gains._replace(variance=variance, tail=_tail(gains.excess, variance))
     if line.steps and (line.alpha is not None or line.gain_size is not None):
         shrink = 1 / (1 + (saddle.survivor_variance + saddle.gain_variance) * saddle.information)
         fresh = gains.tail / (1 + gains.variance * saddle.information)

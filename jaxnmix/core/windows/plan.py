@@ -50,7 +50,7 @@ def _nodes_needed(spread: Spread, depth: float) -> float:
     mean m is (1 + 4d (d - 1) sin²(θ/2))^(-m/2(d - 1)). It falls slowly if there is mass near 0.
     """
     with np.errstate(all="ignore"):
-        surplus = np.maximum(spread.variance / spread.excess - 1, 1e-9)
+        surplus = np.maximum(spread.variance / np.maximum(spread.excess, 0.05) - 1, 1e-9)
         size = spread.variance / (surplus * (1 + surplus))
         sine = np.sqrt(np.expm1(1.5 * depth / size) / (4 * surplus * (1 + surplus)))
         stride = np.maximum(np.floor(np.pi / np.arcsin(np.minimum(sine, 1)) / 1.5), 1)
