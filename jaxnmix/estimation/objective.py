@@ -13,6 +13,7 @@ from jaxtyping import Float, Int
 from jaxnmix.core.engines import Engine
 from jaxnmix.estimation.programs import Care, curvature_program
 from jaxnmix.estimation.sharding import placed
+from jaxnmix.estimation.threads import map_in_threads
 from jaxnmix.model.likelihood import Likelihood
 from jaxnmix.model.ranges import bucket, check_memory, site_work
 
@@ -57,7 +58,13 @@ class Objective:
 
     def __call__(self, at: Vector) -> Point:
         program = curvature_program(self.care, self.mesh)
-        return Point.unpacked(at, sum(np.asarray(program(*chunk, at)) for chunk in self._chunks))
+
+        def evaluate(chunk: Any) -> np.ndarray:
+            return np.asarray(program(*chunk, at))
+
+        # Devices that exchange sums must all take the chunks in one order.
+        spread = map_in_threads if self.mesh is None else map
+        return Point.unpacked(at, functools.reduce(np.add, spread(evaluate, self._chunks)))
 
     def with_engine(self, engine: Engine) -> "Objective":
         likelihood = replace(self.likelihood, engine=engine)

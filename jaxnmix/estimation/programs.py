@@ -3,14 +3,17 @@
 import enum
 import functools
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any
 
 import jax
 import jax.numpy as jnp
+from jax import lax
 from jax.sharding import Mesh
 from jaxtyping import Array, Float
 
 from jaxnmix.core import dense
+from jaxnmix.core.compiling import quick_jit
 from jaxnmix.core.curvature import Curvature, curvature, curvature_by_differentiation
 from jaxnmix.core.engines import Dense
 from jaxnmix.estimation.sharding import summed_over_devices
@@ -58,8 +61,7 @@ def _curvature(
             loglik = dense.site_log_likelihood(structure, values, survey, engine.K, tilt)
         return jnp.where(copies > 0, loglik * copies, 0).sum(), (doubtful * copies).sum()
 
-    states = engine.K + 1 if isinstance(engine, Dense) else 0
-    return curvature_by_differentiation(total, coefficients, states)
+    return curvature_by_differentiation(total, coefficients, _states(likelihood))
 
 
 def _packed(care: Care, *arguments: Any) -> Float[Array, " numbers"]:
@@ -67,15 +69,37 @@ def _packed(care: Care, *arguments: Any) -> Float[Array, " numbers"]:
     return jnp.concatenate([part.ravel() for part in _curvature(care, *arguments)])
 
 
-def compiler_options() -> dict[str, Any]:
-    """XLA's older CPU code generator compiles these programs sooner, and they run no slower."""
-    return {"xla_cpu_use_fusion_emitters": False} if jax.default_backend() == "cpu" else {}
-
-
 @functools.cache
-def curvature_program(care: Care, mesh: Mesh | None) -> Callable[..., Float[Array, " numbers"]]:
+def curvature_program(
+    care: Care, mesh: Mesh | None, brief: bool = False
+) -> Callable[..., Float[Array, " numbers"]]:
     """(likelihood, copies, coefficients) -> the fields of a Curvature, end to end."""
     program = functools.partial(_packed, care)
     if mesh is not None:
         program = summed_over_devices(program, mesh)
-    return jax.jit(program, compiler_options=compiler_options())
+    return quick_jit(program)
+
+
+@quick_jit
+def batch_program(
+    likelihood: Likelihood,
+    y: Float[Array, "batch sites periods cells"],
+    copies: Float[Array, "batch sites"],
+    coefficients: Float[Array, "batch coefficients"],
+) -> Float[Array, "batch numbers"]:
+    """The same for many sets of counts. A member whose sites all count for nothing is skipped."""
+    size = coefficients.shape[1]
+    skipped = jnp.zeros(2 + size + size**2 + _states(likelihood), coefficients.dtype)
+
+    def member(own: tuple[Array, Array, Array]) -> Array:
+        y, copies, at = own
+        holding = replace(likelihood, survey=replace(likelihood.survey, y=y))
+        return lax.cond(copies.any(), lambda: _packed(Care.SCALED, holding, copies, at), lambda: skipped)
+
+    # One member at a time stays within a CPU's cache.
+    members = (y, copies, coefficients)
+    return lax.map(member, members) if jax.default_backend() == "cpu" else jax.vmap(member)(members)
+
+
+def _states(likelihood: Likelihood) -> int:
+    return 0 if likelihood.K is None else likelihood.K + 1
