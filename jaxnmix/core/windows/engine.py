@@ -55,6 +55,11 @@ class Windows:
             next_side(1.5 * self.side), 3 * self.gain_nodes, 1.5 * self.depth, self.steps
         )
 
+    def covering(self, other: "Windows") -> "Windows":
+        """These windows, with no fewer nodes than the others."""
+        side, gain_nodes = max(self.side, other.side), max(self.gain_nodes, other.gain_nodes)
+        return dataclasses.replace(self, side=side, gain_nodes=gain_nodes)
+
     @property
     def mesh(self) -> Mesh:
         return Mesh(self.side, self.gain_nodes, self.depth)

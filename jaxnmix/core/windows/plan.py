@@ -6,9 +6,12 @@ import math
 
 import jax
 import numpy as np
+from jaxtyping import Array, Bool
 
+from jaxnmix.core.compiling import quick_jit
 from jaxnmix.core.parameters import Values
 from jaxnmix.core.structure import Structure, Survey
+from jaxnmix.core.weights import LOG_ZERO
 from jaxnmix.core.windows.engine import Windows, next_side
 from jaxnmix.core.windows.frames import Spread, Spreads, spreads_of
 from jaxnmix.core.windows.saddle import find_saddle
@@ -27,8 +30,10 @@ def plan_windows(structure: Structure, values: Values, survey: Survey) -> Window
     if arrivals:
         # N is then never more skewed than a Poisson count, so there is nothing to find out.
         return windows
-    whole = dataclasses.replace(survey, whole=True)
-    spreads = jax.tree.map(np.asarray, _spreads(structure, values, whole, steps))
+    spreads, found = jax.tree.map(np.asarray, _spreads(structure, values, survey, steps))
+    # Sites with no counts add nothing, however wide their N may be.
+    counted = np.resize(~np.isnan(survey.y).all((1, 2)), len(found))
+    spreads = jax.tree.map(lambda part: part[counted & found], spreads)
     nodes = _nodes_needed(spreads.abundance, windows.depth)
     gain_nodes = windows.gain_nodes
     if structure.negbin_gains and steps:
@@ -37,10 +42,13 @@ def plan_windows(structure: Structure, values: Values, survey: Survey) -> Window
     return dataclasses.replace(windows, side=next_side(math.sqrt(nodes)), gain_nodes=gain_nodes)
 
 
-@functools.partial(jax.jit, static_argnums=(0, 3))
-def _spreads(structure: Structure, values: Values, survey: Survey, steps: int) -> Spreads:
+@functools.partial(quick_jit, brief=True, static_argnums=(0, 3))
+def _spreads(
+    structure: Structure, values: Values, survey: Survey, steps: int
+) -> tuple[Spreads, Bool[Array, " chains"]]:
     line = timeline_of(structure, values, survey, steps)
-    return spreads_of(line, find_saddle(line))
+    saddle = find_saddle(line)
+    return spreads_of(line, saddle), saddle.found & (line.constant.log > LOG_ZERO / 2)
 
 
 def _nodes_needed(spread: Spread, depth: float) -> float:

@@ -38,7 +38,7 @@ class Waves(NamedTuple):
     def linear(start: Spectrum, slope: Spectrum, side: int) -> "Waves":
         """exp(start + slope · node)."""
         ramp = slope[..., None, :] * jnp.arange(side, dtype=slope.real.dtype)[:, None]
-        return Waves(jnp.exp(start[..., None, :] + side * ramp), jnp.exp(ramp))
+        return Waves(_exp(start[..., None, :] + side * ramp), _exp(ramp))
 
     def analyse(
         self, message: Float[Array, "chains nodes"]
@@ -66,6 +66,16 @@ def _product(first: Array, second: Array) -> Array:
     return jnp.matmul(first, second, precision=lax.Precision.HIGHEST)
 
 
+@jax.custom_jvp
+def _exp(z: Array) -> Array:
+    """Without the guards against overflow, which XLA's own takes long to compile."""
+    size = jnp.exp(z.real)
+    return lax.complex(size * jnp.cos(z.imag), size * jnp.sin(z.imag))
+
+
+_exp.defjvps(lambda tangent, result, _: tangent * result)
+
+
 def _imaginary(angle: Array) -> Array:
     return lax.complex(jnp.zeros_like(angle), angle)
 
@@ -73,7 +83,9 @@ def _imaginary(angle: Array) -> Array:
 def tilted(survival: Chance, tilt: Slots) -> tuple[Slots, Slots, Slots]:
     """log(1 - ω + ωr), and the tilted chances of staying and of leaving."""
     stay = survival.yes.times_exp(tilt)
-    log_total = (stay + survival.no).log
+    # The total is raised to the power N, so near 1 it needs more than its absolute accuracy.
+    slight = jnp.log1p(survival.yes.value * jnp.expm1(jnp.clip(tilt, -1, 1)))
+    log_total = jnp.where(jnp.abs(tilt) < 1, slight, (stay + survival.no).log)
     return log_total, stay.times_exp(-log_total).value, survival.no.times_exp(-log_total).value
 
 
@@ -137,7 +149,7 @@ def _poisson(
             + mean.times_exp(tilt).value[..., None] * circle[..., None, :]
         )
         log_nodes = _grown(mean, tilt) - log_centre
-        return _general_waves(jnp.exp(exponent)), log_centre[..., 0], log_nodes
+        return _general_waves(_exp(exponent)), log_centre[..., 0], log_nodes
     start = line.gains(0 * centre).times_exp(tilt).value * circle
     if line.dynamics.parents == "none":
         return _linear_waves(frame, start, survivor), log_centre[..., 0], 0 * frame.offsets
@@ -166,5 +178,5 @@ def _by_summing(
         waves = _linear_waves(frame, 0.0, survivor)
         waves = waves._replace(coarse=waves.coarse * spectra)
     else:
-        waves = _general_waves(jnp.exp(frame.n[..., None] * survivor[..., None, :]) * spectra)
+        waves = _general_waves(_exp(frame.n[..., None] * survivor[..., None, :]) * spectra)
     return waves, tilt * gains.centre, peak[..., 0]

@@ -7,9 +7,8 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
-from jaxnmix.core import laws
 from jaxnmix.core.weights import Weight
-from jaxnmix.core.windows.factorials import Points, log_excess, log_ratio
+from jaxnmix.core.windows.factorials import log_excess, log_mass, log_ratio
 from jaxnmix.core.windows.frames import Frame, Nodes, Spreads
 from jaxnmix.core.windows.saddle import Slots
 from jaxnmix.core.windows.spectral import Waves, transfer_of
@@ -40,31 +39,30 @@ class Sweep(NamedTuple):
 
 
 def _initial(line: Timeline, frame: Frame) -> tuple[Chains, Weight]:
-    """The mixture at the first window's centre, and at its nodes over that."""
+    """The mixture at the first window's centre, and at its nodes over that, but for 1/N!."""
     centre, offsets, lam = frame.centre[:, :1], frame.offsets[:, 0], line.lam[:, None]
-    slope, bend = lam.log, -log_ratio(centre, offsets)
-    if line.alpha is None:
-        at_centre = laws.poisson(lam, Points(centre))
-    else:
+    log = lam.log * offsets
+    if line.alpha is not None:
         size = line.alpha[:, None]
-        at_centre = laws.negative_binomial(lam, size, Points(centre))
-        slope += jnp.log1p(centre / size.value) - jnp.log1p(lam.times_exp(-size.log).value)
-        bend += log_excess(size.value + centre, offsets)
-    return at_centre.log[:, 0], Weight(slope * offsets + bend, (lam ** (centre + offsets)).factor)
+        slope = jnp.log1p(centre / size.value) - jnp.log1p(lam.times_exp(-size.log).value)
+        log += slope * offsets + log_excess(size.value + centre, offsets)
+    factor = (lam ** (centre + offsets)).factor
+    return log_mass(centre[:, 0], line.lam, line.alpha), Weight(log, factor)
 
 
 def _evidence(line: Timeline, frame: Frame) -> tuple[Slots, Weight]:
-    """The counts' evidence at each centre, and at the nodes over that."""
+    """The counts' evidence at each centre, and at the nodes over that, with the mixture's 1/N!."""
     centre, offsets, missed = frame.centre[..., None], frame.offsets, line.missed[..., None]
-    unseen = centre - line.counts
+    unseen, seen = centre - line.counts, line.counts > 0
     at_centre = log_ratio(unseen, line.counts).sum(-1)
-    orderings = log_ratio(centre[..., None], offsets[..., None, :]) - log_ratio(
-        unseen[..., None], offsets[..., None, :]
-    )
+    # Each count adds log N! - log (N - count)!. One call for all of them is quicker to compile.
+    first = jnp.arange(line.steps + 1)[:, None] == 0
+    powers = jnp.concatenate([seen.sum(-1, keepdims=True) - 1 * first, -1 * seen], -1)
+    ratios = log_ratio(jnp.concatenate([centre, unseen], -1)[..., None], offsets[..., None, :])
     factor = (missed ** (frame.n - line.least[..., None])).factor
     return (
         at_centre + line.missed.log * (frame.centre - line.least),
-        Weight(missed.log * offsets + orderings.sum(-2), factor),
+        Weight(missed.log * offsets + (powers[..., None] * ratios).sum(-2), factor),
     )
 
 
