@@ -17,10 +17,13 @@ from jaxnmix.errors import (
     SingularHessianWarning,
     TruncationWarning,
 )
+from jaxnmix.inference.simulation import simulate
 from jaxnmix.model.likelihood import Likelihood
 from jaxnmix.model.model import Model
 from jaxnmix.model.pure import log_likelihood
+from jaxnmix.results.candidates import average, compare, fit_all
 from jaxnmix.results.fit import Fit, fit
+from jaxnmix.results.hypotheses import closure_test, likelihood_ratio_test
 
 __all__ = [
     "ApproximationWarning",
@@ -40,8 +43,14 @@ __all__ = [
     "Removal",
     "SingularHessianWarning",
     "TruncationWarning",
+    "average",
+    "closure_test",
+    "compare",
     "fit",
+    "fit_all",
+    "likelihood_ratio_test",
     "log_likelihood",
     "read_captures",
     "read_counts",
+    "simulate",
 ]

@@ -1,16 +1,28 @@
 """The result of a fit: a thin front over the inference layer."""
 
 import functools
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 import pandas as pd
 from jax.sharding import Mesh
 from jaxtyping import Float
 
+from jaxnmix.core.parameters import Link
 from jaxnmix.data.counts import Counts
-from jaxnmix.errors import warn
+from jaxnmix.errors import InputError, warn
 from jaxnmix.estimation.estimate import Estimate, estimate
+from jaxnmix.inference import coefficients, predictions, residuals
+from jaxnmix.inference.abundance import abundance_table
+from jaxnmix.inference.bootstrap import Bootstrap, bootstrap
+from jaxnmix.inference.detection import corrected_counts
+from jaxnmix.inference.goodness import GoodnessOfFit, goodness_of_fit
+from jaxnmix.inference.posterior import SiteAbundance, site_abundance
+from jaxnmix.inference.profiles import Profile
+from jaxnmix.inference.simulation import Simulation, simulated
+from jaxnmix.inference.tables import coefficient_index
 from jaxnmix.model.likelihood import Params
 from jaxnmix.model.model import Model, specification
 from jaxnmix.model.problem import prepare
@@ -68,9 +80,125 @@ class Fit:
         """Each reason not to trust the fit, after the name of its warning class."""
         return tuple(f"{type(w).__name__}: {w}" for w in self._estimate.warnings)
 
+    def confint(self, method: str = "wald", *, level: float = 0.95) -> pd.DataFrame:
+        """Link-scale intervals for the coefficients, by "wald" or "profile"."""
+        return coefficients.confint(self._estimate, method, level)
+
+    def contrast(
+        self,
+        weights: Mapping[Any, float],
+        method: str = "wald",
+        *,
+        link: Link = "identity",
+        level: float = 0.95,
+    ) -> pd.DataFrame:
+        """A weighted sum of coefficients, taken back through `link` if that is "log" or "logit".
+
+        >>> result.contrast({("p", "Intercept"): 1, "behavior": 1}, "profile", link="logit")
+        """
+        return coefficients.contrast(self._estimate, weights, link, method, level)
+
+    def profile(self, parameter: str, term: str | None = None, values: Any = None) -> pd.DataFrame:
+        """The highest `loglik` with a coefficient at each `value`, by default across its range."""
+        weights = coefficients.weights_of(self._estimate.problem, {(parameter, term): 1})
+        return Profile(self._estimate, weights, self._index[weights.argmax()]).table(values)
+
+    def predict(self, name: str, newdata: Any = None, *, level: float = 0.95) -> pd.DataFrame:
+        """A parameter on its natural scale, at the surveys or at each row of new covariates.
+
+        >>> result.predict("lam", {"elev": [500, 1000]})
+        """
+        return predictions.predict(self._estimate, name, newdata, level)
+
+    def delta(
+        self, function: Callable[..., Any], *, link: Link = "identity", level: float = 0.95
+    ) -> pd.DataFrame:
+        """The delta method for a JAX function of `params`, which gives a number, array or dict.
+
+        With link="log" the interval stays positive, and with "logit" between 0 and 1.
+
+        >>> result.delta(lambda b: jnp.exp(b["gamma"]) * (1 + jnp.exp(b["omega"])), link="log")
+        """
+        return coefficients.delta(self._estimate, function, link, level)
+
+    def abundance(self, by: str = "period", *, level: float = 0.95) -> pd.DataFrame:
+        """Expected abundance: the total by "period", by "site" too, or summed over the "study"."""
+        return abundance_table(self._estimate, False, by, level)
+
+    def trend(self, by: str = "period", *, level: float = 0.95) -> pd.DataFrame:
+        """Expected abundance over the period before's, in total ("period") or by "site".
+
+        With by="study", it is the last total over the first, and that ratio per unit of time.
+        """
+        return abundance_table(self._estimate, True, by, level)
+
+    def site_abundance(self, *, level: float = 0.95) -> SiteAbundance:
+        """The posterior of each site's N in each period, given all of that site's counts."""
+        return site_abundance(self._estimate, level)
+
+    def corrected_counts(self, method: str = "ratio", *, level: float = 0.95) -> pd.DataFrame:
+        """N from each count alone: y/p ("ratio"), or (y + 1)/p − 1 ("flat_prior").
+
+        These are equations 10 and 11 of Dail and Madsen (2011).
+        """
+        return corrected_counts(self._estimate, method, level)
+
+    def fitted(self) -> Float[np.ndarray, "sites periods cells"]:
+        """Expected counts, shaped like `counts.y`, and NaN where no count was fitted."""
+        return residuals.Expected(self._estimate.problem).mean(self._estimate.coefficients)
+
+    def residuals(
+        self, kind: str = "pearson", *, seed: int | None = None
+    ) -> Float[np.ndarray, "sites periods cells"]:
+        """Residuals of the kind "pearson", or randomised "quantile" ones, which need a seed."""
+        return residuals.residuals(self._estimate, kind, seed)
+
+    def simulate(self, *, seed: int) -> Simulation:
+        """New true abundance and counts for the same surveys, from the estimates."""
+        return simulated(self._estimate.problem, self.counts, self._estimate.coefficients, seed)
+
+    def bootstrap(
+        self,
+        n: int,
+        *,
+        seed: int,
+        kind: str = "parametric",
+        statistic: Callable[["Fit"], Any] | None = None,
+        progress: bool | None = None,
+    ) -> Bootstrap:
+        """Fit again to n data sets: simulated ("parametric"), or with the "sites" resampled.
+
+        `statistic` is a function of a Fit that returns a number, an array, a Series or a dict.
+        """
+        measure = None if statistic is None else self._on_replicates(statistic)
+        return bootstrap(self._estimate, n, seed, kind, measure, progress)
+
+    def goodness_of_fit(
+        self,
+        n: int,
+        *,
+        seed: int,
+        statistic: str | Callable[["Fit"], float] = "chi_square",
+        progress: bool | None = None,
+    ) -> GoodnessOfFit:
+        """Set "chi_square", "freeman_tukey" or a function of a Fit against n simulated refits."""
+        measure = statistic if isinstance(statistic, str) else self._on_replicates(statistic)
+        return goodness_of_fit(self._estimate, n, seed, measure, progress)
+
+    def _on_replicates(self, statistic: Callable[["Fit"], Any]) -> Callable[[Estimate], Any]:
+        if not callable(statistic):
+            raise InputError(f"statistic must be a function of a Fit, not {statistic!r}.")
+        return lambda one: statistic(Fit(self.model, self.counts._with(y=one.problem.y), one))
+
     @functools.cached_property
     def _index(self) -> pd.MultiIndex:
-        return pd.MultiIndex.from_tuples(self._estimate.problem.labels, names=["parameter", "term"])
+        return coefficient_index(self._estimate.problem)
+
+
+def estimate_of(result: Fit) -> Estimate:
+    if not isinstance(result, Fit):
+        raise InputError(f"This needs a Fit, not a {type(result).__name__}. Make one with fit().")
+    return result._estimate
 
 
 def fit(

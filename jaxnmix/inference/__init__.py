@@ -1,0 +1,1 @@
+"""What follows from an estimate: abundance, intervals, tests, comparison and resampling."""

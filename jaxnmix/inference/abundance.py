@@ -1,0 +1,111 @@
+"""Expected abundance and its trend: by period, by site, and over the whole study."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from jaxtyping import Bool, Float
+
+from jaxnmix.data.labels import listing
+from jaxnmix.errors import DataWarning, InputError, warn
+from jaxnmix.estimation.estimate import Estimate
+from jaxnmix.inference.marginals import ByPeriod, Marginals, Slopes
+from jaxnmix.inference.tables import Numbers, crossed, tail_of, wald
+from jaxnmix.model.options import choose
+from jaxnmix.model.problem import Problem
+
+# A relative slope below this is rounding, and must not look like a loading on a flat direction.
+_ROUNDING = 1e-13
+
+
+@dataclass(frozen=True)
+class Quantity:
+    """A function of every site's expected abundance."""
+
+    problem: Problem
+    is_trend: bool
+    by: str
+
+    def __post_init__(self) -> None:
+        choose("grouping", self.by, dict.fromkeys(("period", "site", "study")))
+        if self.is_trend and self.by == "study" and self.problem.y.shape[1] == 1:
+            raise InputError("A trend over the study needs two periods, and these counts have one.")
+
+    @property
+    def index(self) -> pd.Index:
+        if self.by == "study":
+            return pd.Index(["overall", "per time unit"] if self.is_trend else ["total"])
+        counts = self.problem.counts
+        sites = {"site": counts.sites} if self.by == "site" else {}
+        return crossed(**sites, period=counts.periods[int(self.is_trend) :])
+
+    def delta(self, estimate: Estimate) -> tuple[Numbers, Numbers]:
+        """The values at an estimate, and their standard errors."""
+        chunks = Marginals(self.problem).slopes(estimate.coefficients)
+        included, errors = self._included(), estimate.covariance.standard_errors
+        if self.by == "site":
+            parts = (self._of(*_masked(*pair, included[rows])) for rows, pair in chunks)
+            values, se = zip(*((value, errors(slopes)) for value, slopes in parts), strict=True)
+            return np.concatenate(values), np.concatenate(se)
+        sums = [_summed(*pair, included[rows]) for rows, pair in chunks]
+        totals: Any = (np.sum(part, 0) for part in zip(*sums, strict=True))
+        value, slopes = self._of(*_masked(*totals, included.any(0)))  # type: ignore[call-arg]
+        return value, errors(slopes)
+
+    def at_each(self, coefficients: Float[np.ndarray, "replicates coefficients"]) -> Numbers:
+        """The values at each of several sets of coefficients, as rows."""
+        marginals, included = Marginals(self.problem), self._included()
+        no_slopes, rows = np.zeros((*included.shape, 0)), []
+        known = included if self.by == "site" else included.any(0)
+        for at in coefficients:
+            pair = marginals.mean(at), no_slopes
+            pair = pair if self.by == "site" else _summed(*pair, included)
+            rows.append(self._of(*_masked(*pair, known))[0].ravel())
+        return np.array(rows)
+
+    def _of(self, mean: Numbers, slopes: Numbers) -> tuple[Numbers, Numbers]:
+        """From means with the periods last, and their slopes with the coefficients after that."""
+        if not self.is_trend:
+            return (mean.sum()[None], slopes.sum(0)[None]) if self.by == "study" else (mean, slopes)
+        with np.errstate(divide="ignore", invalid="ignore"):
+            relative = slopes / mean[..., None]
+            if self.by == "study":
+                times = self.problem.counts.times
+                powers = np.array([1, 1 / np.mean(times[:, -1] - times[:, 0])])
+                ratio = (mean[-1] / mean[0]) ** powers
+                change = (relative[-1] - relative[0]) * powers[:, None]
+            else:
+                ratio, change = mean[..., 1:] / mean[..., :-1], np.diff(relative, axis=-2)
+        noise = _ROUNDING * abs(np.nan_to_num(relative)).max(-2, keepdims=True)
+        return ratio, ratio[..., None] * np.where(abs(change) <= noise, 0, change)
+
+    def _included(self) -> Bool[np.ndarray, "sites periods"]:
+        """Totals must cover the same sites in every period, or missing values make a trend."""
+        defined = self.problem.defined
+        whole = (defined | ~defined.any(0)).all(1)
+        if self.by == "site":
+            return defined
+        if len(sites := self.problem.counts.sites[~whole]):
+            warn(
+                DataWarning(
+                    f"The totals cover {whole.sum():,} of {len(whole):,} sites. A covariate that "
+                    f"abundance depends on is missing at {listing(sites)}"
+                    ", so those are left out of every period. Fill it in to include them."
+                )
+            )
+        return defined & whole[:, None]
+
+
+def _masked(mean: Numbers, slopes: Numbers, known: np.ndarray) -> tuple[Numbers, Numbers]:
+    return np.where(known, mean, np.nan), np.where(known[..., None], slopes, np.nan)
+
+
+def _summed(mean: ByPeriod, slopes: Slopes, included: np.ndarray) -> tuple[Numbers, Numbers]:
+    return mean.sum(0, where=included), slopes.sum(0, where=included[..., None])
+
+
+def abundance_table(estimate: Estimate, is_trend: bool, by: str, level: float) -> pd.DataFrame:
+    tail_of(level)
+    quantity = Quantity(estimate.problem, is_trend, by)
+    return wald(quantity.index, *quantity.delta(estimate), "log", level)

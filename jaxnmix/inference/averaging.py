@@ -1,0 +1,93 @@
+"""Estimates averaged over a set of models, with errors that include their disagreement."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jaxnmix.core.parameters import Link
+from jaxnmix.errors import InputError
+from jaxnmix.estimation.estimate import Estimate
+from jaxnmix.inference.abundance import Quantity
+from jaxnmix.inference.predictions import on_link_scale, parameter_of
+from jaxnmix.inference.tables import Numbers, inverse_link, wald
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class ModelAverage:
+    """Weighted means on the natural scale.
+
+    The variance is Σ w (c_hat se² + (estimate − mean)²) (Burnham and Anderson 2002).
+    """
+
+    _estimates: dict[str, Estimate]
+    _weights: pd.Series
+    _c_hat: float
+
+    @property
+    def weights(self) -> pd.Series:
+        return self._weights.copy()
+
+    def abundance(self, by: str = "period", *, level: float = 0.95) -> pd.DataFrame:
+        return self._quantity(False, by, level)
+
+    def trend(self, by: str = "period", *, level: float = 0.95) -> pd.DataFrame:
+        return self._quantity(True, by, level)
+
+    def predict(self, name: str, newdata: Any = None, *, level: float = 0.95) -> pd.DataFrame:
+        """As `Fit.predict`, except that lam is the mixture's mean: lam (1 − psi) under zip."""
+        self._check_shared(name)
+        first = next(iter(self._estimates.values()))
+        link = parameter_of(first, name).link
+
+        def natural(one: Estimate) -> tuple[Numbers, Numbers]:
+            _, value, se = on_link_scale(one, name, newdata, with_empty_sites=True)
+            value, slope = inverse_link(link, value)
+            return value, slope * se
+
+        return self._mean(on_link_scale(first, name, newdata).index, natural, link, level)
+
+    def _quantity(self, is_trend: bool, by: str, level: float) -> pd.DataFrame:
+        first, *others = (one.problem for one in self._estimates.values())
+        if by != "site" and any((other.defined != first.defined).any() for other in others):
+            raise InputError(
+                "These models' totals cover different sites, since some use a covariate that is "
+                "missing where there are no counts. Fill it in, or use by='site'."
+            )
+        index = Quantity(first, is_trend, by).index
+        return self._mean(
+            index, lambda one: Quantity(one.problem, is_trend, by).delta(one), "log", level
+        )
+
+    def _mean(
+        self,
+        index: pd.Index,
+        of: Callable[[Estimate], tuple[Numbers, Numbers]],
+        link: Link,
+        level: float,
+    ) -> pd.DataFrame:
+        weights = self._weights.to_numpy()
+        pairs = [[part.ravel() for part in of(self._estimates[n])] for n in self._weights.index]
+        values, errors = np.swapaxes(pairs, 0, 1)
+        mean = weights @ values
+        variance = weights @ (self._c_hat * errors**2 + (values - mean) ** 2)
+        return wald(index, mean, np.sqrt(variance), link, level)
+
+    def _check_shared(self, name: str) -> None:
+        structures = {label: one.problem.structure for label, one in self._estimates.items()}
+        if lacking := [label for label, one in self._estimates.items() if name not in one.values]:
+            raise InputError(f"The model {lacking[0]!r} has no {name}. Average only those that do.")
+        meanings = {
+            structure.dynamics.name if name == "gamma" else parameter_of(one, name).link
+            for structure, one in zip(structures.values(), self._estimates.values(), strict=True)
+        }
+        if len(meanings) > 1:
+            raise InputError(
+                f"{name} means different things under these models' dynamics. Average only over "
+                "models with the same dynamics, or average abundance or trend."
+            )
+
+    def __repr__(self) -> str:
+        return f"Model average, with these weights\n{self._weights.round(4).to_string()}"

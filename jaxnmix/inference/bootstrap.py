@@ -1,0 +1,121 @@
+"""The parametric and the site-resampling bootstrap."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from jaxtyping import Bool, Float
+
+from jaxnmix.errors import InputError
+from jaxnmix.estimation.estimate import Estimate
+from jaxnmix.inference.abundance import Quantity
+from jaxnmix.inference.coefficients import flattened
+from jaxnmix.inference.resampling import refitted
+from jaxnmix.inference.tables import Numbers, coefficient_index, estimates, tail_of
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Bootstrap:
+    """Refits of replicate data sets.
+
+    Its tables hold the fit's own estimate, with the standard deviation and the percentiles of the
+    replicates that did not fail.
+    """
+
+    kind: str
+    _estimate: Estimate
+    _coefficients: Float[np.ndarray, "replicates coefficients"]
+    # The user's statistic: on the fit itself, and then on each replicate.
+    _statistics: pd.DataFrame | None
+
+    @property
+    def coef(self) -> pd.DataFrame:
+        """One row for each replicate, which is NaN if its fit failed."""
+        rows = pd.RangeIndex(len(self._coefficients), name="replicate")
+        columns = coefficient_index(self._estimate.problem)
+        return pd.DataFrame(self._coefficients, rows, columns, copy=True)
+
+    @property
+    def failed(self) -> int:
+        return int((~self._succeeded).sum())
+
+    @property
+    def replicates(self) -> pd.DataFrame:
+        """The user's statistic, with one row for each replicate."""
+        return self._of_user().iloc[1:].set_axis(self.coef.index)
+
+    def confint(self, *, level: float = 0.95) -> pd.DataFrame:
+        index, kept = self.coef.columns, self._coefficients[self._succeeded]
+        return _percentiles(index, np.vstack([self._estimate.coefficients, kept]), level)
+
+    def abundance(self, by: str = "period", *, level: float = 0.95) -> pd.DataFrame:
+        """As `Fit.abundance`, and always for the study's own sites."""
+        return self._of(Quantity(self._estimate.problem, False, by), level)
+
+    def trend(self, by: str = "period", *, level: float = 0.95) -> pd.DataFrame:
+        return self._of(Quantity(self._estimate.problem, True, by), level)
+
+    def statistic(self, *, level: float = 0.95) -> pd.DataFrame:
+        """Intervals for the user's statistic."""
+        table = self._of_user()
+        return _percentiles(table.columns, table.to_numpy()[np.r_[True, self._succeeded]], level)
+
+    @property
+    def _succeeded(self) -> Bool[np.ndarray, " replicates"]:
+        return ~np.isnan(self._coefficients[:, 0])
+
+    def _of(self, quantity: Quantity, level: float) -> pd.DataFrame:
+        rows = np.vstack([self._estimate.coefficients, self._coefficients[self._succeeded]])
+        return _percentiles(quantity.index, quantity.at_each(rows), level)
+
+    def _of_user(self) -> pd.DataFrame:
+        if self._statistics is None:
+            raise InputError("This bootstrap has no statistic. Run it again with statistic=.")
+        return self._statistics
+
+    def __repr__(self) -> str:
+        kind = "Parametric" if self.kind == "parametric" else "Site-resampling"
+        heading = (
+            f"{kind} bootstrap: {len(self._coefficients):,} replicates, {self.failed:,} failed"
+        )
+        return f"{heading}\n{self.confint().round(4)}"
+
+
+def _percentiles(index: pd.Index, rows: Numbers, level: float) -> pd.DataFrame:
+    """From the fit's own values, followed by those of the replicates."""
+    tail, spread = tail_of(level), np.full((3, len(index)), np.nan)
+    if len(rows) > 2:
+        with np.errstate(invalid="ignore"):
+            spread = [rows[1:].std(0, ddof=1), *np.quantile(rows[1:], [tail, 1 - tail], 0)]
+    return estimates(index, rows[0], *spread)
+
+
+def bootstrap(
+    estimate: Estimate,
+    n: int,
+    seed: int,
+    kind: str,
+    statistic: Callable[[Estimate], Any] | None,
+    progress: bool | None,
+) -> Bootstrap:
+    labels, observed = ([], np.zeros(0)) if statistic is None else _numbers(statistic(estimate))
+    coefficients, statistics = [], [observed]
+    for found in refitted(estimate, kind, n, seed, progress):
+        coefficients.append(np.nan * estimate.coefficients if found is None else found.coefficients)
+        if statistic is not None:
+            statistics.append(np.nan * observed if found is None else _numbers(statistic(found))[1])
+            if len(statistics[-1]) != len(observed):
+                raise InputError("The statistic must return equally many numbers for every fit.")
+    table = None if statistic is None else pd.DataFrame(statistics, columns=pd.Index(labels))
+    return Bootstrap(kind, estimate, np.array(coefficients), table)
+
+
+def _numbers(result: Any) -> tuple[list[Any], Numbers]:
+    try:
+        if result is not None:
+            return flattened(result)
+    except (TypeError, ValueError):
+        pass
+    raise InputError(f"The statistic must return a number, an array or a dict, not {result!r}.")

@@ -1,0 +1,167 @@
+"""Whether one model is a special case of another, and where in its range that case lies."""
+
+from collections.abc import Iterator, Mapping
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxnmix.core.capture import Capture
+from jaxnmix.core.parameters import Parameter
+from jaxnmix.errors import InputError
+from jaxnmix.estimation.estimate import Estimate
+from jaxnmix.inference.tables import inverse_link
+from jaxnmix.model.predictors import Predictor
+from jaxnmix.model.problem import Problem
+
+_CLOSED = {"gamma": 0.0, "omega": 1.0}
+# The values at which the second dynamics turn into the first.
+_SPECIAL_CASES: dict[tuple[str, str], Mapping[str, float]] = {
+    **{("closed", name): _CLOSED for name in ("constant", "autoreg", "survivor", "power")},
+    ("closed", "notrend"): {"omega": 1.0},
+    ("autoreg", "power"): {"exponent": 1.0},
+    ("trend", "autoreg"): {"omega": 0.0},
+    ("trend", "power"): {"omega": 0.0, "exponent": 1.0},
+    ("reshuffle", "notrend"): {"omega": 0.0},
+    ("reshuffle", "constant"): {"omega": 0.0},
+    ("notrend", "constant"): {},
+}
+# The values at which an optional parameter has no effect.
+_ABSENT = {
+    **dict.fromkeys(("alpha", "gain_alpha"), np.inf),
+    **dict.fromkeys(("psi", "iota", "sigma", "behavior"), 0.0),
+    "phi": 1.0,
+}
+
+
+class Nesting(NamedTuple):
+    """The larger model's further coefficients, by how the smaller model holds them."""
+
+    interior: int
+    # The parameters held at an end of their range.
+    boundary: tuple[str, ...]
+    # The parameters with coefficients that have no meaning under the smaller model.
+    meaningless: tuple[str, ...]
+
+
+def check_comparable(estimates: Mapping[str, Estimate]) -> None:
+    """Refuse likelihoods that are not of the same counts, by the same method."""
+    (first, one), *others = estimates.items()
+    for name, other in others:
+        if other.method != one.method:
+            raise InputError(
+                f"{first} was fitted by the {one.method} method, and {name} by the {other.method} "
+                "method. Their likelihoods are not comparable, so fit both the same way."
+            )
+        if not np.array_equal(one.problem.counts.y, other.problem.counts.y, equal_nan=True):
+            raise InputError(
+                f"{first} and {name} were fitted to different counts, so their likelihoods are "
+                "not comparable. Fit both to the same Counts."
+            )
+        if not np.array_equal(one.problem.y, other.problem.y, equal_nan=True):
+            raise InputError(
+                f"{first} and {name} were fitted to different counts, since missing covariates "
+                "left some out. Fill those in, or set the counts there to NaN for every model."
+            )
+
+
+def nesting(small: Problem, large: Problem) -> Nesting:
+    """Raises InputError if the first is not a special case of the second."""
+    held = _held(small, large)
+    inner, outer = small.likelihood.predictors, large.likelihood.predictors
+    boundary, meaningless = [], []
+    for parameter in large.structure.parameters:
+        name = parameter.name
+        if name in inner and (name in small.designs or name not in held):
+            if not _spans(outer[name], inner[name]):
+                raise _not_nested(f"its {name} is not one that the second can take")
+        elif name in held and _is_end(parameter, held[name]):
+            if name not in large.designs and _fixed(large).get(name) != held[name]:
+                raise _not_nested(f"the second has {name} fixed at another value")
+            boundary += [name] * (name in large.designs)
+            meaningless += [name] * (_rank(large, name) > 1)
+        elif name in held:
+            if not _spans(outer[name], _level(parameter, held[name], outer[name])):
+                raise _not_nested(f"the second cannot take {name} = {held[name]:g}")
+        elif name == "gamma" and not _can_follow_lam(small, large):
+            raise _not_nested("the second's gamma cannot follow lam and omega")
+    if held.get("gamma") == 0 and large.structure.dynamics.survives:
+        idle = ["exponent", *(["gain_alpha"] if held.get("iota", 0) == 0 else [])]
+        meaningless += [
+            name for name in idle if name in large.designs and name not in small.designs
+        ]
+    extra = sum(_rank(large, name) - _rank(small, name) for name in outer)
+    return Nesting(extra - len(boundary), tuple(boundary), tuple(dict.fromkeys(meaningless)))
+
+
+def _held(small: Problem, large: Problem) -> dict[str, float]:
+    """The natural-scale values at which the smaller model holds the larger's parameters."""
+    one, other = small.structure, large.structure
+    pair = one.dynamics.name, other.dynamics.name
+    if pair[0] != pair[1] and pair not in _SPECIAL_CASES:
+        raise _not_nested(f"{pair[0]} dynamics are not a special case of {pair[1]} dynamics")
+    captures = type(one.protocol) is type(other.protocol) is Capture
+    if one.protocol != other.protocol and not captures:
+        raise _not_nested("their protocols differ")
+    if not one.dynamics.closed and not np.array_equal(small.counts.times, large.counts.times):
+        raise _not_nested("their times differ")
+    inner, outer = small.likelihood.predictors, large.likelihood.predictors
+    if lacking := [name for name in inner if name not in outer]:
+        raise _not_nested(f"the second has no {lacking[0]}")
+    absent = {name: value for name, value in _ABSENT.items() if name in outer and name not in inner}
+    return absent | dict(_SPECIAL_CASES.get(pair, {})) | _fixed(small)
+
+
+def _fixed(problem: Problem) -> dict[str, float]:
+    return dict(_fixed_values(problem))
+
+
+def _fixed_values(problem: Problem) -> Iterator[tuple[str, float]]:
+    for parameter in problem.structure.parameters:
+        if parameter.name not in problem.designs:
+            offset = np.asarray(problem.likelihood.predictors[parameter.name].offset).ravel()[:1]
+            yield parameter.name, inverse_link(parameter.link, offset)[0].item()
+
+
+def _is_end(parameter: Parameter, value: float) -> bool:
+    return value in {"log": (0, np.inf), "logit": (0, 1), "identity": ()}[parameter.link]
+
+
+def _rank(problem: Problem, name: str) -> int:
+    return problem.likelihood.bases[name].effective.shape[1] if name in problem.designs else 0
+
+
+def _level(parameter: Parameter, value: float, like: Predictor) -> Predictor:
+    offset = np.full((1,) * like.offset.ndim, parameter.to_link(value))
+    return Predictor(np.zeros((*offset.shape, 0)), offset, like.used)  # type: ignore[arg-type]
+
+
+def _spans(outer: Predictor, inner: Predictor) -> bool:
+    """Whether the outer predictor can take every value that the inner can, on the rows in use."""
+    used = np.asarray(outer.used & inner.used)
+
+    def rows(matrix: np.ndarray) -> np.ndarray:
+        return np.broadcast_to(matrix, (*used.shape, matrix.shape[-1]))[used]
+
+    shift = np.asarray(inner.offset - outer.offset)[..., None]
+    targets = np.hstack([rows(np.asarray(inner.matrix)), rows(shift)])
+    columns = rows(np.asarray(outer.matrix))
+    columns = columns / np.maximum(np.linalg.norm(columns, axis=0), 1e-300)
+    rest = targets - columns @ np.linalg.lstsq(columns, targets, rcond=None)[0]
+    return bool((np.linalg.norm(rest, axis=0) <= 1e-7 * np.linalg.norm(targets, axis=0)).all())
+
+
+def _can_follow_lam(small: Problem, large: Problem) -> bool:
+    """Whether constant gains can be (1 - omega) lam, as notrend and reshuffle make them."""
+    gamma, inner = large.likelihood.predictors["gamma"], small.likelihood.predictors
+    lam = Predictor(*(part[:, None] for part in vars(inner["lam"]).values()))
+    if "omega" in inner and inner["omega"].offset.size > 1:
+        return False
+    one = Predictor(np.ones((1, 1, 1)), gamma.offset, gamma.used)  # type: ignore[arg-type]
+    return _spans(gamma, lam) and ("omega" not in inner or _spans(gamma, one))
+
+
+def _not_nested(reason: str) -> InputError:
+    return InputError(
+        f"The first model is not nested in the second: {reason}. Give the smaller model first, or "
+        "compare them by AIC with compare()."
+    )

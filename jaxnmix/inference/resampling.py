@@ -1,0 +1,78 @@
+"""Refits of replicate data sets, with their failures counted."""
+
+from collections.abc import Iterable, Iterator
+from typing import TypeVar
+
+import numpy as np
+
+from jaxnmix.data.arrays import whole_option
+from jaxnmix.errors import ConvergenceWarning, InputError, SingularHessianWarning, warn
+from jaxnmix.estimation.estimate import Estimate
+from jaxnmix.estimation.refits import Replicate, refit
+from jaxnmix.inference.simulation import Simulator, generator
+from jaxnmix.model.options import choose
+from jaxnmix.progress import Progress
+
+Result = TypeVar("Result")
+
+# Up to this share of failures cannot hide either end of a 95% interval.
+_HARMLESS = 0.025
+
+
+def replicates_of(estimate: Estimate, kind: str, n: int, seed: int) -> Iterator[Replicate]:
+    choose("kind of bootstrap", kind, dict.fromkeys(("parametric", "sites")))
+    count, rng, y = whole_option(n, "n"), generator(seed, "replicates"), estimate.problem.y
+    if kind == "parametric":
+        simulator = Simulator(estimate.problem, estimate.coefficients)
+        return map(Replicate, simulator.replicates(rng, count))
+    counted = np.flatnonzero(~np.isnan(y).all((1, 2)))
+    if len(counted) < 2:
+        raise InputError("One site cannot be resampled. Use kind='parametric'.")
+    picks = (rng.choice(counted, len(counted)) for _ in range(count))
+    return (Replicate(y, 1.0 * np.bincount(sites, minlength=len(y))) for sites in picks)
+
+
+def refitted(
+    estimate: Estimate, kind: str, n: int, seed: int, progress: bool | None
+) -> Iterator[Estimate | None]:
+    """An estimate for each replicate in turn, or None where its fit failed."""
+    replicates = replicates_of(estimate, kind, n, seed)
+    # A resample can lose every site that a term rests on, which leaves that term at its start.
+    strict = kind == "sites" and not _is_singular(estimate)
+    found = (
+        None if one is None or not one.converged or (strict and _is_singular(one)) else one
+        for one in refit(estimate, replicates)
+    )
+    return watched(found, int(n), progress)
+
+
+def _is_singular(estimate: Estimate) -> bool:
+    return any(isinstance(warning, SingularHessianWarning) for warning in estimate.warnings)
+
+
+def watched(
+    results: Iterable[Result | None], total: int, show: bool | None
+) -> Iterator[Result | None]:
+    """The same results, with a progress bar, and a warning at the end if many are None."""
+    failed = 0
+    with Progress("Refitting", total, show) as bar:
+        for result in results:
+            failed += result is None
+            bar.advance(note=f"{failed} failed")
+            yield result
+    if failed > _HARMLESS * total:
+        warn(
+            ConvergenceWarning(
+                f"{failed:,} of {total:,} replicates could not be fitted, and are left out. Such "
+                "replicates are often those with unbounded abundance, so the rest may understate "
+                "the uncertainty. A simpler model may fail less often."
+            )
+        )
+
+
+def monte_carlo_pvalue(observed: float, replicates: np.ndarray) -> float:
+    """The observed value counts as one more draw, which keeps the test's size exact."""
+    kept = replicates[~np.isnan(replicates)]
+    if not len(kept) or np.isnan(observed):
+        return np.nan
+    return float((1 + (kept >= observed).sum()) / (1 + len(kept)))

@@ -1,0 +1,154 @@
+"""Abundance and counts drawn from a model."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from numbers import Integral
+from typing import Any, Literal, get_args
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Float
+
+from jaxnmix.core.dense import is_static
+from jaxnmix.core.parameters import Values, natural_value
+from jaxnmix.core.structure import Structure, Survey
+from jaxnmix.data.counts import Counts
+from jaxnmix.data.covariates import read_only
+from jaxnmix.data.limits import check_size
+from jaxnmix.errors import InputError
+from jaxnmix.estimation.objective import Vector
+from jaxnmix.inference.detection import detection_work
+from jaxnmix.inference.sitewise import Sitewise, followed
+from jaxnmix.model.likelihood import Params, check_params, join
+from jaxnmix.model.model import Model, specification
+from jaxnmix.model.problem import Problem, prepare
+
+Purpose = Literal["simulate", "replicates", "residuals", "paths"]
+Draw = tuple[Float[np.ndarray, "... sites periods"], Float[np.ndarray, "... sites periods cells"]]
+
+# Replicates are drawn together, up to this many of them and of their counts.
+_BATCH, _BATCH_NUMBERS = 128, 2**20
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Simulation:
+    """Simulated `counts`, and the true `abundance` behind them, shaped (sites, periods)."""
+
+    counts: Counts
+    abundance: Float[np.ndarray, "sites periods"]
+
+    def __repr__(self) -> str:
+        return f"<Simulation: {self.counts!r}, true abundance {self.abundance.shape}>"
+
+
+def generator(seed: Any, purpose: Purpose) -> np.random.Generator:
+    """Each purpose has its own stream, so that data and their analysis may share a seed."""
+    if isinstance(seed, bool) or not isinstance(seed, Integral) or int(seed) < 0:
+        raise InputError(f"seed must be a whole number of at least 0, such as 1, not {seed!r}.")
+    return np.random.default_rng([get_args(Purpose).index(purpose), int(seed)])
+
+
+def _ingredients(structure: Structure, values: Values, survey: Survey) -> tuple[Any, ...]:
+    decoded = structure.decode(values)
+    natural = [*structure.initial(values), *(["phi"] if structure.availability else [])]
+    rates = structure.decode(structure.rates(values))
+    chances = jnp.where(jnp.isnan(survey.y), 0, structure.protocol.chances(survey.y, decoded))
+    return {name: natural_value(decoded[name]) for name in natural}, rates, chances
+
+
+class Simulator:
+    """Draws for one problem's surveys. They are NaN where it has no count, or no covariates."""
+
+    def __init__(self, problem: Problem, coefficients: Vector) -> None:
+        ingredients = Sitewise(_ingredients, followed(problem), detection_work(problem))
+        self._natural, self._rates, self._chances = ingredients(coefficients)
+        self._structure, survey = problem.structure, problem.likelihood.survey
+        self._defined, self._missing = problem.defined, np.isnan(problem.y)
+        steps = survey.gaps * survey.moves * (not is_static(self._structure, survey))
+        self._steps = np.asarray(steps) * self._defined
+
+    def draw(self, rng: np.random.Generator, size: int) -> Draw:
+        try:
+            with jax.enable_x64(True):
+                abundance = self._abundance(rng, size)
+        except ValueError as error:
+            raise InputError(
+                "The simulated population grew too large to count. Check the parameters, which "
+                "are on the link scale: the log of a rate, and the logit of a probability."
+            ) from error
+        available = abundance
+        if self._structure.availability:
+            available = rng.binomial(abundance.astype(np.int64), self._natural["phi"]).astype(float)
+        y = self._structure.protocol.sample(rng, available, self._chances)
+        return np.where(self._defined, abundance, np.nan), np.where(self._missing, np.nan, y)
+
+    def batches(self, rng: np.random.Generator, count: int) -> Iterator[np.ndarray]:
+        """Sets of counts, stacked. The first ones are the same however many are asked for."""
+        size = min(max(_BATCH_NUMBERS // self._missing.size, 1), _BATCH)
+        for first in range(0, count, size):
+            yield self.draw(rng, size)[1][: count - first]
+
+    def replicates(self, rng: np.random.Generator, count: int) -> Iterator[np.ndarray]:
+        for batch in self.batches(rng, count):
+            yield from batch
+
+    def _abundance(self, rng: np.random.Generator, size: int) -> np.ndarray:
+        lam = np.broadcast_to(self._natural["lam"], (size, len(self._missing)))
+        now = self._structure.mixture.sample(rng, self._natural | {"lam": lam})
+        history = []
+        for period, steps in enumerate(self._steps.T):
+            rates = _in_period(self._rates, period)
+            for done in range(steps.max()):
+                due = done < steps
+                now = np.where(due, self._structure.dynamics.sample(rng, rates, now * due), now)
+            history.append(now)
+        return np.stack(history, -1)
+
+
+def _in_period(rates: Any, period: int) -> Any:
+    return jax.tree.map(lambda part: part[:, min(period, part.shape[1] - 1)], rates)
+
+
+def simulated(problem: Problem, counts: Counts, coefficients: Vector, seed: int) -> Simulation:
+    abundance, y = Simulator(problem, coefficients).draw(generator(seed, "simulate"), 1)
+    return Simulation(counts.with_y(y[0]), read_only(abundance[0]))
+
+
+def simulate(
+    model: Model, params: Params, design: Counts | tuple[int, ...], *, seed: int, **layout: Any
+) -> Simulation:
+    """Draw true abundance and counts from a model.
+
+    Args:
+        params: Link-scale coefficients, in the form of `fit.params`.
+        design: Counts whose sites, times, covariates and missing surveys are kept, or the shape
+            of y: (sites, periods) or (sites, periods, visits).
+        layout: With a shape, further arguments of `Counts`, such as `site_covs` and `times`.
+
+    >>> params = {"lam": [1.0], "gamma": [-0.5], "omega": [1.0], "p": [0.0]}
+    >>> simulate(Model(), params, (100, 5, 3), seed=1).counts.y.shape
+    (100, 5, 3)
+    """
+    counts = _blank(design, layout)
+    problem = prepare(specification(model), counts)
+    check_params(problem.likelihood.sizes, params)
+    coefficients = join(problem.likelihood, params).astype(float)
+    if not np.isfinite(coefficients).all():
+        raise InputError("params must be finite. For a rate of 0 or a chance of 1, use fix=.")
+    problem.issue_warnings()
+    return simulated(problem, counts, coefficients, seed)
+
+
+def _blank(design: Any, layout: dict[str, Any]) -> Counts:
+    if isinstance(design, Counts):
+        if layout:
+            raise InputError(f"Counts carry their own {', '.join(layout)}. Remove that option.")
+        return design.with_y(0 * design.y)
+    sizes = design if isinstance(design, tuple | list) and len(design) in (2, 3) else [None]
+    if not all(isinstance(size, Integral) and int(size) > 0 for size in sizes):
+        raise InputError(
+            f"The design must be a Counts, or a shape such as (100, 5, 3), not {design!r}."
+        )
+    check_size(*(*design, 1)[:3])
+    return Counts(np.zeros(design), **layout)

@@ -1,0 +1,85 @@
+"""Tables of estimates, and the labels of their rows."""
+
+from numbers import Real
+from statistics import NormalDist
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from jaxtyping import Float
+
+from jaxnmix.core.parameters import Level, Link
+from jaxnmix.data.counts import Counts
+from jaxnmix.errors import InputError
+from jaxnmix.model.problem import Problem
+
+Numbers = Float[np.ndarray, "..."]
+
+
+def tail_of(level: Any) -> float:
+    """The probability that an interval leaves out on each side."""
+    if not isinstance(level, Real) or not 0 < float(level) < 1:
+        raise InputError(f"level must lie between 0 and 1, such as 0.95, not {level!r}.")
+    return (1 - float(level)) / 2
+
+
+def critical_value(level: float) -> float:
+    return -NormalDist().inv_cdf(tail_of(level))
+
+
+def estimates(index: pd.Index, *columns: Numbers) -> pd.DataFrame:
+    """A table from its estimate, se, lower and upper."""
+    cells = np.column_stack([np.ravel(column) for column in columns])
+    return pd.DataFrame(cells, index, ["estimate", "se", "lower", "upper"])
+
+
+def inverse_link(link: Link, value: Numbers) -> tuple[Numbers, Numbers]:
+    """The natural-scale value, and its slope in the link-scale one."""
+    if link == "identity":
+        return value, np.ones_like(value)
+    with np.errstate(over="ignore"):
+        if link == "log":
+            return np.exp(value), np.exp(value)
+        chance = 1 / (1 + np.exp(-value))
+        return chance, chance / (1 + np.exp(value))
+
+
+def from_link(
+    index: pd.Index, value: Numbers, se: Numbers, link: Link, level: float
+) -> pd.DataFrame:
+    """Natural-scale estimates, with Wald intervals made on the link scale that they come on."""
+    reach = critical_value(level) * se
+    natural, slope = inverse_link(link, value)
+    ends = (inverse_link(link, value + sign * reach)[0] for sign in (-1, 1))
+    return estimates(index, natural, slope * se, *ends)
+
+
+def wald(index: pd.Index, value: Numbers, se: Numbers, link: Link, level: float) -> pd.DataFrame:
+    """The same for natural-scale estimates and errors."""
+    with np.errstate(all="ignore"):
+        scales = {"identity": value, "log": np.log(value), "logit": np.log(value / (1 - value))}
+        spread = np.where(se == 0, 0, se / inverse_link(link, scales[link])[1])
+        return from_link(index, scales[link], spread, link, level).assign(
+            estimate=np.ravel(value), se=np.ravel(se)
+        )
+
+
+def coefficient_index(problem: Problem) -> pd.MultiIndex:
+    return pd.MultiIndex.from_tuples(problem.labels, names=["parameter", "term"])
+
+
+def crossed(**axes: pd.Index) -> pd.Index:
+    """Every combination of some labels, with the last varying fastest."""
+    if len(axes) == 1:
+        return next(labels.rename(name) for name, labels in axes.items())
+    # Levels in the survey's own order keep the index sorted, whatever the labels are.
+    codes, levels = zip(*(labels.factorize() for labels in axes.values()), strict=True)
+    grid = [part.ravel() for part in np.meshgrid(*codes, indexing="ij")]
+    return pd.MultiIndex(levels, grid, names=list(axes))
+
+
+def level_axes(counts: Counts, level: Level) -> dict[str, pd.Index]:
+    """The labels of a parameter's values. A step has the label of the period that it leaves."""
+    periods = counts.periods[: max(len(counts.periods) - (level == "step"), 1)]
+    axes = {"site": counts.sites, "period": periods, "visit": counts.visits}
+    return dict(list(axes.items())[: {"site": 1, "visit": 3}.get(level, 2)])

@@ -1,0 +1,118 @@
+"""A set of candidate models: fitted, compared and averaged."""
+
+from collections.abc import Iterable, Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jaxnmix.data.counts import Counts
+from jaxnmix.errors import InputError, warn
+from jaxnmix.estimation.estimate import Estimate, estimate
+from jaxnmix.inference.averaging import ModelAverage
+from jaxnmix.inference.comparison import comparison
+from jaxnmix.model.likelihood import split
+from jaxnmix.model.model import Model, specification
+from jaxnmix.model.problem import Problem, prepare
+from jaxnmix.progress import Progress
+from jaxnmix.results.fit import Fit, estimate_of
+
+Fits = Mapping[str, Fit] | Iterable[Fit]
+
+
+def fit_all(
+    models: Mapping[str, Model] | Iterable[Model],
+    counts: Counts,
+    *,
+    K: int | None = None,
+    method: str = "exact",
+    progress: bool | None = None,
+) -> dict[str, Fit]:
+    """Fit each model, and return the fits by name. Each warning names its model.
+
+    A model also starts from the best simpler one in the set, which guards against a larger model
+    ending below a smaller one.
+
+    >>> compare(fit_all({"closed": Model(dynamics="closed"), "open": Model()}, counts))
+    """
+    named = _named(models, Model)
+    problems = {name: _prepared(name, model, counts) for name, model in named.items()}
+    found: dict[str, Estimate] = {}
+    with Progress("Fitting models", len(named), progress) as bar:
+        for name in sorted(named, key=lambda name: len(problems[name].labels)):
+            also = _simpler(problems[name], found.values())
+            found[name] = estimate(problems[name], K=K, method=method, progress=False, also=also)
+            bar.advance(note=str(name))
+    for name in named:
+        for warning in found[name].warnings:
+            warn(type(warning)(f"In the model {name!r}: {warning}"))
+    return {name: Fit(model, counts, found[name]) for name, model in named.items()}
+
+
+def compare(
+    fits: Fits, *, criterion: str | None = None, c_hat: float = 1.0, n: int | None = None
+) -> pd.DataFrame:
+    """A table of information criteria and weights, with the best model first.
+
+    Args:
+        fits: Fits to the same counts by the same method, by name or as a list.
+        criterion: "AIC", "AICc", "BIC", "QAIC" or "QAICc", for the order, `delta` and `weight`.
+            The default is AIC, or QAIC where `c_hat` is above 1.
+        c_hat: Overdispersion, from `goodness_of_fit` on the largest model.
+        n: The sample size in AICc and BIC. The default is the number of sites with counts.
+    """
+    return comparison(_estimates(fits), criterion, c_hat, n)
+
+
+def average(
+    fits: Fits, *, criterion: str | None = None, c_hat: float = 1.0, n: int | None = None
+) -> ModelAverage:
+    """Abundance, trend and predictions averaged by the weights that `compare` gives.
+
+    >>> average(fit_all(models, counts)).abundance()
+    """
+    estimates = _estimates(fits)
+    return ModelAverage(estimates, comparison(estimates, criterion, c_hat, n)["weight"], c_hat)
+
+
+def _estimates(fits: Fits) -> dict[str, Estimate]:
+    return {name: estimate_of(one) for name, one in _named(fits, Fit).items()}
+
+
+def _named(items: Any, kind: type) -> dict[str, Any]:
+    """Models or fits by name. Those in a list are named by their model's options."""
+    listed = items.values() if isinstance(items, Mapping) else items
+    listed = list(listed) if isinstance(listed, Iterable) else []
+    if not listed or not all(isinstance(item, kind) for item in listed):
+        raise InputError(f"Give a list of {kind.__name__} objects, or a dict of them by name.")
+    if isinstance(items, Mapping):
+        return dict(items)
+    names = [repr(getattr(item, "model", item)) for item in listed]
+    if len(set(names)) < len(names):
+        names = [f"{number}: {name}" for number, name in enumerate(names, 1)]
+    return dict(zip(names, listed, strict=True))
+
+
+def _prepared(name: str, model: Model, counts: Counts) -> Problem:
+    try:
+        return prepare(specification(model), counts)
+    except InputError as error:
+        raise InputError(f"In the model {name!r}: {error}") from None
+
+
+def _simpler(problem: Problem, fitted: Iterable[Estimate]) -> list[dict[str, np.ndarray]]:
+    """The estimates of the best fit with the same dynamics and only some of these terms."""
+    dynamics, labels = problem.structure.dynamics, problem.labels
+    inside = [
+        one
+        for one in fitted
+        if one.converged
+        and one.problem.structure.dynamics == dynamics
+        and set(one.problem.labels) <= set(labels)
+    ]
+    if not inside:
+        return []
+    best = max(inside, key=lambda one: one.loglik)
+    known = dict(zip(best.problem.labels, best.coefficients, strict=True))
+    params = split(problem.likelihood, np.array([known.get(label, 0.0) for label in labels]))
+    return [{name: params[name] for name in best.params}]
