@@ -17,12 +17,13 @@ from jaxnmix.errors import (
     SingularHessianWarning,
     TruncationWarning,
 )
+from jaxnmix.estimation.pure import PureFit, pure_fit
 from jaxnmix.inference.simulation import simulate
 from jaxnmix.model.likelihood import Likelihood
 from jaxnmix.model.model import Model
 from jaxnmix.model.pure import log_likelihood
 from jaxnmix.results.candidates import average, compare, fit_all
-from jaxnmix.results.fit import Fit, fit
+from jaxnmix.results.fit import Fit, fit, load
 from jaxnmix.results.hypotheses import closure_test, likelihood_ratio_test
 
 __all__ = [
@@ -40,6 +41,7 @@ __all__ = [
     "JaxnmixWarning",
     "Likelihood",
     "Model",
+    "PureFit",
     "Removal",
     "SingularHessianWarning",
     "TruncationWarning",
@@ -49,7 +51,9 @@ __all__ = [
     "fit",
     "fit_all",
     "likelihood_ratio_test",
+    "load",
     "log_likelihood",
+    "pure_fit",
     "read_captures",
     "read_counts",
     "simulate",

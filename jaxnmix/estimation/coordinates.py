@@ -3,12 +3,11 @@
 from dataclasses import replace
 from typing import Any
 
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
-from jaxnmix.model.guards import is_traced
-from jaxnmix.model.likelihood import Likelihood
+from jaxnmix.model.guards import array_module
+from jaxnmix.model.likelihood import Likelihood, Params
 
 
 def whitened(likelihood: Likelihood) -> Likelihood:
@@ -33,14 +32,24 @@ def aliased_directions(likelihood: Likelihood) -> Float[np.ndarray, "coefficient
 
 def projected(predictor: Any, target: Any) -> Any:
     """The coordinates at which a whitened predictor comes nearest to these link-scale values."""
-    xp = jnp if is_traced(predictor, target) else np
+    xp = array_module(predictor, target)
     used = predictor.used
     residual = xp.where(used, target - predictor.offset, 0)
     return xp.tensordot(residual, predictor.matrix, residual.ndim) / xp.maximum(used.sum(), 1)
 
 
+def of(likelihood: Likelihood, white: Likelihood, params: Params) -> Any:
+    """Coefficients in the optimiser's coordinates."""
+    parts = []
+    for name in likelihood.sizes:
+        predictor = likelihood.predictors[name]
+        target = predictor.matrix @ params[name] + predictor.offset
+        parts.append(projected(white.predictors[name], target))
+    return array_module(parts).concatenate(parts)
+
+
 def _block_diagonal(blocks: list[Any]) -> Any:
-    xp = jnp if is_traced(blocks) else np
+    xp = array_module(blocks)
     widths = np.cumsum([0, *(block.shape[1] for block in blocks)])
     rows = [
         xp.pad(block, ((0, 0), (widths[i], widths[-1] - widths[i + 1])))

@@ -6,6 +6,7 @@ import numpy as np
 from jaxtyping import Bool, Float
 
 from jaxnmix.estimation.objective import Square
+from jaxnmix.model.guards import array_module
 
 # Curvature below this is a standard error above 100 on the link scale, which says nothing.
 _FLAT = 1e-4
@@ -26,33 +27,34 @@ class Covariance(NamedTuple):
         aliased: Float[np.ndarray, "coefficients nullity"],
     ) -> "Covariance":
         """From the Hessian in the optimiser's coordinates."""
-        bend, axes = np.linalg.eigh(-np.nan_to_num(hessian, nan=0, posinf=0, neginf=0))
-        firm = bend > max(_FLAT, 1e-13 * bend.max(initial=0))
-        variances = np.where(firm, 1 / np.where(firm, bend, 1), np.inf)
+        xp = array_module(hessian)
+        bend, axes = xp.linalg.eigh(-xp.nan_to_num(hessian, nan=0, posinf=0, neginf=0))
+        firm = bend > xp.maximum(_FLAT, 500 * xp.finfo(bend.dtype).eps * bend.max(initial=0))
+        variances = xp.where(firm, 1 / xp.where(firm, bend, 1), np.inf)
         return Covariance(
-            np.hstack([effective @ axes, aliased]),
-            np.append(variances, np.full(aliased.shape[1], np.inf)),
+            xp.hstack([effective @ axes, aliased]),
+            xp.append(variances, xp.full(aliased.shape[1], np.inf)),
         )
 
     @property
     def flat(self) -> Bool[np.ndarray, " coefficients"]:
-        return np.isinf(self.variances)
+        return self.variances == np.inf
 
     def factor(
         self, jacobian: Float[np.ndarray, "... coefficients"]
-    ) -> Float[np.ndarray, "... firm"]:
-        """F, where F Fᵀ is the covariance of some functions. NaN for those that the data leave open."""
-        along = jacobian @ self.directions
-        loading = np.linalg.norm(along[..., self.flat], axis=-1)
-        unknown = loading > _LOADING * np.linalg.norm(along, axis=-1)
-        factor = np.where(self.flat, 0, along) * np.sqrt(np.where(self.flat, 0, self.variances))
-        return np.where(unknown[..., None], np.nan, factor)
+    ) -> Float[np.ndarray, "... coefficients"]:
+        """F, where F Fᵀ is the covariance of some functions. NaN for any that is undetermined."""
+        xp, along = array_module(self), jacobian @ self.directions
+        loading = xp.linalg.norm(xp.where(self.flat, along, 0), axis=-1)
+        unknown = loading > _LOADING * xp.linalg.norm(along, axis=-1)
+        factor = along * xp.sqrt(xp.where(self.flat, 0, self.variances))
+        return xp.where(unknown[..., None], np.nan, factor)
 
     def standard_errors(
         self, jacobian: Float[np.ndarray, "... coefficients"]
     ) -> Float[np.ndarray, "..."]:
         """The delta method, for functions with these gradients."""
-        return np.linalg.norm(self.factor(jacobian), axis=-1)
+        return array_module(self).linalg.norm(self.factor(jacobian), axis=-1)
 
     @property
     def matrix(self) -> Square:

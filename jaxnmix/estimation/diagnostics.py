@@ -20,12 +20,10 @@ from jaxnmix.estimation.covariance import Covariance
 from jaxnmix.estimation.search import Maximum
 from jaxnmix.model.likelihood import Likelihood, split
 from jaxnmix.model.problem import Problem
-from jaxnmix.model.ranges import tail_mass
+from jaxnmix.model.ranges import DISTORTING, tail_mass
 
 LinkValues = Mapping[str, Float[np.ndarray, "..."]]
 
-# Lost mass at which standard errors begin to move by a part in a thousand.
-_DISTORTING = 1e-4
 # A link-scale value beyond this, in a direction that is flat, is on its way to a boundary.
 _EXTREME = 7.0
 
@@ -83,7 +81,7 @@ def search_warnings(maximum: Maximum, ceiling: int | None) -> Iterator[JaxnmixWa
             "The optimiser stopped short of a maximum, so the estimates and their errors are "
             "unreliable. Try a simpler model, or other values in start=."
         )
-    if ceiling is not None and K == ceiling and tail_mass(point.occupancy) > _DISTORTING:
+    if ceiling is not None and K == ceiling and tail_mass(point.occupancy) > DISTORTING:
         yield TruncationWarning(
             f"K = {K} is too small: abundance has real probability beyond it, which distorts the "
             "fit. Raise K, or leave it out so that it is chosen and checked."

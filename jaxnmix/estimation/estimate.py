@@ -133,14 +133,12 @@ def _ceiling(likelihood: Likelihood, K: int | None, method: str) -> int | None:
 def _given(likelihood: Likelihood, white: Likelihood, params: Params, default: Vector) -> Vector:
     """The user's coefficients in the optimiser's coordinates."""
     check_params(likelihood.sizes, params, partial=True)
-    parts = split(white, default)
+    whole = split(likelihood, coordinates.effective_directions(likelihood) @ default)
     for name, value in params.items():
-        coefficients, predictor = np.asarray(value, float).ravel(), likelihood.predictors[name]
-        if not np.isfinite(coefficients).all():
+        whole[name] = np.asarray(value, float).ravel()
+        if not np.isfinite(whole[name]).all():
             raise InputError(f"The start for {name} must be finite, not {value!r}.")
-        target = predictor.matrix @ coefficients + predictor.offset
-        parts[name] = coordinates.projected(white.predictors[name], target)
-    return np.concatenate(list(parts.values()))
+    return coordinates.of(likelihood, white, whole)
 
 
 def first_range(

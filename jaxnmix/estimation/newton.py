@@ -26,7 +26,7 @@ class Summit(NamedTuple):
     converged: bool
 
 
-Ascent = Generator[Vector, Point, Summit | None]
+Ascent = Generator[Vector, Point, list[Summit]]
 
 
 class _Quadratic(NamedTuple):
@@ -68,7 +68,15 @@ class _Quadratic(NamedTuple):
         return step, shift == 0
 
 
-def climb(start: Vector, known: Sequence[Summit] = ()) -> Ascent:
+def climb_from_each(starts: Sequence[Vector]) -> Ascent:
+    summits: list[Summit] = []
+    for start in starts:
+        if (summit := (yield from _climb(start, summits))) is not None:
+            summits.append(summit)
+    return summits
+
+
+def _climb(start: Vector, known: Sequence[Summit]) -> Generator[Vector, Point, Summit | None]:
     """The maximum above a start, or None once it is clear that it is among those `known`."""
     here = yield start
     if not math.isfinite(here.value) or not len(start):
@@ -163,10 +171,21 @@ def _leads_to(here: Point, step: Vector, summit: Summit) -> bool:
     return summit.converged and near and 0.5 * drop <= peak.value - here.value <= 2 * drop
 
 
-def run(ascent: Ascent, evaluate: Callable[[Vector], Point]) -> Summit | None:
-    try:
-        request = next(ascent)
-        while True:
-            request = ascent.send(evaluate(request))
-    except StopIteration as finished:
-        return finished.value
+def run(ascent: Ascent, evaluate: Callable[[Vector], Point]) -> list[Summit]:
+    return run_together([ascent], lambda requests: {0: evaluate(requests[0])})[0]
+
+
+def run_together(
+    ascents: Sequence[Ascent], evaluate: Callable[[dict[int, Vector]], dict[int, Point]]
+) -> list[list[Summit]]:
+    """In step, so that each round is one call for the points that the unfinished ones ask for."""
+    requests = {index: next(ascent) for index, ascent in enumerate(ascents)}
+    results: list[list[Summit]] = [[] for _ in ascents]
+    while requests:
+        for index, point in evaluate(requests).items():
+            try:
+                requests[index] = ascents[index].send(point)
+            except StopIteration as finished:
+                results[index] = finished.value
+                del requests[index]
+    return results

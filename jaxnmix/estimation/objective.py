@@ -55,9 +55,11 @@ class Objective:
     copies: Float[np.ndarray, " sites"]
     mesh: Mesh | None = None
     care: Care = Care.SCALED
+    # Whether it will run too little to repay optimised machine code, which is slow to compile.
+    brief: bool = False
 
     def __call__(self, at: Vector) -> Point:
-        program = curvature_program(self.care, self.mesh)
+        program = curvature_program(self.care, self.mesh, self.brief)
 
         def evaluate(chunk: Any) -> np.ndarray:
             return np.asarray(program(*chunk, at))

@@ -28,7 +28,7 @@ class Care(enum.IntEnum):
     LOGARITHMIC = 2
 
 
-def _curvature(
+def curvature_at(
     care: Care,
     likelihood: Likelihood,
     copies: Float[Array, " sites"],
@@ -66,7 +66,7 @@ def _curvature(
 
 def _packed(care: Care, *arguments: Any) -> Float[Array, " numbers"]:
     """One array, since each transfer from the device has a fixed cost."""
-    return jnp.concatenate([part.ravel() for part in _curvature(care, *arguments)])
+    return jnp.concatenate([part.ravel() for part in curvature_at(care, *arguments)])
 
 
 @functools.cache
@@ -77,7 +77,7 @@ def curvature_program(
     program = functools.partial(_packed, care)
     if mesh is not None:
         program = summed_over_devices(program, mesh)
-    return quick_jit(program)
+    return quick_jit(program, brief)
 
 
 @quick_jit
@@ -94,7 +94,9 @@ def batch_program(
     def member(own: tuple[Array, Array, Array]) -> Array:
         y, copies, at = own
         holding = replace(likelihood, survey=replace(likelihood.survey, y=y))
-        return lax.cond(copies.any(), lambda: _packed(Care.SCALED, holding, copies, at), lambda: skipped)
+        return lax.cond(
+            copies.any(), lambda: _packed(Care.SCALED, holding, copies, at), lambda: skipped
+        )
 
     # One member at a time stays within a CPU's cache.
     members = (y, copies, coefficients)

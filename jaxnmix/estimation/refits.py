@@ -1,6 +1,8 @@
 """Further maxima near an estimate: for other counts, and under a constraint."""
 
-from collections.abc import Iterable, Iterator
+import functools
+import itertools
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -12,11 +14,16 @@ from jaxnmix.core.engines import Dense
 from jaxnmix.errors import InputError
 from jaxnmix.estimation import coordinates
 from jaxnmix.estimation.estimate import Estimate, concluded
-from jaxnmix.estimation.objective import Objective, Vector
+from jaxnmix.estimation.newton import Summit, climb_from_each, run_together
+from jaxnmix.estimation.objective import Objective, Point, Vector, bare
+from jaxnmix.estimation.programs import batch_program
 from jaxnmix.estimation.search import Search
 from jaxnmix.estimation.starts import default_starts
+from jaxnmix.estimation.threads import map_in_threads, worker_count
 from jaxnmix.model.likelihood import Likelihood, split
 from jaxnmix.model.ranges import bucket
+
+_BATCH = 16
 
 
 class Replicate(NamedTuple):
@@ -35,19 +42,72 @@ def refit(
     Its `problem.counts` are still the original's, and `problem.y` is its own.
     """
     white = coordinates.whitened(original.likelihood)
-    start = _inside(original, white)
-    for y, copies in replicates:
-        try:
-            with jax.enable_x64(True):
-                objective = _objective(original, white, y, copies)
-                starts = [start, *(default_starts(objective.likelihood) if thorough else [])]
-                maximum = Search(original.ceiling)(objective, starts)
-        except InputError:
-            yield None
-            continue
-        problem = replace(original.problem, likelihood=_holding(original.problem.likelihood, y))
-        likelihood = _holding(original.likelihood, y)
-        yield concluded(problem, likelihood, maximum, original.method, original.ceiling)
+    refit_batch = functools.partial(
+        _refit_batch, original, white, _inside(original, white), thorough
+    )
+    sites = len(original.problem.y)
+    size = _BATCH if Objective(white, np.ones(sites)).chunk_size >= sites else 1
+    remaining = iter(replicates)
+    # One large data set keeps every thread busy by itself.
+    workers = worker_count() if size > 1 else 1
+    while batches := [b for _ in range(workers) if (b := list(itertools.islice(remaining, size)))]:
+        for estimates in map_in_threads(functools.partial(refit_batch, size), batches):
+            yield from estimates
+
+
+def _refit_batch(
+    original: Estimate,
+    white: Likelihood,
+    start: Vector,
+    thorough: bool,
+    size: int,
+    replicates: list[Replicate],
+) -> list[Estimate | None]:
+    objectives = [_objective(white, *replicate) for replicate in replicates]
+    starts = [[start, *(default_starts(o.likelihood) if thorough else [])] for o in objectives]
+    reached: list[list[Summit]] = [[] for _ in objectives]
+    if size > 1:
+        reached = run_together([climb_from_each(own) for own in starts], _batched(objectives, size))
+    return [_finished(original, *parts) for parts in zip(objectives, starts, reached, strict=True)]
+
+
+def _batched(
+    objectives: list[Objective], size: int
+) -> Callable[[dict[int, Vector]], dict[int, Point]]:
+    """Every batch is filled to one size, so that one program serves them all."""
+    members = [objectives[min(index, len(objectives) - 1)] for index in range(size)]
+    shared = jax.device_put(bare(members[0].likelihood))
+    y = jax.device_put(np.stack([member.likelihood.survey.y for member in members]))
+
+    def evaluate(requests: dict[int, Vector]) -> dict[int, Point]:
+        copies = np.zeros(y.shape[:2])
+        at = np.zeros((size, sum(shared.sizes.values())))
+        for index, request in requests.items():
+            copies[index], at[index] = members[index].copies, request
+        numbers = np.asarray(batch_program(shared, y, copies, at))
+        return {index: Point.unpacked(at[index], numbers[index]) for index in requests}
+
+    return evaluate
+
+
+def _finished(
+    original: Estimate, objective: Objective, starts: list[Vector], reached: list[Summit]
+) -> Estimate | None:
+    """The checks of an ordinary fit, and its remedies where they are needed."""
+    y, K = np.asarray(objective.likelihood.survey.y), objective.likelihood.K
+    least = objective.likelihood.structure.protocol.least(y).max()
+    if np.isnan(y).all() or least > (original.ceiling or least):
+        return None
+    try:
+        if K is not None and least > K:
+            K = bucket(2 * least)
+            objective, reached = objective.with_engine(Dense(min(K, original.ceiling or K))), []
+        maximum = Search(original.ceiling)(objective, starts, reached)
+    except InputError:
+        return None
+    problem = replace(original.problem, likelihood=_holding(original.problem.likelihood, y))
+    likelihood = _holding(original.likelihood, y)
+    return concluded(problem, likelihood, maximum, original.method, original.ceiling)
 
 
 def _holding(likelihood: Likelihood, y: np.ndarray) -> Likelihood:
@@ -55,23 +115,14 @@ def _holding(likelihood: Likelihood, y: np.ndarray) -> Likelihood:
     return replace(likelihood, survey=replace(likelihood.survey, y=y))  # type: ignore[arg-type]
 
 
-def _objective(
-    original: Estimate, white: Likelihood, y: np.ndarray, copies: np.ndarray | None
-) -> Objective:
-    objective = Objective(_holding(white, y), np.ones(len(y)) if copies is None else 1.0 * copies)
-    least = white.structure.protocol.least(np.asarray(objective.likelihood.survey.y)).max()
-    if white.K is None or least <= white.K:
-        return objective
-    if least > (original.ceiling or least):
-        raise InputError("A count is above K.")
-    return objective.with_engine(Dense(min(bucket(2 * least), original.ceiling or 10**18)))
+def _objective(white: Likelihood, y: np.ndarray, copies: np.ndarray | None) -> Objective:
+    return Objective(_holding(white, y), np.ones(len(y)) if copies is None else 1.0 * copies)
 
 
 def position(original: Estimate) -> Vector:
     """An estimate in the optimiser's coordinates."""
-    white = coordinates.whitened(original.likelihood)
-    parts = [coordinates.projected(white.predictors[n], original.values[n]) for n in white.sizes]
-    return np.concatenate(parts)
+    likelihood = original.likelihood
+    return coordinates.of(likelihood, coordinates.whitened(likelihood), original.params)
 
 
 def _inside(original: Estimate, white: Likelihood) -> Vector:

@@ -10,15 +10,13 @@ import numpy as np
 from jaxnmix.core.dense import is_static
 from jaxnmix.core.engines import Dense
 from jaxnmix.estimation import wide
-from jaxnmix.estimation.newton import Summit, climb, run
+from jaxnmix.estimation.newton import Summit, climb_from_each, run
 from jaxnmix.estimation.objective import Objective, Point, Square, Vector
 from jaxnmix.estimation.programs import Care
-from jaxnmix.model.ranges import NEGLIGIBLE, bucket, enlarged, suits_windows, tail_mass
+from jaxnmix.model.ranges import DISTORTING, NEGLIGIBLE, bucket, enlarged, suits_windows, tail_mass
 
 # Starts are compared on about this many sites, and only the best go on to all of them.
 _SAMPLE = 2000
-# Mass beyond K at which K is holding the estimates down.
-_PRESSED = 1e-4
 
 
 class Maximum(NamedTuple):
@@ -44,13 +42,20 @@ class Search:
     free: Square | None = None
     watch: Callable[[Point], None] | None = None
 
-    def __call__(self, objective: Objective, starts: Sequence[Vector]) -> Maximum:
-        if len(starts) > 1 and (sample := objective.sample(_SAMPLE)) is not objective:
+    def __call__(
+        self, objective: Objective, starts: Sequence[Vector], reached: Sequence[Summit] = ()
+    ) -> Maximum:
+        """`reached` holds the ends of the ascents from these starts, if they have been made."""
+        if (
+            len(starts) > 1
+            and not reached
+            and (sample := objective.sample(_SAMPLE)) is not objective
+        ):
             summits = self._summits(sample, starts)
             starts = [s.point.at for s in summits if s.point.value >= summits[0].point.value - 5]
         rounds: list[_Round] = []
         while True:
-            summits = self._summits(objective, starts)
+            summits, reached = _ranked(reached) or self._summits(objective, starts), ()
             best = Maximum(objective, *summits[0])
             if best.point.doubtful or not math.isfinite(best.point.value):
                 better = _more_careful(objective, best.point)
@@ -68,31 +73,26 @@ class Search:
             objective = better
 
     def _summits(self, objective: Objective, starts: Sequence[Vector]) -> list[Summit]:
-        """The distinct ends of the ascents, highest first."""
-        summits: list[Summit] = []
-        for start in starts:
-            summit = self._ascend(objective, start, summits)
-            if summit is not None and not any(_is_same(summit, other) for other in summits):
-                summits.append(summit)
-        return sorted(summits, key=lambda summit: -summit.point.value)
+        if self.free is None:
+            return _ranked(run(climb_from_each(starts), self._watched(objective)))
+        return _ranked([self._restricted(objective, start, self.free) for start in starts])
 
-    def _ascend(self, objective: Objective, start: Vector, known: list[Summit]) -> Summit | None:
+    def _watched(self, objective: Objective) -> Callable[[Vector], Point]:
         def evaluate(at: Vector) -> Point:
             point = objective(at)
             if self.watch is not None:
                 self.watch(point)
             return point
 
-        if (free := self.free) is None:
-            return run(climb(start, known), evaluate)
+        return evaluate
 
-        def restricted(shift: Vector) -> Point:
-            point = evaluate(start + free @ shift)
+    def _restricted(self, objective: Objective, start: Vector, free: Square) -> Summit:
+        def evaluate(shift: Vector) -> Point:
+            point = self._watched(objective)(start + free @ shift)
             gradient, hessian = point.gradient @ free, free.T @ point.hessian @ free
             return point._replace(at=shift, gradient=gradient, hessian=hessian)
 
-        summit = run(climb(np.zeros(free.shape[1])), restricted)
-        assert summit is not None
+        (summit,) = run(climb_from_each([np.zeros(free.shape[1])]), evaluate)
         return summit._replace(point=summit.point._replace(at=start + free @ summit.point.at))
 
     def _wider(self, objective: Objective, rivals: list[Point]) -> Objective | None:
@@ -127,12 +127,17 @@ def _more_careful(objective: Objective, point: Point) -> Objective | None:
     return replace(objective, care=Care.PLAIN if scaled else Care.LOGARITHMIC)
 
 
-def _is_same(one: Summit, other: Summit) -> bool:
-    return other.converged and abs(one.point.value - other.point.value) < 1e-6
+def _ranked(summits: Sequence[Summit]) -> list[Summit]:
+    """The distinct summits, highest first. Of two that are level, one that converged is kept."""
+    distinct: list[Summit] = []
+    for summit in sorted(summits, key=lambda summit: not summit.converged):
+        if not any(abs(summit.point.value - other.point.value) < 1e-6 for other in distinct):
+            distinct.append(summit)
+    return sorted(distinct, key=lambda summit: -summit.point.value)
 
 
 def _is_pressed(point: Point) -> bool:
-    return len(point.occupancy) > 0 and tail_mass(point.occupancy) > _PRESSED
+    return len(point.occupancy) > 0 and tail_mass(point.occupancy) > DISTORTING
 
 
 def _is_suspect(point: Point) -> bool:

@@ -2,7 +2,6 @@
 
 from typing import Any
 
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
@@ -12,7 +11,7 @@ from jaxnmix.core.multinomial import Multinomial
 from jaxnmix.core.parameters import Parameter
 from jaxnmix.core.protocols import Presence
 from jaxnmix.estimation.coordinates import projected
-from jaxnmix.model.guards import is_traced
+from jaxnmix.model.guards import array_module
 from jaxnmix.model.likelihood import Likelihood
 
 # Pairs of detection and survival. Rival maxima trade these two against abundance and gains.
@@ -23,7 +22,7 @@ _OTHERS = {"alpha": 2.0, "psi": 0.2, "gain_alpha": 2.0, "phi": 0.7, "sigma": 1.0
 
 def default_starts(whitened: Likelihood) -> list[Float[np.ndarray, " coordinates"]]:
     """Several points in the optimiser's coordinates, each of which matches the mean count."""
-    xp = jnp if is_traced(whitened) else np
+    xp = array_module(whitened)
     guesses = _CLOSED if is_static(whitened.structure, whitened.survey) else _OPEN
     first, usual = _site_means(whitened, xp)
     return [_start(whitened, first, usual, p, omega, xp) for p, omega in guesses]

@@ -17,6 +17,11 @@ def is_traced(*arrays: Any) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(arrays))
 
 
+def array_module(*arrays: Any) -> Any:
+    """NumPy, which needs no compilation, unless an array is being traced."""
+    return jnp if is_traced(*arrays) else np
+
+
 def checked_counts(y: Any, protocol: Protocol, K: int | None) -> Any:
     """y as (sites, periods, cells)."""
     if is_traced(y):

@@ -14,7 +14,7 @@ from jaxnmix.core.engines import Dense, Engine
 from jaxnmix.core.parameters import Values
 from jaxnmix.core.structure import Structure, Survey
 from jaxnmix.errors import InputError, suggest
-from jaxnmix.model.guards import checked_counts, is_traced, site_is_valid
+from jaxnmix.model.guards import array_module, checked_counts, is_traced, site_is_valid
 from jaxnmix.model.predictors import Basis, Predictor
 
 # Link-scale coefficients by parameter name.
@@ -79,7 +79,7 @@ class Likelihood:
         if counts.shape != self.survey.y.shape:
             raise InputError(f"y has shape {np.shape(y)}, but it must be {self.survey.y.shape}.")
         # A survey that was left out may have no covariates.
-        xp = jnp if is_traced(counts, self.survey.y) else np
+        xp = array_module(counts, self.survey.y)
         counts = xp.where(xp.isnan(self.survey.y), np.nan, counts)
         return replace(self, survey=replace(self.survey, y=counts))
 

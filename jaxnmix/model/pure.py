@@ -1,5 +1,6 @@
 """The likelihood as a function of natural-scale arrays."""
 
+from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
 
@@ -49,6 +50,20 @@ def log_likelihood(
     >>> log_likelihood([[3, 5, 4]], lam=6.0, gamma=1.5, omega=0.8, p=0.6, K=60).shape
     (1,)
     """
+    return _compiled(*natural_inputs(y, K, mixture, dynamics, gains, protocol, times, parameters))
+
+
+def natural_inputs(
+    y: Any,
+    K: int | None,
+    mixture: str,
+    dynamics: str,
+    gains: str,
+    protocol: str | Protocol,
+    times: Any,
+    parameters: Mapping[str, Any],
+) -> tuple[Structure, Engine, Values, Survey]:
+    """The arguments of `log_likelihood`, checked and shaped for an engine."""
     given = {name: value for name, value in parameters.items() if value is not None}
     structure = structure_of(mixture, dynamics, gains, protocol, "iota" in given, "phi" in given)
     _check_names(structure, given)
@@ -68,7 +83,7 @@ def log_likelihood(
     engine: Engine = ClosedForm() if K is None else Dense(checked_bound(K))
     if K is None and not structure.has_closed_form(periods):
         raise InputError("This model sums over N = 0…K. Give K, well above the largest abundance.")
-    return _compiled(replace(structure, natural=frozenset(values)), engine, values, survey)
+    return replace(structure, natural=frozenset(values)), engine, values, survey
 
 
 def _check_names(structure: Structure, given: dict[str, Any]) -> None:

@@ -13,11 +13,13 @@ from jaxnmix.core.engines import ClosedForm, Dense, Engine
 from jaxnmix.core.parameters import Values
 from jaxnmix.core.structure import Survey
 from jaxnmix.errors import InputError
-from jaxnmix.model.guards import check_suits, checked_bound, is_traced
+from jaxnmix.model.guards import array_module, check_suits, checked_bound, is_traced
 from jaxnmix.model.likelihood import Likelihood, Params, as_arrays, inputs, over_sites
 
 # Posterior mass beyond K that is of no account. It is also the error in the log-likelihood.
 NEGLIGIBLE = 1e-9
+# Mass beyond K at which it holds the estimates down, and standard errors begin to move.
+DISTORTING = 1e-4
 
 _MEMORY_LIMIT = 8e9
 # Arrays alive at once while a Hessian is computed, for each one that the value needs.
@@ -39,10 +41,8 @@ def first_bound(likelihood: Likelihood) -> int:
 
 def tail_mass(occupancy: Float[np.ndarray, " states"]) -> float:
     """The posterior mass beyond K, if it goes on falling as it does just below K."""
-    last, before = occupancy[-1], occupancy[-2]
-    if last == 0:
-        return 0.0
-    return float(last / (1 - min(last / before, 0.999)) if before > 0 else last * 1000)
+    xp, last, before = array_module(occupancy), occupancy[-1], occupancy[-2]
+    return last / (1 - xp.minimum(last / xp.maximum(before, 1e-30), 0.999))
 
 
 def enlarged(K: int, occupancy: Float[np.ndarray, " states"]) -> int:
