@@ -26,6 +26,9 @@ from jaxnmix.inference.tables import coefficient_index
 from jaxnmix.model.likelihood import Params
 from jaxnmix.model.model import Model, specification
 from jaxnmix.model.problem import prepare
+from jaxnmix.results.output import FilePath
+from jaxnmix.results.storage.fits import Supplied, read_fit, write_fit
+from jaxnmix.results.summary import Summary, summarise
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -79,6 +82,11 @@ class Fit:
     def warnings(self) -> tuple[str, ...]:
         """Each reason not to trust the fit, after the name of its warning class."""
         return tuple(f"{type(w).__name__}: {w}" for w in self._estimate.warnings)
+
+    def summary(self) -> Summary:
+        """A table of the coefficients, which prints with the model, the AIC and every warning."""
+        fixed = self.model.fix or {}
+        return summarise(self._estimate, fixed, self.confint(), self.aic, self.warnings)
 
     def confint(self, method: str = "wald", *, level: float = 0.95) -> pd.DataFrame:
         """Link-scale intervals for the coefficients, by "wald" or "profile"."""
@@ -185,6 +193,16 @@ class Fit:
         measure = statistic if isinstance(statistic, str) else self._on_replicates(statistic)
         return goodness_of_fit(self._estimate, n, seed, measure, progress)
 
+    def save(self, path: FilePath) -> None:
+        """Write the fit and its counts to one file, which `load` reads in any later release."""
+        write_fit(path, self.model, self.counts, self._estimate)
+
+    def __repr__(self) -> str:
+        return repr(self.summary())
+
+    def _repr_html_(self) -> str:
+        return self.summary()._repr_html_()
+
     def _on_replicates(self, statistic: Callable[["Fit"], Any]) -> Callable[[Estimate], Any]:
         if not callable(statistic):
             raise InputError(f"statistic must be a function of a Fit, not {statistic!r}.")
@@ -199,6 +217,15 @@ def estimate_of(result: Fit) -> Estimate:
     if not isinstance(result, Fit):
         raise InputError(f"This needs a Fit, not a {type(result).__name__}. Make one with fit().")
     return result._estimate
+
+
+def load(path: FilePath, *, protocol: Supplied = None) -> Fit:
+    """The fit that `Fit.save` wrote. Nothing is fitted again, and no code in the file is run.
+
+    Args:
+        protocol: For a fit with a `CustomProtocol`, that protocol or its function.
+    """
+    return Fit(*read_fit(path, protocol))
 
 
 def fit(

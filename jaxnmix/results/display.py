@@ -1,0 +1,112 @@
+"""Numbers and tables as text and as HTML."""
+
+import math
+import textwrap
+from collections.abc import Iterable, Sequence
+from html import escape
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jaxnmix.data.labels import label_text
+
+# Names and values, such as ("AIC", "760.49").
+Facts = Sequence[tuple[str, str]]
+
+# Log-likelihoods and criteria are compared by their differences, whatever their size.
+_DECIMALS = {"loglik": 3} | dict.fromkeys(("AIC", "AICc", "BIC", "QAIC", "QAICc", "delta", "z"), 2)
+_SMALLEST_P = 1e-4
+_WIDTH = 88
+
+
+def number(value: float) -> str:
+    """Four significant digits, and every digit before the point."""
+    if math.isnan(value):
+        return "NA"
+    size = abs(value)
+    if not 1e-5 <= size < 1e10:
+        return f"{value + 0.0:.4g}"
+    return f"{value:.{max(0, 3 - math.floor(math.log10(size)))}f}"
+
+
+def probability(value: float) -> str:
+    if value < _SMALLEST_P:
+        return f"<{_SMALLEST_P}"
+    return "NA" if math.isnan(value) else f"{value:.4f}"
+
+
+def plural(count: int, noun: str) -> str:
+    return f"{count:,} {noun}{'' if count == 1 else 's'}"
+
+
+def paragraph(text: str) -> str:
+    return textwrap.fill(text, _WIDTH, break_long_words=False, break_on_hyphens=False)
+
+
+def _cell(column: str, value: Any) -> str:
+    if isinstance(value, bool | np.bool_):
+        return "yes" if value else "no"
+    if not isinstance(value, float):
+        return "NA" if value is None or value is pd.NA else str(value)
+    if column in ("pvalue", "weight"):
+        return probability(value)
+    if column in _DECIMALS and math.isfinite(value):
+        return f"{value:.{_DECIMALS[column]}f}"
+    return number(value)
+
+
+def _grid(table: pd.DataFrame) -> list[list[str]]:
+    """The header and the rows. A label that repeats the one above it is left blank."""
+    columns = [str(column) for column in table.columns]
+    grid = [[str(name or "") for name in table.index.names] + columns]
+    previous = None
+    for key, *values in table.itertuples(name=None):
+        labels = [label_text(label) for label in (key if isinstance(key, tuple) else (key,))]
+        repeats = len(labels) > 1 and labels[0] == previous
+        previous = labels[0]
+        grid.append(["" if repeats else labels[0], *labels[1:], *map(_cell, columns, values)])
+    return grid
+
+
+def table_text(table: pd.DataFrame) -> str:
+    grid, keys = _grid(table), table.index.nlevels
+    widths = [max(map(len, column)) for column in zip(*grid, strict=True)]
+
+    def line(row: list[str]) -> str:
+        padded = (f"{text:{'<' if i < keys else '>'}{widths[i]}}" for i, text in enumerate(row))
+        return "  ".join(padded).rstrip()
+
+    return "\n".join(map(line, grid))
+
+
+def table_html(table: pd.DataFrame) -> str:
+    (header, *rows), keys = _grid(table), table.index.nlevels
+
+    def line(row: list[str], tag: str) -> str:
+        labels = "".join(_left("th", text) for text in row[:keys])
+        return (
+            f"<tr>{labels}{''.join(f'<{tag}>{escape(text)}</{tag}>' for text in row[keys:])}</tr>"
+        )
+
+    body = "\n".join(line(row, "td") for row in rows)
+    return f"<table>\n<thead>{line(header, 'th')}</thead>\n<tbody>\n{body}\n</tbody></table>"
+
+
+def facts_text(facts: Facts) -> str:
+    width = max((len(name) for name, _ in facts), default=0)
+    return "\n".join(f"{name:<{width}}  {value}" for name, value in facts)
+
+
+def facts_html(facts: Facts) -> str:
+    rows = (f"<tr>{_left('th', name)}{_left('td', value)}</tr>" for name, value in facts)
+    return '<table class="facts">\n' + "\n".join(rows) + "\n</table>"
+
+
+def list_html(items: Iterable[str]) -> str:
+    return "<ul>\n" + "".join(f"<li>{escape(item)}</li>\n" for item in items) + "</ul>"
+
+
+def _left(tag: str, text: str) -> str:
+    # A notebook's own style would align it to the right.
+    return f'<{tag} style="text-align:left">{escape(text)}</{tag}>'

@@ -1,0 +1,167 @@
+"""What defines a fit, written to a file and read back without a new search."""
+
+import math
+import os
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxnmix import errors
+from jaxnmix.core.custom import CustomProtocol
+from jaxnmix.data.counts import Counts
+from jaxnmix.data.state import counts_from_state, counts_to_state
+from jaxnmix.errors import InputError, JaxnmixWarning
+from jaxnmix.estimation import wide
+from jaxnmix.estimation.approximations import approximated
+from jaxnmix.estimation.covariance import Covariance
+from jaxnmix.estimation.estimate import METHODS, Estimate
+from jaxnmix.estimation.objective import Objective, Vector
+from jaxnmix.model.guards import check_suits, checked_bound
+from jaxnmix.model.likelihood import Likelihood
+from jaxnmix.model.model import Model, specification
+from jaxnmix.model.problem import Problem, prepare
+from jaxnmix.model.ranges import with_bound
+from jaxnmix.results.output import FilePath
+from jaxnmix.results.storage.archive import Damage, Header, read_archive, write_archive
+from jaxnmix.results.storage.models import is_custom, model_from_state, model_to_state
+
+Supplied = CustomProtocol | Callable[..., Any] | None
+
+
+def write_fit(path: FilePath, model: Model, counts: Counts, estimate: Estimate) -> None:
+    described, arrays = counts_to_state(counts)
+    header = {
+        "model": model_to_state(model),
+        "method": estimate.method,
+        "given_K": estimate.ceiling,
+        "summed_K": estimate.likelihood.K,
+        "loglik": estimate.loglik,
+        "converged": bool(estimate.converged),
+        "warnings": [[type(warning).__name__, str(warning)] for warning in estimate.warnings],
+        "labels": estimate.problem.labels,
+        "counts": described,
+    }
+    arrays["coefficients"] = estimate.coefficients
+    arrays["directions"] = estimate.covariance.directions
+    arrays["variances"] = estimate.covariance.variances
+    write_archive(path, header, arrays)
+
+
+def read_fit(path: FilePath, protocol: Supplied) -> tuple[Model, Counts, Estimate]:
+    with _as_damage(path):
+        header, arrays = read_archive(path)
+    with _as_damage(path, InputError):
+        custom = is_custom(header["model"])
+    function = _function(protocol, custom)
+    with _as_damage(path, InputError):
+        model = model_from_state(header["model"], function)
+        counts = counts_from_state(header["counts"], arrays)
+    # With a function from the caller, the fault may be the function's.
+    with _as_damage(path, *([] if custom else [InputError])):
+        estimate = _estimate(prepare(specification(model), counts), header, arrays)
+    if custom:
+        _check_function(estimate)
+    return model, counts, estimate
+
+
+@contextmanager
+def _as_damage(path: FilePath, *also: type[Exception]) -> Iterator[None]:
+    """Turn the ways in which wrong contents fail into one error."""
+    try:
+        yield
+    except (Damage, ArithmeticError, AttributeError, LookupError, TypeError, ValueError) as error:
+        if isinstance(error, InputError) and InputError not in also:
+            raise
+        reason = f"it lacks {error}" if isinstance(error, KeyError) else str(error).rstrip(".")
+        raise InputError(
+            f"{os.fspath(path)!r} is damaged, or is not a saved fit: {reason[:300]}. "
+            "Restore it from a copy, or fit and save again."
+        ) from None
+
+
+def _function(protocol: Supplied, custom: bool) -> Callable[..., Any] | None:
+    function = protocol.function if isinstance(protocol, CustomProtocol) else protocol
+    if custom and not callable(function):
+        raise InputError(
+            "This fit has a CustomProtocol, and a saved fit holds no code. Supply the function "
+            "again from Python: load(path, protocol=function)."
+        )
+    if function is not None and not custom:
+        raise InputError("This fit has no CustomProtocol, so it takes none. Leave protocol out.")
+    return function
+
+
+def _estimate(problem: Problem, header: Header, arrays: dict[str, np.ndarray]) -> Estimate:
+    if [tuple(label) for label in header["labels"]] != problem.labels:
+        raise Damage("its coefficients are not those that its formulas give on its counts")
+    coefficients, covariance = _numbers(arrays, len(problem.labels))
+    method, loglik, converged = header["method"], header["loglik"], header["converged"]
+    if method not in METHODS or not math.isfinite(loglik) or not isinstance(converged, bool):
+        raise Damage("its method, log-likelihood or convergence is not valid")
+    given, summed = (_bound(problem, header[key]) for key in ("given_K", "summed_K"))
+    likelihood = approximated(problem.likelihood, method)
+    if method != "mvn":
+        likelihood = _with_range(likelihood, summed or given, coefficients)
+    return Estimate(
+        problem=problem,
+        method=method,
+        ceiling=given,
+        likelihood=likelihood,
+        coefficients=coefficients,
+        covariance=covariance,
+        loglik=float(loglik),
+        converged=converged,
+        warnings=tuple(_warning(*pair) for pair in header["warnings"]),
+    )
+
+
+def _numbers(arrays: dict[str, np.ndarray], size: int) -> tuple[Vector, Covariance]:
+    names = ("coefficients", "directions", "variances")
+    coefficients, directions, variances = (arrays[name].astype(float) for name in names)
+    if (coefficients.shape, directions.shape, variances.shape) != ((size,), (size, size), (size,)):
+        raise Damage("its estimates do not match its labels")
+    if not (np.isfinite([coefficients, *directions]).all() and (variances > 0).all()):
+        raise Damage("its estimates are not valid numbers")
+    return coefficients, Covariance(directions, variances)
+
+
+def _bound(problem: Problem, K: Any) -> int | None:
+    if K is None:
+        return None
+    check_suits(problem.y, problem.structure.protocol, K)
+    return checked_bound(K)
+
+
+def _with_range(likelihood: Likelihood, K: int | None, coefficients: Vector) -> Likelihood:
+    if K is not None:
+        return with_bound(likelihood, K)
+    if likelihood.structure.has_closed_form(likelihood.survey.y.shape[1]):
+        return likelihood
+    from jaxnmix.core.windows import serves
+
+    if not serves(likelihood.structure):
+        raise Damage("its model needs a K, and it has none")
+    # Whatever computes with these windows checks them, and widens them if it must.
+    with jax.enable_x64(True):
+        objective = Objective(likelihood, np.ones(len(likelihood.survey.y)))
+        return wide.windowed(objective, coefficients).likelihood
+
+
+def _warning(name: str, message: str) -> JaxnmixWarning:
+    kind = getattr(errors, name, None)
+    known = isinstance(kind, type) and issubclass(kind, JaxnmixWarning)
+    return (kind if kind and known else JaxnmixWarning)(str(message))
+
+
+def _check_function(estimate: Estimate) -> None:
+    """Another function would quietly give other predictions, so it must give the same value."""
+    with jax.enable_x64(True):
+        value = float(estimate.likelihood(estimate.params))
+    if not math.isclose(value, estimate.loglik, rel_tol=1e-8, abs_tol=1e-6):
+        raise InputError(
+            f"With this function the log-likelihood is {value:.6f}, but the saved fit's is "
+            f"{estimate.loglik:.6f}. Supply the function that the fit was made with."
+        )

@@ -1,0 +1,102 @@
+"""A fit at a glance: its coefficients, and what is needed to judge them."""
+
+import math
+from collections.abc import Iterable, Mapping, Sequence
+from typing import ClassVar
+
+import numpy as np
+import pandas as pd
+
+from jaxnmix.core.multinomial import Multinomial, Removal
+from jaxnmix.estimation.estimate import Estimate
+from jaxnmix.model.problem import Problem
+from jaxnmix.results import display
+from jaxnmix.results.display import Facts, plural
+
+_METHODS = {"asymptotic": "asymptotic approximation", "mvn": "normal approximation (mvn)"}
+
+
+class Summary(pd.DataFrame):
+    """The coefficients, which print with the model, the state of the fit and its warnings.
+
+    Any table that is derived from it is a plain data frame.
+    """
+
+    _metadata: ClassVar[list[str]] = ["_facts", "_warnings"]
+    _facts: Facts = ()
+    _warnings: Sequence[str] = ()
+
+    def __repr__(self) -> str:
+        return summary_text(self, self._warnings)
+
+    def _repr_html_(self) -> str:
+        parts = [display.facts_html(self._facts), display.table_html(self)]
+        parts += [display.list_html(self._warnings)] if self._warnings else []
+        # These classes stop a notebook from reading a label with $ in it as mathematics.
+        return f'<div class="tex2jax_ignore mathjax_ignore">{"".join(parts)}</div>'
+
+
+def summary_text(summary: Summary, warnings: Iterable[str]) -> str:
+    parts = [display.facts_text(summary._facts), display.table_text(summary)]
+    return "\n\n".join([*parts, *map(display.paragraph, warnings)])
+
+
+def summarise(
+    estimate: Estimate,
+    fixed: Mapping[str, float],
+    table: pd.DataFrame,
+    aic: float,
+    warnings: Sequence[str],
+) -> Summary:
+    """`table` has the link-scale estimate, se, lower and upper of each coefficient."""
+    z = table["estimate"] / table["se"]
+    summary = Summary(table.assign(z=z, pvalue=[math.erfc(abs(one) / math.sqrt(2)) for one in z]))
+    summary._facts = [
+        ("Model", _parts(estimate.problem)),
+        *_processes(estimate.problem, fixed),
+        ("Data", data_size(estimate.problem)),
+        ("Method", _method(estimate)),
+        ("Log-likelihood", f"{estimate.loglik:.3f}"),
+        ("AIC", f"{aic:.2f}, with {plural(estimate.rank, 'coefficient')}"),
+        ("Converged", "yes" if estimate.converged else "NO"),
+    ]
+    summary._warnings = warnings
+    return summary
+
+
+def _parts(problem: Problem) -> str:
+    structure, protocol = problem.structure, problem.structure.protocol
+    parts = [f"{structure.mixture.name} mixture", f"{structure.dynamics.name} dynamics"]
+    parts += ["negbin gains"] if structure.negbin_gains else []
+    parts.append(f"{protocol.name} protocol")
+    if isinstance(protocol, Removal) and protocol.lengths:
+        parts[-1] += f" (lengths {', '.join(f'{length:g}' for length in protocol.lengths)})"
+    return ", ".join(parts)
+
+
+def _processes(problem: Problem, fixed: Mapping[str, float]) -> Facts:
+    """Each parameter's formula, behind its link, or else its fixed value."""
+    facts = []
+    for name, link, *_ in problem.structure.parameters:
+        if name in fixed:
+            facts.append((f"  {name}", f"fixed at {fixed[name]:g}"))
+        else:
+            formula = problem.designs[name].formula.strip().removeprefix("~").strip()
+            facts.append(
+                (f"  {name}" if link == "identity" else f"  {link}({name})", f"~ {formula}")
+            )
+    return facts
+
+
+def data_size(problem: Problem) -> str:
+    sites, periods, cells = problem.y.shape
+    last = "cell" if isinstance(problem.structure.protocol, Multinomial) else "visit"
+    shape = " × ".join((plural(sites, "site"), plural(periods, "period"), plural(cells, last)))
+    return f"{shape}, {plural(int((~np.isnan(problem.y)).sum()), 'count')} used"
+
+
+def _method(estimate: Estimate) -> str:
+    method = _METHODS.get(estimate.method, estimate.method)
+    if estimate.K is None:
+        return f"{method}, with no bound K on abundance"
+    return f"{method}, K = {estimate.K} ({'given' if estimate.ceiling else 'chosen'})"
