@@ -1,60 +1,26 @@
-"""Exact, fast N-mixture models for repeated counts, on JAX."""
+"""Exact, fast N-mixture models for repeated counts, on JAX.
 
-from jaxnmix.core.capture import Capture
-from jaxnmix.core.custom import CustomProtocol
-from jaxnmix.core.multinomial import Removal
-from jaxnmix.data.counts import Counts
-from jaxnmix.data.files.read import read_captures, read_counts
-from jaxnmix.errors import (
-    ApproximationWarning,
-    BoundaryWarning,
-    CollinearityWarning,
-    ConvergenceWarning,
-    DataWarning,
-    IdentifiabilityWarning,
-    InputError,
-    JaxnmixWarning,
-    SingularHessianWarning,
-    TruncationWarning,
-)
-from jaxnmix.estimation.pure import PureFit, pure_fit
-from jaxnmix.inference.simulation import simulate
-from jaxnmix.model.likelihood import Likelihood
-from jaxnmix.model.model import Model
-from jaxnmix.model.pure import log_likelihood
-from jaxnmix.results.candidates import average, compare, fit_all
-from jaxnmix.results.fit import Fit, fit, load
-from jaxnmix.results.hypotheses import closure_test, likelihood_ratio_test
+The public names are listed in `_public.py`, and imported on first use. So the command line can
+show its help, and handle Ctrl-C, without waiting for JAX.
+"""
 
-__all__ = [
-    "ApproximationWarning",
-    "BoundaryWarning",
-    "Capture",
-    "CollinearityWarning",
-    "ConvergenceWarning",
-    "Counts",
-    "CustomProtocol",
-    "DataWarning",
-    "Fit",
-    "IdentifiabilityWarning",
-    "InputError",
-    "JaxnmixWarning",
-    "Likelihood",
-    "Model",
-    "PureFit",
-    "Removal",
-    "SingularHessianWarning",
-    "TruncationWarning",
-    "average",
-    "closure_test",
-    "compare",
-    "fit",
-    "fit_all",
-    "likelihood_ratio_test",
-    "load",
-    "log_likelihood",
-    "pure_fit",
-    "read_captures",
-    "read_counts",
-    "simulate",
-]
+import importlib.util as _util
+import typing as _typing
+
+if _typing.TYPE_CHECKING:
+    from jaxnmix._public import *  # noqa: F403
+else:
+
+    def __getattr__(name: str) -> object:
+        # `from jaxnmix import errors` asks here first, and must not import every layer.
+        is_public = name.isidentifier() and not name.startswith("_")
+        if name == "__all__" or (is_public and _util.find_spec(f"{__name__}.{name}") is None):
+            from jaxnmix import _public
+
+            globals().update({key: getattr(_public, key) for key in (*_public.__all__, "__all__")})
+        if name not in globals():
+            raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+        return globals()[name]
+
+    def __dir__() -> list[str]:
+        return __getattr__("__all__")

@@ -49,6 +49,11 @@ def replacing(path: FilePath) -> Iterator[BinaryIO]:
             draft.unlink(missing_ok=True)
 
 
+def write_text(path: FilePath, text: str) -> None:
+    with replacing(path) as stream:
+        stream.write(text.encode(errors="replace"))
+
+
 def _is_stream(path: Path) -> bool:
     """A device or a pipe, such as /dev/stdout, must be written to and never replaced."""
     return path.is_char_device() or path.is_fifo()

@@ -1,0 +1,64 @@
+"""Every public name. The package imports this module when one of them is first used."""
+
+from jaxnmix.core.capture import Capture
+from jaxnmix.core.custom import CustomProtocol
+from jaxnmix.core.multinomial import Removal
+from jaxnmix.data.counts import Counts
+from jaxnmix.data.files.read import read_captures, read_counts
+from jaxnmix.errors import (
+    ApproximationWarning,
+    BoundaryWarning,
+    CollinearityWarning,
+    ConvergenceWarning,
+    DataWarning,
+    IdentifiabilityWarning,
+    InputError,
+    JaxnmixWarning,
+    SingularHessianWarning,
+    TruncationWarning,
+)
+from jaxnmix.estimation.pure import PureFit, pure_fit
+from jaxnmix.inference.simulation import simulate
+from jaxnmix.model.likelihood import Likelihood
+from jaxnmix.model.model import Model
+from jaxnmix.model.pure import log_likelihood
+from jaxnmix.results import plots
+from jaxnmix.results.candidates import average, compare, fit_all
+from jaxnmix.results.fit import Fit, fit, load
+from jaxnmix.results.hypotheses import closure_test, likelihood_ratio_test
+from jaxnmix.results.report.document import report
+
+__all__ = [
+    "ApproximationWarning",
+    "BoundaryWarning",
+    "Capture",
+    "CollinearityWarning",
+    "ConvergenceWarning",
+    "Counts",
+    "CustomProtocol",
+    "DataWarning",
+    "Fit",
+    "IdentifiabilityWarning",
+    "InputError",
+    "JaxnmixWarning",
+    "Likelihood",
+    "Model",
+    "PureFit",
+    "Removal",
+    "SingularHessianWarning",
+    "TruncationWarning",
+    "average",
+    "closure_test",
+    "compare",
+    "fit",
+    "fit_all",
+    "likelihood_ratio_test",
+    "load",
+    "log_likelihood",
+    "plots",
+    "pure_fit",
+    "read_captures",
+    "read_counts",
+    "report",
+    "simulate",
+]

@@ -1,0 +1,75 @@
+"""The `jaxnmix` command. Nothing heavy is imported until the arguments have been accepted."""
+
+import argparse
+import gc
+import importlib
+import os
+import sys
+from collections.abc import Sequence
+from types import ModuleType
+
+from jaxnmix.cli import cache, console, interrupts
+from jaxnmix.cli.parser import UsageError, parse
+from jaxnmix.errors import InputError
+
+__all__ = ["main"]
+
+# The last is what a shell reports of a program that wrote to a closed pipe.
+_FAILED, _USAGE, _BROKEN_PIPE = 1, 2, 141
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    """Run a command and return its exit status.
+
+    With no `argv`, the command has the process to itself, so it also sets up Ctrl-C and the cache.
+    """
+    if argv is None:
+        interrupts.exit_on_interrupt()
+        console.tolerate_any_encoding()
+    try:
+        with console.warnings_as_lines():
+            _run(parse(sys.argv[1:] if argv is None else argv), owns_process=argv is None)
+    except UsageError as error:
+        console.tell("error", str(error))
+        return _USAGE
+    except BrokenPipeError:
+        console.discard_output()
+        return _BROKEN_PIPE
+    except Exception as error:
+        if os.environ.get("JAXNMIX_TRACEBACK"):
+            raise
+        console.tell("error", _explanation(error))
+        return _FAILED
+    return 0
+
+
+def _run(args: argparse.Namespace, owns_process: bool) -> None:
+    if not owns_process:
+        _command(args.command).run(args)
+        return
+    with cache.compilation_cache(wanted=not args.no_cache):
+        # Imports and tracing make many objects that live to the end. Searching them for garbage,
+        # as they are made and again at exit, is a fair part of a short fit's time.
+        gc.disable()
+        command = _command(args.command)
+        gc.freeze()
+        gc.enable()
+        command.run(args)
+        gc.freeze()
+
+
+def _command(name: str) -> ModuleType:
+    return importlib.import_module(f"jaxnmix.cli.commands.{name}")
+
+
+def _explanation(error: Exception) -> str:
+    if isinstance(error, InputError):
+        return console.with_flags(str(error))
+    if isinstance(error, MemoryError):
+        return "There is not enough memory. Try fewer sites, a smaller --K, or --method mvn."
+    if isinstance(error, OSError):
+        return str(error)
+    return (
+        f"Unexpected {type(error).__name__}: {str(error)[:300]}. This is a fault in jaxnmix. "
+        "Set JAXNMIX_TRACEBACK=1 to see where it arose."
+    )

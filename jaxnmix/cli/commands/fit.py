@@ -1,0 +1,78 @@
+"""`jaxnmix fit`."""
+
+from argparse import Namespace
+from pathlib import Path
+from typing import Any
+
+from jaxnmix.cli import console, inputs, interrupts, options, outputs
+from jaxnmix.errors import InputError, JaxnmixWarning, warn
+from jaxnmix.inference.goodness import GoodnessOfFit
+from jaxnmix.results.display import table_text
+from jaxnmix.results.fit import Fit, estimate_of, fit
+from jaxnmix.results.output import write_text
+from jaxnmix.results.summary import summary_text
+from jaxnmix.results.typical import typical_table
+
+
+def run(args: Namespace) -> None:
+    inputs.check_seed(args, "goodness_of_fit")
+    outputs.check_outputs(args, "save", "report")
+    result = _fitted(args) if args.load is None else inputs.loaded(args, args.load)
+    # Before anything else can fail.
+    if args.save is not None:
+        with interrupts.writing:
+            result.save(args.save)
+    test = None
+    try:
+        if not args.json:
+            _show_estimates(result, args.abundance)
+        if args.goodness_of_fit:
+            test = result.goodness_of_fit(args.goodness_of_fit, seed=args.seed)
+        if args.json:
+            outputs.show_json(_fields(result, test))
+        elif test:
+            console.show(f"\n{test!r}")
+    except BrokenPipeError:
+        # `| head` wants no more text, but the report was still asked for.
+        _write_report(args, result, test)
+        raise
+    _write_report(args, result, test)
+
+
+def _fitted(args: Namespace) -> Fit:
+    model, start = inputs.model_from(args), inputs.named_values("start", args.start)
+    return fit(model, inputs.counts_from(args), start=start, **inputs.given(args, options.SEARCH))
+
+
+def _show_estimates(result: Fit, with_abundance: bool) -> None:
+    console.show(summary_text(result.summary(), map(console.with_flags, result.warnings)))
+    natural = typical_table(estimate_of(result))
+    console.show(f"\nOn the natural scale\n{table_text(natural)}")
+    if with_abundance:
+        console.show(f"\nTotal abundance\n{table_text(result.abundance())}")
+        if len(trend := result.trend()):
+            console.show(f"\nTrend\n{table_text(trend)}")
+
+
+def _fields(result: Fit, test: GoodnessOfFit | None) -> dict[str, Any]:
+    fields = outputs.fit_fields(result) | {"natural": typical_table(estimate_of(result))}
+    try:
+        fields |= {"abundance": result.abundance(), "trend": result.trend()}
+    except InputError as error:
+        warn(JaxnmixWarning(f"Abundance could not be computed. {error}"))
+        fields |= {"abundance": None, "trend": None}
+    if test:
+        names = ("name", "statistic", "pvalue", "c_hat", "failed")
+        fields["goodness_of_fit"] = {name: getattr(test, name) for name in names}
+    return fields | {"notes": result.counts.notes}
+
+
+def _write_report(args: Namespace, result: Fit, test: GoodnessOfFit | None) -> None:
+    if args.report is None:
+        return
+    from jaxnmix.results.report.document import TITLE, report_html
+
+    html = report_html(result, f"{TITLE}: {Path(args.file or args.load).name}", test)
+    with interrupts.writing:
+        write_text(args.report, html)
+    console.tell("note", f"Wrote the report to {args.report}.")

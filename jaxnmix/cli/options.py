@@ -1,0 +1,116 @@
+"""The options that the commands share. Each has the name of its Python argument."""
+
+from collections.abc import Callable
+from typing import Any, Literal, NamedTuple
+
+from jaxnmix.cli import values
+
+
+class Option(NamedTuple):
+    name: str
+    metavar: str
+    help: str
+    convert: Callable[[str], Any] = str
+    # "many" may be repeated, and "lists" joins the lists of its repeats. A "flag" takes no value,
+    # and a "formula" is a flag that may take one.
+    form: Literal["one", "many", "lists", "flag", "formula"] = "one"
+    # Help for a --no- form that passes False.
+    without: str | None = None
+
+
+def flag(name: str) -> str:
+    return "--" + name.replace("_", "-")
+
+
+COLUMNS = (
+    Option("site", "COLUMN", "names the sites; repeat it if several do", form="many",
+           without="each row is a site"),
+    Option("count", "COLUMN", "the counts, or the stem of numbered columns; may be repeated",
+           form="many"),
+    Option("period", "COLUMN", "holds the periods, such as years", without="there is one period"),
+    Option("sites", "FILE", "a table with a row for each site, and its covariates"),
+)  # fmt: skip
+
+COUNT_ROWS = (
+    Option("visit", "COLUMN", "numbers the visits in a period", without="no column does"),
+    Option("period_length", "DAYS", "groups days or dates into periods: a number, month or year",
+           values.number_or_word),
+    Option("time", "COLUMN", "whole-number times, where a period's time differs between sites"),
+    Option("across", "WHAT", "what several columns of counts are: visits, periods or sites"),
+    Option("n_periods", "N", "the periods that the columns of counts divide into", values.positive),
+)  # fmt: skip
+
+ANIMAL_ROWS = (
+    Option("history", "COLUMN", "histories such as 011, or a stem of 0/1 columns; may be repeated",
+           form="many"),
+    Option("first", "COLUMN", "the pass that first found each animal"),
+    Option("occasions", "N", "the number of occasions or passes", values.positive),
+    Option("periods", "A,B", "the periods to keep", values.words, "lists"),
+    Option("surveyed", "COLUMN", "in the table of sites, marks the surveys that took place"),
+)  # fmt: skip
+
+ROWS = Option(
+    "rows",
+    "WHAT",
+    "counts or animals; by default animals with --protocol capture or an option below",
+)
+
+STYLE = (
+    Option("select", "COLUMN=VALUE", "keeps these rows; may be repeated", values.pair, "many"),
+    Option("ignore", "COLUMN", "leaves a column out; may be repeated", form="many"),
+    Option("factors", "COLUMN", "labels that look like numbers; may be repeated", form="many"),
+    Option("blank", "MEANING", "what a blank count means: zero or missed"),
+    Option("missing", "TEXT", "also marks a missing value; may be repeated", form="many"),
+    Option("decimal", "MARK", "the decimal mark, . or ,"),
+    Option("dayfirst", "", "03/05/2012 is in May", form="flag", without="it is in March"),
+    Option("ignore_case", "", "labels that differ only in case are the same", form="flag",
+           without="they are different"),
+    Option("encoding", "NAME", "of a text file, such as cp1252"),
+    Option("separator", "MARK", "of a text file, such as ; or tab", values.separator),
+    Option("sheet", "NAME", "the workbook's sheet of counts"),
+    Option("sites_sheet", "NAME", "the workbook's sheet of sites"),
+)  # fmt: skip
+
+FORMULAS = (
+    Option("lam", "FORMULA", 'abundance at the start, such as "~ elev"'),
+    Option("gamma", "FORMULA", "recruitment or growth"),
+    Option("omega", "FORMULA", "survival, or equilibrium abundance"),
+    Option("p", "FORMULA", "detection"),
+    Option("iota", "FORMULA", "turns on immigration"),
+    Option("phi", "FORMULA", "turns on temporary emigration"),
+)
+
+PARTS = (
+    Option("mixture", "NAME", "poisson (default), negbin or zip"),
+    Option("dynamics", "NAME", "constant (default), closed, autoreg, power, survivor, notrend, "
+           "reshuffle, trend, ricker or gompertz"),
+    Option("gains", "NAME", "poisson (default) or negbin"),
+)  # fmt: skip
+
+PROTOCOL = Option(
+    "protocol", "NAME", "count (default), presence, removal, double, dependent_double or capture"
+)
+
+CAPTURE = (
+    Option("behavior", "FORMULA", "capture changes the chance of recapture", form="formula"),
+    Option("heterogeneity", "FORMULA", "animals differ in their chance of capture", form="formula"),
+)
+
+LENGTHS = Option("lengths", "A,B", "the lengths of removal passes", values.numbers)
+FIX = Option("fix", "NAME=VALUE", "a natural-scale value; may be repeated", values.fixed, "lists")
+
+SEARCH = (
+    Option("K", "N", "the largest abundance in the sums; chosen by default", values.positive),
+    Option("method", "NAME", "exact (default), asymptotic or mvn"),
+)
+
+START = Option(
+    "start", "NAME=A,B", "link-scale starting values; may be repeated", values.coefficients, "lists"
+)
+
+READING = (*COLUMNS, *COUNT_ROWS, ROWS, *ANIMAL_ROWS, *STYLE)
+MODEL = (*FORMULAS, *PARTS, PROTOCOL, *CAPTURE, LENGTHS, FIX)
+
+# The Python arguments that a message may name.
+KEYWORDS = tuple(option.name for option in (*READING, *MODEL, *SEARCH, START))
+KEYWORDS += ("simulate", "seed", "n", "c_hat")

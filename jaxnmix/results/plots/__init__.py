@@ -1,0 +1,16 @@
+"""Plots. Each draws on the matplotlib axes `ax`, or on a new figure, and returns the axes."""
+
+from jaxnmix.results.plots.checks import bootstrap, profile, residuals
+from jaxnmix.results.plots.effects import effect
+from jaxnmix.results.plots.numbers import abundance, counts, posterior, site_abundance
+
+__all__ = [
+    "abundance",
+    "bootstrap",
+    "counts",
+    "effect",
+    "posterior",
+    "profile",
+    "residuals",
+    "site_abundance",
+]

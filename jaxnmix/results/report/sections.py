@@ -1,0 +1,106 @@
+"""What a report says, section by section."""
+
+from collections.abc import Iterator
+
+import numpy as np
+import pandas as pd
+
+from jaxnmix.data.labels import listing
+from jaxnmix.inference.goodness import GoodnessOfFit
+from jaxnmix.results import display, plots
+from jaxnmix.results.fit import Fit, estimate_of
+from jaxnmix.results.report.page import figure, folded, scrolling, side_by_side, text
+from jaxnmix.results.summary import data_size
+from jaxnmix.results.typical import typical_table
+
+Parts = Iterator[str]
+
+_MOST_EFFECTS, _MOST_ROWS = 24, 5_000
+
+
+def _table(table: pd.DataFrame) -> str:
+    return scrolling(display.table_html(table))
+
+
+def model(fit: Fit) -> Parts:
+    yield scrolling(display.facts_html(fit.summary()._facts))
+
+
+def data(fit: Fit) -> Parts:
+    problem, counts = estimate_of(fit).problem, fit.counts
+    y = problem.y[~np.isnan(problem.y)]
+    groups = {"Site": counts.site_covs, "Period": counts.period_covs, "Visit": counts.visit_covs}
+    facts = [
+        ("Size", data_size(problem)),
+        ("Missing or left out", display.plural(problem.y.size - y.size, "count")),
+        ("Counts", f"{y.min():,.0f} to {y.max():,.0f}, mean {display.number(y.mean())}"),
+        ("Zeros", f"{(y == 0).mean():.0%} of the counts"),
+        ("Periods", listing(counts.periods, 20)),
+        *((f"{kind} covariates", listing(names, 20)) for kind, names in groups.items() if names),
+    ]
+    picture = figure("The counts, before any allowance for detection.", plots.counts, fit)
+    yield side_by_side(scrolling(display.facts_html(facts)), picture)
+    if counts.notes:
+        yield text("How the data were read:") + display.list_html(counts.notes)
+
+
+def estimates(fit: Fit) -> Parts:
+    yield text("Coefficients on the link scale, with standard errors and 95% Wald intervals.")
+    yield _table(fit.summary())
+    yield text("Parameters on their natural scale, at the median or commonest covariates.")
+    yield _table(typical_table(estimate_of(fit)))
+
+
+def abundance(fit: Fit) -> Parts:
+    yield text("The expected total over all sites, with 95% intervals by the delta method.")
+    table = _table(fit.abundance())
+    if len(fit.counts.periods) == 1:
+        yield table
+        return
+    yield side_by_side(table, figure("Expected total abundance.", plots.abundance, fit))
+    if fit.model.dynamics != "closed":
+        yield text("Trend is a ratio of totals, so 1 means no change.")
+        yield _table(fit.trend("study").rename_axis("trend"))
+        yield folded("Trend from each period to the next", _table(fit.trend()))
+
+
+def effects(fit: Fit) -> Parts:
+    designs = estimate_of(fit).problem.designs
+    pairs = [(name, variable) for name, design in designs.items() for variable in design.variables]
+    if pairs:
+        yield side_by_side(
+            *(
+                figure(f"{name} against {variable}.", plots.effect, fit, name, variable)
+                for name, variable in pairs[:_MOST_EFFECTS]
+            )
+        )
+    if len(pairs) > _MOST_EFFECTS:
+        yield text(f"{len(pairs) - _MOST_EFFECTS} more effects are not shown.")
+
+
+def sites(fit: Fit) -> Parts:
+    posteriors = fit.site_abundance()
+    caption = (
+        "Each site's mean and 95% interval, given its own counts. The intervals take the "
+        "coefficients as known."
+    )
+    yield side_by_side(figure(caption, plots.site_abundance, posteriors))
+    table = posteriors.table
+    if len(table) <= _MOST_ROWS:
+        whole = {name: table[name].round().astype("Int64") for name in ("lower", "upper", "mode")}
+        yield folded("Every site and period", _table(table.assign(**whole)))
+
+
+def checks(fit: Fit) -> Parts:
+    spread = "Randomised quantile residuals. If the model fits, they show no pattern."
+    shape = "If the model fits, the same residuals lie near the line."
+    yield side_by_side(
+        figure(spread, plots.residuals, fit, "quantile", seed=1),
+        figure(shape, plots.residuals, fit, "quantile", seed=1, against="normal"),
+    )
+
+
+def goodness(test: GoodnessOfFit) -> Parts:
+    yield text(repr(test))
+    caption = "Data sets simulated from the fit. A value far to their right means lack of fit."
+    yield side_by_side(figure(caption, plots.bootstrap, test))
