@@ -18,10 +18,11 @@ from jaxnmix.core.protocols import RepeatedCounts
 from jaxnmix.core.structure import Structure, Survey
 from jaxnmix.core.weights import LOG_ZERO, Weight
 from jaxnmix.core.windows.frames import spreads_of
-from jaxnmix.core.windows.mixing import merged, shares, weighted
+from jaxnmix.core.windows.mixing import shares, weighted
+from jaxnmix.core.windows.posterior import posterior
 from jaxnmix.core.windows.saddle import find_saddle
 from jaxnmix.core.windows.sweep import Mesh, Sweep, sweep
-from jaxnmix.core.windows.timeline import Timeline, count_steps, timeline_of
+from jaxnmix.core.windows.timeline import Timeline, timeline_of
 
 
 def serves(structure: Structure) -> bool:
@@ -64,23 +65,21 @@ class Windows:
     def mesh(self) -> Mesh:
         return Mesh(self.side, self.gain_nodes, self.depth)
 
+    @property
+    def fine_mesh(self) -> Mesh:
+        """For posteriors, which are computed once, and whose quantiles are read between nodes."""
+        return Mesh(max(self.side, 20), max(self.gain_nodes, 400), self.depth)
+
     def evaluate(self, structure: Structure, values: Values, survey: Survey) -> Evaluation:
         """Each site's log-likelihood, and whether narrower, coarser windows disagree with it."""
         return _evaluate(self, structure, values, survey)
 
     def posterior(self, structure: Structure, values: Values, survey: Survey) -> Posterior:
         """Each node stands for the whole numbers around it. It is NaN where N was lost track of."""
-        return _posterior(self, structure, values, dataclasses.replace(survey, whole=True))
+        return posterior(structure, values, survey, self.fine_mesh, self.steps)
 
     def work(self, structure: Structure, values: Values, survey: Survey) -> int:
-        nodes, (_, periods, cells) = self.side**2, survey.y.shape
-        steps = count_steps(structure, survey, self.steps)
-        dynamics, chains = structure.dynamics, 2 if structure.mixture.name == "zip" else 1
-        own_rows = dynamics.parents != "none" and (structure.negbin_gains or not dynamics.linear)
-        step = nodes * (nodes + 2 * self.side if own_rows else 4 * self.side)
-        if structure.negbin_gains:
-            step += self.gain_nodes * nodes * (2 if own_rows else 1)
-        return chains * (steps * step + max(steps + 1, periods) * nodes * cells)
+        return self.mesh.work(structure, survey, self.steps)
 
     def sample_paths(
         self,
@@ -93,7 +92,7 @@ class Windows:
         """Whole-number draws from the joint posterior of N in every period."""
         from jaxnmix.core.windows.paths import sample_paths
 
-        return sample_paths(rng, structure, values, survey, self.mesh, self.steps, draws)
+        return sample_paths(rng, structure, values, survey, self.fine_mesh, self.steps, draws)
 
 
 @functools.partial(jax.jit, static_argnums=(0, 1))
@@ -129,29 +128,6 @@ def _doubtful(
     # The log factorials cancel all but a few of their digits, which float32 soon runs out of.
     rounding = jnp.finfo(loglik.dtype).eps * jnp.abs(by_site(line.constant.log)[0])
     possible = line.constant.log > LOG_ZERO / 2
-    followed = by_site((found & (line.slots[:, -1] <= line.steps)) | ~possible).all(0)
+    followed = by_site((found & (line.last <= line.steps)) | ~possible).all(0)
     accurate = (error < agreement * size) & (rounding < accuracy * size)
     return ~(followed & (accurate | (loglik == -jnp.inf)))
-
-
-@functools.partial(jax.jit, static_argnums=(0, 1))
-def _posterior(engine: Windows, structure: Structure, values: Values, survey: Survey) -> Posterior:
-    line = timeline_of(structure, values, survey, engine.steps)
-    saddle = find_saddle(line)
-    spreads = spreads_of(lax.stop_gradient(line), saddle)
-
-    def log_total(probe: Array) -> tuple[Array, Sweep]:
-        result = sweep(line, saddle.tilt, spreads, engine.mesh, probe)
-        return jnp.log(jnp.abs(result.total) + jnp.finfo(probe.dtype).tiny ** 0.25).sum(), result
-
-    probe = jnp.zeros((*saddle.tilt.shape, engine.side**2), saddle.tilt.dtype)
-    mass, result = jax.grad(log_total, has_aux=True)(probe)
-    # Rounding leaves the far tails a little either side of 0.
-    mass = jnp.where(saddle.found[:, None, None], jnp.maximum(mass, 0), jnp.nan)
-    n, mass = (
-        jnp.take_along_axis(part, line.slots[..., None], 1, mode="fill")
-        for part in (result.frame.n, mass)
-    )
-    if structure.mixture.name == "zip":
-        n, mass = merged(n, mass, shares(weighted(structure, values, line, result)))
-    return n, mass / mass.sum(-1, keepdims=True)

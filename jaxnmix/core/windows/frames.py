@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
+from jaxnmix.core.weights import LOG_ZERO
 from jaxnmix.core.windows.saddle import Saddle, Slots
 from jaxnmix.core.windows.timeline import Timeline
 
@@ -62,9 +63,12 @@ class Frame(NamedTuple):
         stride = jnp.ceil(spread.width(depth) / nodes)
         first = -jnp.minimum(excess, jnp.floor(_END * below))
         offsets = first[..., None] + stride[..., None] * jnp.arange(nodes, dtype=excess.dtype)
+        # The sketch is roughest for small counts, which have nodes to spare.
+        above = jnp.clip(offsets[..., -1] / _END, above, jnp.where(stride == 1, 2 * above, above))
         distance = jnp.maximum(offsets / above[..., None], -offsets / below[..., None])
         fade = lax.erfc(jnp.minimum((distance - 1) / (_FADE * math.sqrt(2)), 8.0)) / 2
-        return Frame(spread.least + excess, stride, offsets, jnp.log(stride[..., None] * fade))
+        log_weight = jnp.where(distance < 1.1 * _END, jnp.log(stride[..., None] * fade), LOG_ZERO)
+        return Frame(spread.least + excess, stride, offsets, log_weight)
 
 
 def _tail(excess: Slots, variance: Slots) -> Slots:
@@ -91,7 +95,9 @@ def spreads_of(line: Timeline, saddle: Saddle) -> Spreads:
         fresh = gains.tail / (1 + gains.variance * saddle.information)
         own = jnp.maximum(tail, fresh.at[:, 0].set(0))
         tail = _inherited(own, jnp.abs(saddle.slope) * shrink)
-    behind = jnp.maximum(jnp.abs(saddle.slope) * previous(tail), gains.tail)
+    # An empty site has no tail to hand on, however many young a parent would have had.
+    slope = jnp.where(previous(saddle.variance) > 1e-15, jnp.abs(saddle.slope), 0)
+    behind = jnp.maximum(slope * previous(tail), gains.tail)
     return Spreads(
         Spread(line.least, saddle.excess, saddle.variance, tail),
         Spread(zeros, mean, carried + gains.variance, behind),

@@ -21,6 +21,7 @@ def weighted(structure: Structure, values: Values, line: Timeline, result: Sweep
     log_total = jnp.log(jnp.abs(jnp.where(nothing, 1.0, result.total)))
     chains = line.constant.times_exp(result.log_centre + result.log_scale + log_total)
     chains = chains.or_zero(~nothing & ~(line.constant.log < LOG_ZERO / 2))
+    chains = chains.or_one(line.last >= 0)
     if structure.mixture.name != "zip":
         return chains[None]
     empty, occupied = structure.decode(structure.initial(values))["psi"]

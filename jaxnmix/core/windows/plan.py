@@ -34,7 +34,8 @@ def plan_windows(structure: Structure, values: Values, survey: Survey) -> Window
     # Sites with no counts add nothing, however wide their N may be.
     counted = np.resize(~np.isnan(survey.y).all((1, 2)), len(found))
     spreads = jax.tree.map(lambda part: part[counted & found], spreads)
-    nodes = _nodes_needed(spreads.abundance, windows.depth)
+    predictions = jax.tree.map(lambda part: part[:, 1:], spreads.prediction)
+    nodes = max(_nodes_needed(spread, windows.depth) for spread in (spreads.abundance, predictions))
     gain_nodes = windows.gain_nodes
     if structure.negbin_gains and steps:
         gains = jax.tree.map(lambda part: part[:, 1:], spreads.gains)

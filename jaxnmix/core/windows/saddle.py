@@ -181,4 +181,5 @@ def find_saddle(line: Timeline) -> Saddle:
     level = (line.least.sum(1) + 1) / ((1 - missed).sum(1) + 1 / scale)
     excess = missed * level[:, None]
     blank = Saddle(*[excess] * 8, jnp.zeros(len(excess), bool))  # type: ignore[call-arg,arg-type]
-    return lax.while_loop(unfinished, iterate, (0, blank, excess, jnp.zeros_like(excess)))[1]
+    saddle = lax.while_loop(unfinished, iterate, (0, blank, excess, jnp.zeros_like(excess)))[1]
+    return saddle._replace(tilt=jnp.where(line.ahead, 0.0, saddle.tilt))

@@ -118,11 +118,12 @@ def transfer_of(
     else:
         leaving, log_centre, log_nodes = _by_summing(line, before, tilt, survivor, angle, gains)
     start = lax.complex(jnp.log(2 / cycle) + 0 * angle, -angle * after.n[..., :1])
+    log_nodes = jnp.where(line.ahead[:, 1:, None], 0.0, log_nodes + before.offsets * log_total)
     return Transfer(
         leaving,
         Waves.linear(start, _imaginary(-angle * after.stride[..., None]), side),
         log_centre + before.centre * log_total[..., 0] - tilt * after.centre,
-        log_nodes + before.offsets * log_total,
+        log_nodes,
     )
 
 
@@ -173,6 +174,8 @@ def _by_summing(
     ).times_exp((tilt[..., None] * gains.offsets + gains.log_weight)[..., None, :])
     peak = mass.peak()
     rows, phase = mass.times_exp(-peak).value, gains.n[..., None] * angle[..., None, :]
+    total = jnp.maximum(lax.stop_gradient(rows).sum(-1, keepdims=True), 1)
+    rows, peak = rows / total, peak + jnp.log(total)
     spectra = lax.complex(_product(rows, jnp.cos(phase)), _product(rows, jnp.sin(phase)))
     if line.dynamics.parents == "none":
         waves = _linear_waves(frame, 0.0, survivor)

@@ -7,12 +7,13 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
+from jaxnmix.core.structure import Structure, Survey
 from jaxnmix.core.weights import Weight
 from jaxnmix.core.windows.factorials import log_excess, log_mass, log_ratio
 from jaxnmix.core.windows.frames import Frame, Nodes, Spreads
 from jaxnmix.core.windows.saddle import Slots
 from jaxnmix.core.windows.spectral import Waves, transfer_of
-from jaxnmix.core.windows.timeline import Timeline
+from jaxnmix.core.windows.timeline import Timeline, count_steps
 
 Chains = Float[Array, " chains"]
 
@@ -21,6 +22,17 @@ class Mesh(NamedTuple):
     side: int  # a window of N has side² nodes
     gain_nodes: int
     depth: float  # a window leaves out about exp(-depth) of the posterior
+
+    def work(self, structure: Structure, survey: Survey, planned: int | None) -> int:
+        """How many numbers a sweep holds for one site."""
+        nodes, (_, periods, cells) = self.side**2, survey.y.shape
+        steps = count_steps(structure, survey, planned)
+        dynamics, chains = structure.dynamics, 2 if structure.mixture.name == "zip" else 1
+        own_rows = dynamics.parents != "none" and (structure.negbin_gains or not dynamics.linear)
+        step = nodes * (nodes + 2 * self.side if own_rows else 4 * self.side)
+        if structure.negbin_gains:
+            step += self.gain_nodes * nodes * (2 if own_rows else 1)
+        return chains * (steps * step + max(steps + 1, periods) * nodes * cells)
 
 
 class Sweep(NamedTuple):
@@ -34,8 +46,9 @@ class Sweep(NamedTuple):
     log_scale: Chains
     total: Chains
     frame: Frame
-    # P(N, counts so far), times the next step's tilted total. Its scale is arbitrary.
+    # P(N, counts so far) on an arbitrary scale, times exp(log_onward), the next step's tilted total.
     messages: Nodes
+    log_onward: Nodes
 
 
 def _initial(line: Timeline, frame: Frame) -> tuple[Chains, Weight]:
@@ -75,23 +88,27 @@ def sweep(
     log_evidence, weights = _evidence(line, frame)
     log_centre = log_first + log_evidence.sum(1)
     weights = weights.times_exp(frame.log_weight + probe)
-    weights *= first[:, None].or_one(jnp.arange(line.steps + 1)[:, None] == 0)
+    slot = jnp.arange(line.steps + 1)
+    weights *= first[:, None].or_one(slot[:, None] == 0)
+    log_onward = jnp.zeros_like(frame.offsets)
     if line.steps:
         prediction, gains = jax.tree.map(lambda part: part[:, 1:], spreads[1:])
         summed = None if line.gain_size is None else Frame.around(gains, *mesh[1:])
         transfer = transfer_of(line, frame, tilt[:, 1:], prediction.width(mesh.depth), summed)
         log_centre += transfer.log_centre.sum(1)
-        untilt = (tilt * (jnp.arange(line.steps + 1) > 0))[..., None] * frame.offsets
-        weights = weights.times_exp(jnp.pad(transfer.log_nodes, ((0, 0), (0, 1), (0, 0))) - untilt)
+        log_onward = jnp.pad(transfer.log_nodes, ((0, 0), (0, 1), (0, 0)))
+        weights = weights.times_exp(log_onward - (tilt * (slot > 0))[..., None] * frame.offsets)
     peak = weights.peak()
-    messages, log_scale = weights.times_exp(-peak).value, peak.sum((1, 2))
+    messages, log_scales = weights.times_exp(-peak).value, peak[..., 0]
     if line.steps:
-        messages, log_shrinkage = _carried(messages, transfer.leaving, transfer.arriving)
-        log_scale += log_shrinkage
-    return Sweep(log_centre, log_scale, messages[:, -1].sum(-1), frame, messages)
+        messages, scales = _carried(messages, transfer.leaving, transfer.arriving)
+        log_scales += jnp.pad(jnp.log(scales), ((0, 0), (1, 0)))
+    log_scale = jnp.where(line.ahead, 0.0, log_scales).sum(1)
+    total = jnp.where(slot == jnp.maximum(line.last, 0)[:, None], messages.sum(-1), 0.0).sum(1)
+    return Sweep(log_centre, log_scale, total, frame, messages, log_onward)
 
 
-def _carried(weights: Nodes, leaving: Waves, arriving: Waves) -> tuple[Nodes, Chains]:
+def _carried(weights: Nodes, leaving: Waves, arriving: Waves) -> tuple[Nodes, Slots]:
     def step(message: Array, now: tuple[Array, Waves, Waves]) -> tuple[Array, tuple[Array, Array]]:
         weight, leaving, arriving = now
         moved = arriving.synthesise(leaving.analyse(message)) * weight
@@ -102,4 +119,4 @@ def _carried(weights: Nodes, leaving: Waves, arriving: Waves) -> tuple[Nodes, Ch
     inputs = jax.tree.map(lambda a: jnp.swapaxes(a, 0, 1), (weights[:, 1:], leaving, arriving))
     last, (earlier, scales) = lax.scan(step, weights[:, 0], inputs)
     messages = jnp.concatenate([jnp.swapaxes(earlier, 0, 1), last[:, None]], 1)
-    return messages, jnp.log(scales).sum(0)
+    return messages, scales.T

@@ -40,11 +40,18 @@ class Timeline:
     rates: Decoded  # (chains, steps)
     recruits: Bool[Array, "chains steps"]
     slots: Int[Array, "chains periods"]
+    # The slot of the last count, or -1 if there is none.
+    last: Int[Array, " chains"]
     dynamics: Dynamics = field(metadata={"static": True})
 
     @property
     def steps(self) -> int:
         return self.recruits.shape[1]
+
+    @property
+    def ahead(self) -> Bool[Array, "chains slots"]:
+        """The slots after the last count, where N is only forecast."""
+        return jnp.arange(self.steps + 1) > self.last[:, None]
 
     @property
     def least(self) -> Float[Array, "chains slots"]:
@@ -104,8 +111,9 @@ def timeline_of(
 
     lam = by_site(decoded["lam"])
     alpha = by_site(bounded(decoded["alpha"])) if "alpha" in decoded else None
+    last = jnp.where(survey.surveyed, slots, -1).max(1)
     line = Timeline(
-        lam, alpha, constant, counts, missed, survival, rates, recruits, slots, dynamics
+        lam, alpha, constant, counts, missed, survival, rates, recruits, slots, last, dynamics
     )
     return _with_empty_starts(line) if "psi" in decoded else line
 
