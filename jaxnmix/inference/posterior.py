@@ -1,18 +1,24 @@
 """Each site's abundance given all of its counts, with the parameters held at their estimates."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from typing import Any
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 import pandas as pd
-from jaxtyping import Float
+from jaxtyping import Array, Float
 
+from jaxnmix.core import dense
 from jaxnmix.core.engines import Dense, Engine, Posterior
+from jaxnmix.core.forward import plain_pass
 from jaxnmix.core.parameters import Values
 from jaxnmix.core.structure import Structure, Survey
 from jaxnmix.data.arrays import whole_option
 from jaxnmix.errors import InputError, TruncationWarning, suggest, warn
 from jaxnmix.estimation.estimate import Estimate
+from jaxnmix.estimation.objective import Vector
 from jaxnmix.inference.nodes import summaries, whole_numbers
 from jaxnmix.inference.paths import draw_paths
 from jaxnmix.inference.simulation import generator
@@ -52,7 +58,7 @@ class SiteAbundance:
                 f"Abundance at site {site!r} in period {period!r} is unknown, since a covariate "
                 "that it depends on is missing. Fill that in, and fit again."
             )
-        rows, pair = _posteriors(self._likelihood).chunk_with(i, self._estimate.coefficients)
+        rows, *pair = next(_posteriors(self._likelihood, self._estimate.coefficients, i))
         n, mass = whole_numbers(*(part[i - rows.start, t] for part in pair))
         return pd.Series(mass, pd.Index(n.astype(np.int64), name="N"), name="probability")
 
@@ -78,8 +84,28 @@ def _posterior(structure: Structure, values: Values, survey: Survey, engine: Eng
     return engine.posterior(structure, values, survey)
 
 
-def _posteriors(likelihood: Likelihood) -> Sitewise:
-    return Sitewise(_posterior, likelihood, ranges.site_work(likelihood), likelihood.engine)
+def _plain_posterior(structure: Structure, values: Values, survey: Survey, K: int) -> Any:
+    """As `Dense.posterior`, but without compiling the pass in logarithms that it seldom needs."""
+
+    def total(tilt: Array) -> tuple[Array, Array]:
+        likelihood, certain = plain_pass(dense.chain_of(structure, K, (values, survey, tilt)))
+        return likelihood.log.sum(), certain
+
+    return jax.grad(total, has_aux=True)(jnp.zeros((*survey.y.shape[:2], K + 1)))
+
+
+def _posteriors(likelihood: Likelihood, at: Vector, site: int | None = None) -> Iterator[Any]:
+    """The rows, nodes and probabilities of each chunk of sites, or of the one with this site."""
+    work, K = ranges.site_work(likelihood), likelihood.K
+    careful = Sitewise(_posterior, likelihood, work, likelihood.engine)
+    for first in careful.firsts if site is None else [site]:
+        if K is not None and not dense.is_static(likelihood.structure, likelihood.survey):
+            rows, (mass, certain) = Sitewise(_plain_posterior, likelihood, work, K).chunk(first, at)
+            if certain.all():
+                yield rows, np.broadcast_to(np.arange(K + 1.0), mass.shape), mass
+                continue
+        rows, (n, mass) = careful.chunk(first, at)
+        yield rows, n, mass
 
 
 def site_abundance(estimate: Estimate, level: float) -> SiteAbundance:
@@ -87,7 +113,7 @@ def site_abundance(estimate: Estimate, level: float) -> SiteAbundance:
     likelihood = _first_range(estimate)
     for attempt in range(100):
         parts, edge = [], np.zeros(2)
-        for _, (n, mass) in _posteriors(likelihood).chunks(estimate.coefficients):
+        for _, n, mass in _posteriors(likelihood, estimate.coefficients):
             parts.append(summaries(n, mass, tail))
             edge += np.nansum(mass[..., -2:], (0, 1))
         table = np.where(defined[..., None], np.concatenate(parts), np.nan)

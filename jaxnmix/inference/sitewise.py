@@ -41,6 +41,7 @@ class Sitewise:
         work *= 1 + slopes * sum(likelihood.sizes.values())
         chunks = math.ceil(self._sites / max(_CHUNK_NUMBERS // work, 1))
         self._size = math.ceil(self._sites / chunks)
+        self.firsts = range(0, self._sites, self._size)
         self._program = _program(function, options, slopes, work * self._sites < _BRIEF)
 
     def __call__(self, coefficients: Vector) -> Any:
@@ -50,10 +51,9 @@ class Sitewise:
         return jax.tree.map(lambda *rows: np.concatenate(rows), *parts)
 
     def chunks(self, coefficients: Vector) -> Iterator[tuple[slice, Any]]:
-        for first in range(0, self._sites, self._size):
-            yield self.chunk_with(first, coefficients)
+        return (self.chunk(first, coefficients) for first in self.firsts)
 
-    def chunk_with(self, site: int, coefficients: Vector) -> tuple[slice, Any]:
+    def chunk(self, site: int, coefficients: Vector) -> tuple[slice, Any]:
         """The chunk that holds this site: its rows, and the result there."""
         first = site - site % self._size
         count, likelihood = min(self._size, self._sites - first), self._likelihood
