@@ -7,6 +7,7 @@ import pandas as pd
 from jaxnmix.cli import console, inputs, interrupts, options, outputs
 from jaxnmix.errors import InputError
 from jaxnmix.inference.simulation import Simulation, simulate
+from jaxnmix.model.model import specification
 from jaxnmix.results.output import write_text
 
 
@@ -36,6 +37,11 @@ def _simulation(args: Namespace) -> Simulation:
     if args.shape is not None:
         inputs.refuse(args, options.READING, "applies only to a FILE")
     model, params = inputs.model_from(args), inputs.named_values("params", args.params) or {}
+    if absent := [name for name in specification(model).formulas if name not in params]:
+        raise InputError(
+            f"Give values for {', '.join(absent)}: on the natural scale with --fix NAME=VALUE, or "
+            "as link-scale coefficients with --params NAME=A,B."
+        )
     return simulate(model, params, args.shape or inputs.counts_from(args), seed=args.seed)
 
 

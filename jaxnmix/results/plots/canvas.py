@@ -1,11 +1,12 @@
 """What every plot shares. matplotlib is imported only when something is drawn."""
 
+import textwrap
 from collections.abc import Iterable
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
-from jaxtyping import Float
+from jaxtyping import Float, Int
 
 from jaxnmix.data.labels import label_text
 from jaxnmix.errors import InputError
@@ -19,7 +20,7 @@ SIZE = (6.0, 3.8)
 
 # A user's label is never read as mathematics or as TeX.
 _LITERAL: dict[str, Any] = {"parse_math": False, "usetex": False}
-MOST_TICKS, _LONGEST_TICK, _LONGEST_LABEL = 30, 24, 80
+MOST_TICKS, _LONGEST_TICK, _LONGEST_LABEL = 30, 24, 64
 
 
 def axes(ax: "Axes | None") -> "Axes":
@@ -38,7 +39,8 @@ def labelled(ax: "Axes", x: str, y: str, title: str = "") -> "Axes":
     ax.set_xlabel(_text(x, _LONGEST_LABEL), **_LITERAL)
     ax.set_ylabel(_text(y, _LONGEST_LABEL), **_LITERAL)
     if title:
-        ax.set_title(_text(title, _LONGEST_LABEL), fontsize="medium", **_LITERAL)
+        lines = textwrap.fill(_text(title, 2 * _LONGEST_LABEL), _LONGEST_LABEL)
+        ax.set_title(lines, fontsize="medium", **_LITERAL)
     ax.spines[["top", "right"]].set_visible(False)
     return ax
 
@@ -100,6 +102,11 @@ def interval_title(table: pd.DataFrame, level: float) -> str:
     if missing.all():
         return "No interval could be computed"
     return f"With {100 * level:g}% interval" + (", where there is one" if missing.any() else "")
+
+
+def evenly(count: int, most: int) -> Int[np.ndarray, " shown"]:
+    """At most this many positions, with the first and the last among them."""
+    return np.linspace(0, count - 1, min(count, most)).round().astype(int)
 
 
 def from_zero(ax: "Axes") -> None:

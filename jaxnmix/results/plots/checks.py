@@ -63,7 +63,7 @@ def _scatter(ax: "Axes", x: np.ndarray, y: np.ndarray) -> None:
         order, end = np.argsort(y), _MOST_POINTS // 20
         kept = np.r_[order[:end], order[end : -end : len(y) // _MOST_POINTS + 1], order[-end:]]
         x, y = x[kept], y[kept]
-    alpha = float(np.clip(12 / np.sqrt(len(y) + 1), 0.15, 0.8))
+    alpha = float(np.clip(12 / np.sqrt(len(y) + 1), 0.3, 0.8))
     ax.plot(x, y, ".", color=MAIN, alpha=alpha, markeredgewidth=0, rasterized=len(y) > 1000)
 
 

@@ -75,7 +75,7 @@ def effect(
 
 def _rug(ax: "Axes", values: np.ndarray) -> None:
     """Where the data lie, since a curve is only a guess elsewhere."""
-    shown = values[np.linspace(0, len(values) - 1, min(len(values), _RUG)).astype(int)]
+    shown = values[canvas.evenly(len(values), _RUG)]
     style: dict[str, Any] = {"color": canvas.FAINT, "markeredgewidth": 0.5, "markersize": 10}
     ax.plot(shown, np.zeros(len(shown)), "|", transform=ax.get_xaxis_transform(), **style)
     if (values % 1 == 0).all():

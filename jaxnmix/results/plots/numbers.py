@@ -20,7 +20,7 @@ from jaxnmix.results.plots.canvas import FAINT, MAIN
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-_MOST_LINES, _MOST_BARS, _MOST_SITES = 200, 80, 1000
+_MOST_LINES, _MOST_BARS, _MOST_SITES = 300, 80, 1000
 
 
 def counts(source: Counts | Fit, *, ax: "Axes | None" = None) -> "Axes":
@@ -55,8 +55,9 @@ def _histogram(ax: "Axes", values: np.ndarray) -> None:
 
 
 def _lines(ax: "Axes", x: np.ndarray, seen: np.ndarray) -> None:
-    shown = seen[:: -(-len(seen) // _MOST_LINES)]
-    alpha = float(np.clip(2 / np.sqrt(len(shown)), 0.12, 0.8))
+    order = np.argsort(np.nan_to_num(seen).max(1), kind="stable")
+    shown = seen[order[canvas.evenly(len(seen), _MOST_LINES)]]
+    alpha = float(np.clip(2 / np.sqrt(len(shown)), 0.2, 0.8))
     lines = ax.plot(x, shown.T, ".-", color=FAINT, alpha=alpha, linewidth=0.8, markersize=2)
     lines[0].set_label("Each site" if len(shown) == len(seen) else f"{len(shown)} of the sites")
     mean = pd.DataFrame(seen).mean().to_numpy()
@@ -98,7 +99,7 @@ def site_abundance(
     else:
         x += 1
         canvas.whole_ticks(ax.xaxis)
-    shown = np.linspace(0, len(x) - 1, min(len(x), _MOST_SITES)).astype(int)
+    shown = canvas.evenly(len(x), _MOST_SITES)
     canvas.whiskers(ax, x[shown], table.iloc[shown], float(np.clip(240 / (len(x) + 1), 2, 6)))
     canvas.from_zero(ax)
     title = f"Period {label_text(period)}" if len(periods) > 1 else ""
@@ -117,6 +118,7 @@ def posterior(
     else:
         ax.fill_between(mass.index, mass.to_numpy(), color=MAIN, linewidth=0)
     canvas.whole_ticks(ax.xaxis)
+    ax.locator_params("x", nbins=5 if mass.index[-1] > 9_999 else "auto")
     when = "" if period is None else f", period {label_text(period)}"
     return canvas.labelled(ax, "Abundance", "Probability", f"Site {label_text(site)}{when}")
 
