@@ -4,6 +4,9 @@ from pathlib import Path
 import jax
 import pytest
 
+# The tests spend far longer compiling their small programs than running them.
+jax.config.update("jax_disable_most_optimizations", True)
+
 
 @pytest.fixture(scope="session")
 def real_data():

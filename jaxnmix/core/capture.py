@@ -55,7 +55,7 @@ class Capture(Multinomial):
         occasions = cells.bit_length()
         if cells != 2**occasions - 1:
             raise InputError(
-                f"Capture histories over J occasions make 2^J - 1 cells, but the data have {cells}. "
+                f"Histories over J occasions make 2^J - 1 cells, but the data have {cells}. "
                 "Build them with Counts.from_captures or read_captures."
             )
         if occasions > MAX_OCCASIONS:

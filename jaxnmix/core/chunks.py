@@ -32,7 +32,7 @@ def in_chunks(function: Callable[[Any], Any], arrays: PyTree[Array], sites: int,
     @jax.checkpoint
     def chunk(parts: list[Array | None]) -> Any:
         merged = [leaf if part is None else part for leaf, part in zip(leaves, parts, strict=True)]
-        return function(tree.unflatten(merged))
+        return function(jax.tree.unflatten(tree, merged))
 
     results = lax.map(chunk, [None if len(leaf) == 1 else split(leaf) for leaf in leaves])
     return jax.tree.map(lambda part: part.reshape(-1, *part.shape[2:])[:sites], results)

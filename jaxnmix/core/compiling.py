@@ -1,4 +1,4 @@
-"""Compilation for programs that are called from the host, where it is most of a small fit's time."""
+"""Compilation for programs that the host calls. It is most of a small fit's time."""
 
 import functools
 from collections.abc import Callable

@@ -70,7 +70,7 @@ class CustomProtocol(Multinomial):
     ) -> Bool[np.ndarray, "... occasions"]:
         if occasions == surveyed.shape[-1]:
             return surveyed
-        return surveyed.any(-1)[..., None].repeat(occasions, -1)
+        return surveyed.any(-1, keepdims=True).repeat(occasions, -1)
 
     def evaluate(
         self, values: Decoded, happened: Bool[Array, "sites periods occasions"]

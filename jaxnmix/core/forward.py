@@ -98,7 +98,8 @@ def plain_pass(chain: Chain) -> tuple[Weight, Bool[Array, " sites"]]:
     inputs = chain.scanned(
         kernel.inputs, survey.gaps, chain.moves, (survey.y, statistics, chain.tilt)
     )
-    belief, (totals, scales) = lax.scan(period, initial, inputs)
+    belief, constants = lax.scan(period, initial, inputs)
+    totals, scales = constants
     shrinkage = jnp.log(totals).sum(0)
     log = first_scale + scales.sum(0) + shrinkage + jnp.log(belief.sum(-1))
     return constant.prod().times_exp(log), is_certain(shrinkage, kernel.reach)

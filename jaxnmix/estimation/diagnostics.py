@@ -81,7 +81,7 @@ def search_warnings(maximum: Maximum, ceiling: int | None) -> Iterator[JaxnmixWa
             "The optimiser stopped short of a maximum, so the estimates and their errors are "
             "unreliable. Try a simpler model, or other values in start=."
         )
-    if ceiling is not None and K == ceiling and tail_mass(point.occupancy) > DISTORTING:
+    if ceiling is not None and ceiling == K and tail_mass(point.occupancy) > DISTORTING:
         yield TruncationWarning(
             f"K = {K} is too small: abundance has real probability beyond it, which distorts the "
             "fit. Raise K, or leave it out so that it is chosen and checked."

@@ -16,6 +16,8 @@ from jaxnmix.core import dense
 from jaxnmix.core.compiling import quick_jit
 from jaxnmix.core.curvature import Curvature, curvature, curvature_by_differentiation
 from jaxnmix.core.engines import Dense
+from jaxnmix.core.parameters import Values
+from jaxnmix.core.structure import Survey
 from jaxnmix.estimation.sharding import summed_over_devices
 from jaxnmix.model.likelihood import Likelihood, inputs, split
 
@@ -37,7 +39,7 @@ def curvature_at(
     structure, engine = likelihood.structure, likelihood.engine
     is_open = not dense.is_static(structure, likelihood.survey)
 
-    def arrays(at: Array) -> Any:
+    def arrays(at: Array) -> tuple[Values, Survey]:
         return inputs(likelihood, split(likelihood, at))
 
     if isinstance(engine, Dense) and is_open and care != Care.LOGARITHMIC:
@@ -74,7 +76,7 @@ def curvature_program(
     care: Care, mesh: Mesh | None, brief: bool = False
 ) -> Callable[..., Float[Array, " numbers"]]:
     """(likelihood, copies, coefficients) -> the fields of a Curvature, end to end."""
-    program = functools.partial(_packed, care)
+    program: Callable[..., Array] = functools.partial(_packed, care)
     if mesh is not None:
         program = summed_over_devices(program, mesh)
     return quick_jit(program, brief)

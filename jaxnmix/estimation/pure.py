@@ -91,7 +91,7 @@ def _fit(likelihood: Likelihood, start: Params | None) -> PureFit:
 
 
 def _value(likelihood: Likelihood, at: Vector) -> Float[Array, ""]:
-    """With no fallback for underflow, which would double the program. The end is checked instead."""
+    """With no fallback for underflow, which would double the program. The end is checked."""
     structure, engine, K = likelihood.structure, likelihood.engine, likelihood.K
 
     def chunk(values: Values, survey: Survey) -> Float[Array, " sites"]:

@@ -16,7 +16,7 @@ from jaxnmix.model.likelihood import Likelihood
 
 # Pairs of detection and survival. Rival maxima trade these two against abundance and gains.
 _OPEN = ((0.5, 0.7), (0.7, 0.25), (0.25, 0.5), (0.35, 0.92))
-_CLOSED = ((0.5, 1.0), (0.2, 1.0))
+_CLOSED = ((0.5, 0.7), (0.2, 0.7))
 _OTHERS = {"alpha": 2.0, "psi": 0.2, "gain_alpha": 2.0, "phi": 0.7, "sigma": 1.0, "exponent": 0.8}
 
 

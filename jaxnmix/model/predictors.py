@@ -48,7 +48,7 @@ class Basis:
     def of(predictor: Predictor) -> "Basis":
         rows = np.asarray(predictor.matrix)[np.asarray(predictor.used)]
         terms = rows.shape[-1]
-        triangle = np.linalg.qr(rows / np.sqrt(max(len(rows), 1)), mode="r")
+        triangle = np.asarray(np.linalg.qr(rows / np.sqrt(max(len(rows), 1)), mode="r"))
         kept = _independent_columns(triangle)
         dropped = np.setdiff1d(np.arange(terms), kept)
         axes, square = np.linalg.qr(triangle[:, kept])

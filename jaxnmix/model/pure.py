@@ -139,7 +139,7 @@ def _unneeded_made_safe(structure: Structure, values: Values, survey: Survey) ->
     recorded, relevant = ~jnp.isnan(survey.y), survey.relevant
     occasions = structure.protocol.occasions(recorded.shape[-1]) or values["p"].shape[-1]
     steps = relevant[:, 1:] if relevant.shape[1] > 1 else jnp.zeros_like(relevant)
-    used = {
+    used: dict[str, Any] = {
         "site": relevant[:, 0],
         "step": steps.at[:, 0].max(relevant[:, 0] & survey.moves[:, 0]),
         "period": survey.surveyed,
