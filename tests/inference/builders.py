@@ -76,3 +76,14 @@ def fit_of(case):
 
 
 _EQUILIBRIA = {("omega", "ricker"), ("omega", "gompertz")}
+
+
+# With p known, two removal passes are a Poisson regression, which has answers in closed form.
+KNOWN_P = nm.Model(dynamics="closed", protocol="removal", fix={"p": 0.5})
+SEEN = 0.75
+
+
+def two_passes(seed=0, lam=4.0, p=0.5, **covariates):
+    """Forty sites, so that every such fit of one model shares a compiled program."""
+    means = np.broadcast_to(lam, 40)[:, None, None] * np.array([p, p * (1 - p)])
+    return nm.Counts(np.random.default_rng(seed).poisson(means), site_covs=covariates)
