@@ -103,7 +103,7 @@ def _evaluate(engine: Windows, structure: Structure, values: Values, survey: Sur
     result = sweep(line, saddle.tilt, spreads, engine.mesh)
     chains = weighted(structure, values, line, result)
     loglik = chains.sum(0).logarithm
-    rough = Mesh(round(0.9 * engine.side), round(0.8 * engine.gain_nodes), 0.8 * engine.depth)
+    rough = Mesh(round(0.9 * engine.side), round(0.8 * engine.gain_nodes), 0.8 * engine.depth, 5000.0)
     second = sweep(lax.stop_gradient(line), saddle.tilt, spreads, rough)
     doubtful = _doubtful(*lax.stop_gradient((line, chains, loglik, result, second)), saddle.found)
     counted = survey.relevant[:, 0]
@@ -129,5 +129,5 @@ def _doubtful(
     rounding = jnp.finfo(loglik.dtype).eps * jnp.abs(by_site(line.constant.log)[0])
     possible = line.constant.log > LOG_ZERO / 2
     followed = by_site((found & (line.last <= line.steps)) | ~possible).all(0)
-    accurate = (error < agreement * size) & (rounding < accuracy * size)
-    return ~(followed & (accurate | (loglik == -jnp.inf)))
+    accurate = (error < agreement * size) & (rounding < accuracy * size) & (size < jnp.inf)
+    return ~(followed & (accurate | ~by_site(possible).any(0)))

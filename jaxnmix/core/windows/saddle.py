@@ -182,4 +182,10 @@ def find_saddle(line: Timeline) -> Saddle:
     excess = missed * level[:, None]
     blank = Saddle(*[excess] * 8, jnp.zeros(len(excess), bool))  # type: ignore[call-arg,arg-type]
     saddle = lax.while_loop(unfinished, iterate, (0, blank, excess, jnp.zeros_like(excess)))[1]
-    return saddle._replace(tilt=jnp.where(line.ahead, 0.0, saddle.tilt))
+    tilt = saddle.tilt
+    if not line.dynamics.linear:
+        # Among a few animals, a tilt towards 0 can bury a second way to reach the later counts.
+        carried = saddle.slope**2 * _after(0.0, saddle.variance[:, :-1])
+        slack = jnp.log1p(4 / (carried + saddle.survivor_variance + saddle.gain_mean + 0.05))
+        tilt = jnp.where(tilt < 0, jnp.minimum(tilt + slack, 0), tilt)
+    return saddle._replace(tilt=jnp.where(line.ahead, 0.0, tilt))

@@ -12,7 +12,7 @@ from jaxnmix.core.weights import Weight
 from jaxnmix.core.windows.factorials import log_excess, log_mass, log_ratio
 from jaxnmix.core.windows.frames import Frame, Nodes, Spreads
 from jaxnmix.core.windows.saddle import Slots
-from jaxnmix.core.windows.spectral import Waves, transfer_of
+from jaxnmix.core.windows.spectral import Transfer, Waves, transfer_of
 from jaxnmix.core.windows.timeline import Timeline, count_steps
 
 Chains = Float[Array, " chains"]
@@ -22,6 +22,7 @@ class Mesh(NamedTuple):
     side: int  # a window of N has side² nodes
     gain_nodes: int
     depth: float  # a window leaves out about exp(-depth) of the posterior
+    noise: float = 500.0  # the transform's error, in units of rounding at its peak
 
     def work(self, structure: Structure, survey: Survey, planned: int | None) -> int:
         """How many numbers a sweep holds for one site."""
@@ -101,22 +102,31 @@ def sweep(
     peak = weights.peak()
     messages, log_scales = weights.times_exp(-peak).value, peak[..., 0]
     if line.steps:
-        messages, scales = _carried(messages, transfer.leaving, transfer.arriving)
+        messages, scales = _carried(messages, transfer, None if line.is_log_linear else mesh.noise)
         log_scales += jnp.pad(jnp.log(scales), ((0, 0), (1, 0)))
     log_scale = jnp.where(line.ahead, 0.0, log_scales).sum(1)
     total = jnp.where(slot == jnp.maximum(line.last, 0)[:, None], messages.sum(-1), 0.0).sum(1)
     return Sweep(log_centre, log_scale, total, frame, messages, log_onward)
 
 
-def _carried(weights: Nodes, leaving: Waves, arriving: Waves) -> tuple[Nodes, Slots]:
+def _carried(weights: Nodes, transfer: Transfer, noise: float | None) -> tuple[Nodes, Slots]:
     def step(message: Array, now: tuple[Array, Waves, Waves]) -> tuple[Array, tuple[Array, Array]]:
         weight, leaving, arriving = now
-        moved = arriving.synthesise(leaving.analyse(message)) * weight
+        moved = arriving.synthesise(leaving.analyse(message))
+        moved *= weight if noise is None else _muted(weight, lax.stop_gradient(moved), noise)
         # The scales carry no derivative. It all stays in the message, until the last sum.
         scale = jnp.abs(lax.stop_gradient(moved)).sum(-1) + jnp.finfo(moved.dtype).tiny ** 0.25
         return moved / scale[:, None], (message, scale)
 
-    inputs = jax.tree.map(lambda a: jnp.swapaxes(a, 0, 1), (weights[:, 1:], leaving, arriving))
+    inputs = jax.tree.map(lambda a: jnp.swapaxes(a, 0, 1), (weights[:, 1:], *transfer[:2]))
     last, (earlier, scales) = lax.scan(step, weights[:, 0], inputs)
     messages = jnp.concatenate([jnp.swapaxes(earlier, 0, 1), last[:, None]], 1)
     return messages, scales.T
+
+
+def _muted(weight: Array, prediction: Array, noise: float) -> Array:
+    """Weights that rise away from the centre would magnify the transform's rounding."""
+    size = jnp.abs(prediction)
+    faint = size < noise * jnp.finfo(size.dtype).eps * size.max(-1, keepdims=True)
+    usual = jnp.where(faint, 0, size**2 * weight).sum(-1) / (size**2).sum(-1)
+    return jnp.where(faint & (weight > 10 * usual[:, None]), 0, weight)

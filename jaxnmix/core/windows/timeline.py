@@ -54,6 +54,12 @@ class Timeline:
         return jnp.arange(self.steps + 1) > self.last[:, None]
 
     @property
+    def is_log_linear(self) -> bool:
+        """Whether a step's generating function is exponential in N, so that a tilt flattens it."""
+        heavy = "gain_alpha" in self.rates and self.dynamics.parents != "none"
+        return self.dynamics.linear and not heavy
+
+    @property
     def least(self) -> Float[Array, "chains slots"]:
         return self.counts.max(-1)
 
