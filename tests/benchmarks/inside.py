@@ -1,0 +1,118 @@
+"""Measurements inside one process. Each function returns a dict, which is printed as JSON."""
+
+import json
+import os
+import platform
+import subprocess
+import sys
+import time
+
+import jax
+import numpy as np
+
+import jaxnmix as nm
+from jaxnmix.model.likelihood import split
+from tests.benchmarks.processes import unmarked_command
+from tests.cases import NAMES, load_case
+from tests.surveys import open_counts
+
+
+def seconds(function, repeats=1):
+    times = []
+    for _ in range(repeats):
+        began = time.perf_counter()
+        jax.block_until_ready(function())
+        times.append(time.perf_counter() - began)
+    return float(np.median(times))
+
+
+def problem(path, options):
+    formulas = {name: options[name] for name in ("lam", "gamma", "omega", "p") if name in options}
+    return nm.Model(**formulas), nm.read_counts(path)
+
+
+def device():
+    first = jax.devices()[0]
+    machine = f"{os.cpu_count()} cores, {platform.machine()}"
+    versions = f"JAX {jax.__version__}, Python {platform.python_version()}"
+    return {"device": f"Device: {first.platform} ({first.device_kind}); {machine}; {versions}"}
+
+
+def fit_once(path, options):
+    fit = nm.fit(*problem(path, options), K=options.get("K"), method=options.get("method", "exact"))
+    return {
+        "loglik": fit.loglik,
+        "coef": list(fit.coef),
+        "se": list(fit.se),
+        "converged": fit.converged,
+    }
+
+
+def refit(path, options):
+    model, counts = problem(path, options)
+
+    def fit():
+        return nm.fit(model, counts, K=options.get("K")).loglik
+
+    return {"first": seconds(fit), "again": seconds(fit, 5)}
+
+
+def bootstrap(path, replicates):
+    fit = nm.fit(*problem(path, {}))
+    began = time.perf_counter()
+    failed = fit.bootstrap(replicates, seed=0).failed
+    return {"seconds": time.perf_counter() - began, "failed": failed}
+
+
+def evaluation(path, options, coefficients):
+    model, counts = problem(path, options)
+    with jax.enable_x64(True):
+        likelihood = jax.device_put(model.bind(counts, K=options["K"]))
+        params = jax.device_put(split(likelihood, np.array(coefficients)))
+        compiled = jax.jit(lambda likelihood, params: likelihood(params))
+        compiled(likelihood, params)
+        return {"seconds": seconds(lambda: compiled(likelihood, params), 50)}
+
+
+def unmarked_by_count(path, options):
+    """Supply the likelihood to unmarked's optimiser call, which counts its evaluations."""
+    model, counts = problem(path, options)
+    likelihood, command = (
+        model.bind(counts, K=options["K"]),
+        unmarked_command(path, options, "count"),
+    )
+    pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "text": True}
+    with jax.enable_x64(True), subprocess.Popen(command, **pipes) as peer:
+        while not (line := peer.stdout.readline()).startswith("{"):
+            value = -float(likelihood(split(likelihood, np.array(line.split(), float))))
+            print(repr(value), file=peer.stdin, flush=True)
+    return json.loads(line)
+
+
+def many_sites(sites):
+    rng = np.random.default_rng(0)
+    elev, wind = rng.normal(size=sites), rng.normal(size=(sites, 10))
+    p = 1 / (1 + np.exp(0.5 * wind[..., None]))
+    y = open_counts(0, sites, 10, 1, lam=np.exp(1 + 0.3 * elev), gamma=0.8, p=p)
+    counts = nm.Counts(y, site_covs={"elev": elev}, period_covs={"wind": wind})
+    fit = nm.fit(nm.Model(lam="~ elev", p="~ wind"), counts)
+    errors = (fit.coef - [1, 0.3, np.log(0.8), np.log(0.7 / 0.3), 0, -0.5]) / fit.se
+    return {"converged": fit.converged, "z": float(abs(errors).max()), "K": fit.K}
+
+
+def float32():
+    errors = {}
+    for name in NAMES:
+        model, counts, case = load_case(name)
+        likelihood, params = model.bind(counts, K=case.get("K")), case["probe"]["params"]
+        errors[name] = abs(float(likelihood(params)) / case["probe"]["loglik"] - 1)
+    worst = max(errors, key=errors.get)
+    return {
+        "median": float(np.median(list(errors.values()))),
+        "worst": errors[worst],
+        "case": worst,
+    }
+
+
+if __name__ == "__main__":
+    print(json.dumps(globals()[sys.argv[1]](*json.loads(sys.argv[2]))))

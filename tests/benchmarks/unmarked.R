@@ -1,0 +1,57 @@
+# Fits a long CSV with pcountOpen, and prints one line of JSON.
+#
+# Mode "once" fits. Mode "again" also times further fits in the same process. Mode "count" is for
+# fits that would take hours: it times single evaluations, and counts those that pcountOpen's own
+# optimiser call makes, while the same likelihood is supplied over standard input.
+suppressMessages(library(unmarked))
+arguments <- commandArgs(trailingOnly = TRUE)
+options <- jsonlite::fromJSON(arguments[2])
+mode <- arguments[3]
+
+table <- read.csv(arguments[1])
+if (is.null(table$visit)) table$visit <- 1
+labels <- lapply(table[c("site", "year", "visit")], function(column) sort(unique(column)))
+grid <- expand.grid(rev(labels))
+table <- table[match(do.call(paste, grid[3:1]), do.call(paste, table[names(labels)])), ]
+covariates <- table[setdiff(names(table), c(names(labels), "count"))]
+by <- function(group) {
+  if (!length(covariates)) return(NULL)
+  aggregate(covariates, list(factor(group, unique(group))), function(x) x[!is.na(x)][1])[-1]
+}
+frame <- unmarkedFramePCO(
+  matrix(table$count, length(labels$site), byrow = TRUE),
+  siteCovs = by(grid$site),
+  yearlySiteCovs = by(paste(grid$site, grid$year)),
+  obsCovs = if (length(covariates)) covariates,
+  numPrimary = length(labels$year)
+)
+
+formula <- function(name) as.formula(if (is.null(options[[name]])) "~ 1" else options[[name]])
+call <- c(lapply(c("lam", "gamma", "omega", "p"), formula), list(data = frame, K = options$K))
+call$starts <- options$starts
+seconds <- function(expression) system.time(expression)[["elapsed"]]
+result <- list()
+fitter <- pcountOpen
+
+if (mode == "count") {
+  input <- file("stdin", "r")
+  counting_optim <- function(start, nll, ...) {
+    evaluations <- 0
+    supplied <- function(at) {
+      evaluations <<- evaluations + 1
+      cat(sprintf("%.17g", at), "\n")
+      flush(stdout())
+      as.numeric(readLines(input, 1))
+    }
+    found <- optim(start, supplied, ...)
+    each <- c(seconds(nll(start)), seconds(found$value <- nll(found$par)))
+    result <<- list(evaluations = evaluations, evaluation = mean(each))
+    found
+  }
+  environment(fitter) <- list2env(list(optim = counting_optim), parent = environment(pcountOpen))
+}
+
+result$first <- seconds(fit <- suppressWarnings(do.call(fitter, call)))
+if (mode == "again") result$again <- median(replicate(5, seconds(do.call(fitter, call))))
+result <- c(result, list(loglik = -fit@negLogLike, coef = unname(coef(fit))))
+cat(jsonlite::toJSON(result, auto_unbox = TRUE, digits = NA), "\n")

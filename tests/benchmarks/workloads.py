@@ -1,0 +1,173 @@
+"""What is measured, and how it is reported."""
+
+import os
+import tempfile
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+
+from tests.benchmarks import processes
+from tests.benchmarks.processes import measure, median
+from tests.surveys import open_counts
+
+
+@dataclass
+class Bench:
+    folder: Path
+    has_peer: bool
+    repeats: int
+    disagreed: bool = False
+
+    def real(self, name):
+        if not (folder := os.environ.get("JAXNMIX_DATA")):
+            print("  skipped: set JAXNMIX_DATA to the folder of real surveys")
+            return None
+        return str(Path(folder).resolve() / f"{name}.csv")
+
+    def saved(self, name, y, **covariates):
+        site, year = np.indices(y.shape[:2])
+        columns = {"site": site + 1, "year": year + 2001, "count": y[..., 0], **covariates}
+        rows = np.stack([np.broadcast_to(c, site.shape).ravel() for c in columns.values()], 1)
+        path = self.folder / f"{name}.csv"
+        np.savetxt(path, rows, "%.12g", ",", header=",".join(columns), comments="")
+        return str(path)
+
+    def script(self, path, options):
+        """A new Python process that imports, reads, compiles and fits, with no cache."""
+        return median([measure("fit_once", path, options) for _ in range(self.repeats)])
+
+    def unmarked(self, path, options, mode="once", repeats=1):
+        if not self.has_peer:
+            return None
+        command = processes.unmarked_command(path, options, mode)
+        return median([processes.timed(command) for _ in range(repeats)])
+
+    def check(self, agrees, detail):
+        print(f"  {'agrees' if agrees else 'DISAGREES'}: {detail}", flush=True)
+        self.disagreed |= not agrees
+
+    def compare(self, ours, theirs, loglik=1e-3):
+        apart = np.max(abs(np.subtract(ours["coef"], theirs["coef"])) / ours["se"])
+        gap = ours["loglik"] - theirs["loglik"]
+        detail = f"estimates within {apart:.4f} SE, log-likelihood {gap:+.1e} from unmarked's"
+        self.check(ours["converged"] and apart < 0.1 and abs(gap) < loglik, detail)
+
+
+def show(label, seconds, theirs=None, gigabytes=None):
+    memory = "" if gigabytes is None else f"{gigabytes:5.2f} GB"
+    ratio = "" if theirs is None else f"{theirs / seconds:9,.2f} × unmarked's speed"
+    print(f"  {label:<46}{seconds:11,.4f} s {memory:8}{ratio}", flush=True)
+
+
+def whole_fit(bench, path, options, loglik=1e-3):
+    ours, peer = bench.script(path, options), bench.unmarked(path, options)
+    if peer:
+        show("unmarked, whole process", peer.seconds, None, peer.gigabytes)
+    show("whole process", ours.seconds, peer and peer.seconds, ours.gigabytes)
+    show("compiled", measure("refit", path, options).result["again"], peer and peer.result["first"])
+    if peer:
+        bench.compare(ours.result, peer.result, loglik)
+
+
+def murrelet(bench):
+    """6 sites × 17 years, K = 600. unmarked is given starts near the maximum."""
+    if path := bench.real("murrelet"):
+        whole_fit(bench, path, {"K": 600, "starts": [5.3, 2.0, 2.5, 0.0]})
+
+
+def woodpecker(bench):
+    """267 sites × 14 years × 3 visits, 12 coefficients, K = 150."""
+    lam = "~ elev + I(elev^2) + forest + ilength"
+    p = "~ date + I(date^2) + intensity + I(intensity^2)"
+    if path := bench.real("woodpecker"):
+        # unmarked projects the two sites that start late differently, which is worth 0.33.
+        whole_fit(bench, path, {"lam": lam, "p": p, "K": 150}, loglik=0.35)
+
+
+def varying(bench):
+    """267 sites × 14 years, simulated, with gamma and omega varying by site and year, K = 60."""
+    rng = np.random.default_rng(0)
+    rain, winter = rng.normal(size=(2, 267, 14))
+    abundance = [rng.poisson(10, 267)]
+    for year in range(13):
+        survivors = rng.binomial(abundance[-1], 1 / (1 + np.exp(0.4 * winter[:, year] - 1)))
+        abundance.append(survivors + rng.poisson(np.exp(1 + 0.3 * rain[:, year])))
+    y = rng.binomial(np.stack(abundance, 1), 0.6)[..., None]
+    path = bench.saved("varying", y, rain=rain, winter=winter)
+    options = {"gamma": "~ rain", "omega": "~ winter", "K": 60}
+    ours = bench.script(path, options)
+    peer = bench.has_peer and measure("unmarked_by_count", path, options).result
+    each, total = (
+        (peer["evaluation"], peer["evaluation"] * peer["evaluations"]) if peer else [None] * 2
+    )
+    if peer:
+        show("unmarked, one evaluation", each)
+        show(f"unmarked, that × its {peer['evaluations']} evaluations", total)
+    show("whole process", ours.seconds, total, ours.gigabytes)
+    show("compiled", measure("refit", path, options).result["again"], total)
+    value = measure("evaluation", path, options, ours.result["coef"]).result
+    show("one compiled evaluation", value["seconds"], each)
+    if peer:
+        bench.compare(ours.result, peer)
+
+
+def robin(bench):
+    """50 sites × 6 years. unmarked is given K = 47, which is what jaxnmix chooses."""
+    if not (path := bench.real("robin")):
+        return
+    peer = bench.unmarked(path, {"K": 47}, repeats=bench.repeats)
+    whole = peer and peer.seconds
+    again = peer and bench.unmarked(path, {"K": 47}, "again").result["again"]
+    if peer:
+        show("unmarked, whole process", whole, None, peer.gigabytes)
+        show("unmarked, a later fit in the same process", again)
+    ours = bench.script(path, {})
+    show("whole process", ours.seconds, whole, ours.gigabytes)
+    caches = [tempfile.mkdtemp(dir=bench.folder) for _ in range(bench.repeats)]
+    for label in ("command line, first run", "command line, repeat"):
+        run = median([processes.command_line(path, {}, cache) for cache in caches])
+        show(label, run.seconds, whole, run.gigabytes)
+    show("compiled", measure("refit", path, {}).result["again"], again)
+    run = measure("bootstrap", path, 1000)
+    label = f"1,000 bootstrap refits, {run.result['failed']} failed"
+    show(label, run.result["seconds"], again and 1000 * again, run.gigabytes)
+    if peer:
+        bench.compare(ours.result, peer.result)
+
+
+def sites(bench):
+    """Many sites × 10 periods, simulated, with covariates on lam and p. Whole processes."""
+    runs = {count: measure("many_sites", count) for count in (10_000, 100_000)}
+    for count, run in runs.items():
+        show(f"{count:,} sites, K = {run.result['K']}", run.seconds, None, run.gigabytes)
+        detail = f"estimates within {run.result['z']:.1f} SE of the truth"
+        bench.check(run.result["converged"] and run.result["z"] < 4, detail)
+    print(
+        f"  ten times the sites took {runs[100_000].seconds / runs[10_000].seconds:.1f} × as long"
+    )
+
+
+def large(bench):
+    """6 sites × 17 periods, simulated, gamma = 0.15 lam, omega = p = 0.75. Whole processes."""
+    before = None
+    for lam in (100, 1_000, 10_000, 100_000, 1_000_000):
+        y = open_counts(0, 6, 17, 1, lam=lam, gamma=0.15 * lam, omega=0.75, p=0.75)
+        path = bench.saved("large", y)
+        run = measure("fit_once", path, {})
+        growth = "" if before is None else f", {run.seconds / before:.1f} × the last"
+        show(f"lam = {lam:,}, exact{growth}", run.seconds, None, run.gigabytes)
+        before, truth = run.seconds, np.log([lam, 0.15 * lam, 3, 3])
+        z = np.max(abs(run.result["coef"] - truth) / run.result["se"])
+        bench.check(run.result["converged"] and z < 4, f"estimates within {z:.1f} SE of the truth")
+        for method in ("asymptotic", "mvn") if lam <= 1_000 else ("mvn",):
+            run = measure("fit_once", path, {"method": method})
+            show(f"lam = {lam:,}, {method}", run.seconds, None, run.gigabytes)
+
+
+def float32(bench):
+    """The log-likelihood's relative error in float32, over the reference cases."""
+    print("  median {median:.1e}, worst {worst:.1e} ({case})".format(**measure("float32").result))
+
+
+WORKLOADS = {w.__name__: w for w in (robin, varying, woodpecker, murrelet, sites, large, float32)}
