@@ -15,7 +15,10 @@ else:
         # `from jaxnmix import errors` asks here first, and must not import every layer.
         is_public = name.isidentifier() and not name.startswith("_")
         if name == "__all__" or (is_public and _util.find_spec(f"{__name__}.{name}") is None):
-            from jaxnmix import _public
+            from jaxnmix.garbage import collection_paused
+
+            with collection_paused():
+                from jaxnmix import _public
 
             globals().update({key: getattr(_public, key) for key in (*_public.__all__, "__all__")})
         if name not in globals():

@@ -11,6 +11,7 @@ from types import ModuleType
 from jaxnmix.cli import cache, console, interrupts
 from jaxnmix.cli.parser import UsageError, parse
 from jaxnmix.errors import InputError
+from jaxnmix.garbage import collection_paused
 
 __all__ = ["main"]
 
@@ -48,12 +49,10 @@ def _run(args: argparse.Namespace, owns_process: bool) -> None:
         _command(args.command).run(args)
         return
     with cache.compilation_cache(wanted=not args.no_cache):
-        # Imports and tracing make many objects that live to the end. Searching them for garbage,
-        # as they are made and again at exit, is a fair part of a short fit's time.
-        gc.disable()
-        command = _command(args.command)
-        gc.freeze()
-        gc.enable()
+        with collection_paused():
+            command = _command(args.command)
+            # What is frozen is never searched for garbage again, even at exit.
+            gc.freeze()
         command.run(args)
         gc.freeze()
 

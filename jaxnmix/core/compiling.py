@@ -6,6 +6,8 @@ from typing import Any
 
 import jax
 
+from jaxnmix.garbage import collection_paused
+
 # Together these cut compilation on a CPU to a third, and the programs run no slower.
 _QUICK = {
     "xla_cpu_use_fusion_emitters": False,
@@ -32,7 +34,8 @@ def quick_jit(
         nonlocal refused
         if not refused and jax.default_backend() == "cpu":
             try:
-                return tuned(*arguments, **keywords)
+                with collection_paused():
+                    return tuned(*arguments, **keywords)
             except jax.errors.JaxRuntimeError as error:
                 # XLA promises none of these options to later releases.
                 if not (refused := "option" in str(error)):
