@@ -103,7 +103,9 @@ def _evaluate(engine: Windows, structure: Structure, values: Values, survey: Sur
     result = sweep(line, saddle.tilt, spreads, engine.mesh)
     chains = weighted(structure, values, line, result)
     loglik = chains.sum(0).logarithm
-    rough = Mesh(round(0.9 * engine.side), round(0.8 * engine.gain_nodes), 0.8 * engine.depth, 5000.0)
+    rough = Mesh(
+        round(0.9 * engine.side), round(0.8 * engine.gain_nodes), 0.8 * engine.depth, 5000.0
+    )
     second = sweep(lax.stop_gradient(line), saddle.tilt, spreads, rough)
     doubtful = _doubtful(*lax.stop_gradient((line, chains, loglik, result, second)), saddle.found)
     counted = survey.relevant[:, 0]

@@ -94,7 +94,9 @@ def sweep(
     log_onward = jnp.zeros_like(frame.offsets)
     if line.steps:
         prediction, gains = jax.tree.map(lambda part: part[:, 1:], spreads[1:])
-        summed = None if line.gain_size is None else Frame.around(gains, *mesh[1:])
+        summed = (
+            None if line.gain_size is None else Frame.around(gains, mesh.gain_nodes, mesh.depth)
+        )
         transfer = transfer_of(line, frame, tilt[:, 1:], prediction.width(mesh.depth), summed)
         log_centre += transfer.log_centre.sum(1)
         log_onward = jnp.pad(transfer.log_nodes, ((0, 0), (0, 1), (0, 0)))
