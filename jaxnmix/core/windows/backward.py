@@ -97,7 +97,7 @@ class Step(NamedTuple):
         return survivors, _Gains(np.exp(self.log_gains), self.size)
 
     def tilted(self, tilt: float) -> "Step":
-        """The step's law times exp(tilt · N after it). Any tilt is right, and a good one is quick."""
+        """The step's law times exp(tilt · N after it). Any tilt is right, and a good one quick."""
         if self.size is not None:
             tilt = min(tilt, np.logaddexp(0, np.log(0.95 * self.size) - self.log_gains.max()))
         each = np.logaddexp(self.log_stay + tilt, self.log_leave)

@@ -9,20 +9,20 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Float
 
 from jaxnmix.core.engines import Evaluation, Posterior
 from jaxnmix.core.multinomial import Multinomial
 from jaxnmix.core.parameters import Values
 from jaxnmix.core.protocols import RepeatedCounts
 from jaxnmix.core.structure import Structure, Survey
-from jaxnmix.core.weights import LOG_ZERO, Weight
+from jaxnmix.core.windows.checks import disagreement, doubtful
 from jaxnmix.core.windows.frames import spreads_of
-from jaxnmix.core.windows.mixing import shares, weighted
+from jaxnmix.core.windows.mixing import weighted
 from jaxnmix.core.windows.posterior import posterior
 from jaxnmix.core.windows.saddle import find_saddle
-from jaxnmix.core.windows.sweep import Mesh, Sweep, sweep
-from jaxnmix.core.windows.timeline import Timeline, timeline_of
+from jaxnmix.core.windows.sweep import Mesh, sweep
+from jaxnmix.core.windows.timeline import timeline_of
 
 
 def serves(structure: Structure) -> bool:
@@ -103,33 +103,6 @@ def _evaluate(engine: Windows, structure: Structure, values: Values, survey: Sur
     result = sweep(line, saddle.tilt, spreads, engine.mesh)
     chains = weighted(structure, values, line, result)
     loglik = chains.sum(0).logarithm
-    rough = Mesh(
-        round(0.9 * engine.side), round(0.8 * engine.gain_nodes), 0.8 * engine.depth, 5000.0
-    )
-    second = sweep(lax.stop_gradient(line), saddle.tilt, spreads, rough)
-    doubtful = _doubtful(*lax.stop_gradient((line, chains, loglik, result, second)), saddle.found)
+    error = disagreement(line, saddle, spreads, engine.mesh, result, chains)
     counted = survey.relevant[:, 0]
-    return jnp.where(counted, loglik, 0.0), doubtful & counted
-
-
-def _doubtful(
-    line: Timeline,
-    chains: Weight,
-    loglik: Float[Array, " sites"],
-    first: Sweep,
-    second: Sweep,
-    found: Bool[Array, " chains"],
-) -> Bool[Array, " sites"]:
-    def by_site(part: Array) -> Array:
-        return part.reshape(chains.log.shape)
-
-    agreement, accuracy = (1e-10, 1e-6) if loglik.dtype == jnp.float64 else (1e-4, 1e-3)
-    ratio = jnp.exp(second.log_scale - first.log_scale) * second.total / first.total
-    share, size = shares(chains), 10 + jnp.abs(loglik)
-    error = jnp.where(share == 0, 0.0, share * by_site(jnp.abs(ratio - 1))).sum(0)
-    # The log factorials cancel all but a few of their digits, which float32 soon runs out of.
-    rounding = jnp.finfo(loglik.dtype).eps * jnp.abs(by_site(line.constant.log)[0])
-    possible = line.constant.log > LOG_ZERO / 2
-    followed = by_site((found & (line.last <= line.steps)) | ~possible).all(0)
-    accurate = (error < agreement * size) & (rounding < accuracy * size) & (size < jnp.inf)
-    return ~(followed & (accurate | ~by_site(possible).any(0)))
+    return jnp.where(counted, loglik, 0.0), doubtful(line, saddle, loglik, error) & counted

@@ -57,11 +57,12 @@ class Frame(NamedTuple):
         return self.centre[..., None] + self.offsets
 
     @staticmethod
-    def around(spread: Spread, nodes: int, depth: float) -> "Frame":
+    def around(spread: Spread, nodes: int, depth: float, staggered: bool) -> "Frame":
         below, above = spread.reach(depth)
         excess = jnp.round(spread.excess)
         stride = jnp.ceil(spread.width(depth) / nodes)
         first = -jnp.minimum(excess, jnp.floor(_END * below))
+        first += (staggered * jnp.floor(stride / 2) - (excess + first)) % stride
         offsets = first[..., None] + stride[..., None] * jnp.arange(nodes, dtype=excess.dtype)
         # The sketch is roughest for small counts, which have nodes to spare.
         above = jnp.clip(offsets[..., -1] / _END, above, jnp.where(stride == 1, 2 * above, above))

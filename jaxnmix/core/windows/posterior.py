@@ -12,6 +12,7 @@ from jaxnmix.core.chunks import in_chunks
 from jaxnmix.core.engines import Posterior
 from jaxnmix.core.parameters import Values
 from jaxnmix.core.structure import Structure, Survey
+from jaxnmix.core.windows.checks import disagreement
 from jaxnmix.core.windows.forecast import checked
 from jaxnmix.core.windows.frames import spreads_of
 from jaxnmix.core.windows.mixing import merged, shares, weighted
@@ -47,12 +48,17 @@ def _of_sites(
     # Rounding leaves the far tails a little either side of 0.
     mass = jnp.maximum(jnp.where(line.ahead[..., None], result.messages, mass), 0)
     n, mass = result.frame.n, _normalised(mass)
+    found, chains = saddle.found, weighted(structure, values, line, result)
     if line.alpha is not None or (line.steps and not structure.poisson_arrivals):
+        # N can then be more skewed than a Poisson count, and so too sharp for its nodes.
         n, mass = checked(line, n, mass)
-    mass = jnp.where(saddle.found[:, None, None], mass, jnp.nan)
+        error = disagreement(line, saddle, spreads, mesh, result, chains)
+        agrees = error < (1e-7 if error.dtype == jnp.float64 else 1e-2)
+        found &= jnp.resize(agrees, len(found)) | (line.last < 0)
+    mass = jnp.where(found[:, None, None], mass, jnp.nan)
     n, mass = (jnp.take_along_axis(part, line.slots[..., None], 1) for part in (n, mass))
     if structure.mixture.name == "zip":
-        n, mass = merged(n, mass, shares(weighted(structure, values, line, result)))
+        n, mass = merged(n, mass, shares(chains))
     return n, mass / mass.sum(-1, keepdims=True)
 
 

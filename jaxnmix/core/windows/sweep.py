@@ -10,7 +10,7 @@ from jaxtyping import Array, Float
 from jaxnmix.core.structure import Structure, Survey
 from jaxnmix.core.weights import Weight
 from jaxnmix.core.windows.factorials import log_excess, log_mass, log_ratio
-from jaxnmix.core.windows.frames import Frame, Nodes, Spreads
+from jaxnmix.core.windows.frames import Frame, Nodes, Spread, Spreads
 from jaxnmix.core.windows.saddle import Slots
 from jaxnmix.core.windows.spectral import Transfer, Waves, transfer_of
 from jaxnmix.core.windows.timeline import Timeline, count_steps
@@ -23,6 +23,15 @@ class Mesh(NamedTuple):
     gain_nodes: int
     depth: float  # a window leaves out about exp(-depth) of the posterior
     noise: float = 500.0  # the transform's error, in units of rounding at its peak
+    staggered: bool = False  # whether the nodes lie half a stride from their usual places
+
+    def rougher(self) -> "Mesh":
+        """Worse in every way. Staggering shows the error of a stride that both meshes share."""
+        sizes = round(0.9 * self.side), round(0.8 * self.gain_nodes)
+        return Mesh(*sizes, 0.8 * self.depth, 10 * self.noise, not self.staggered)
+
+    def frame(self, spread: Spread, nodes: int) -> Frame:
+        return Frame.around(spread, nodes, self.depth, self.staggered)
 
     def work(self, structure: Structure, survey: Survey, planned: int | None) -> int:
         """How many numbers a sweep holds for one site."""
@@ -47,7 +56,7 @@ class Sweep(NamedTuple):
     log_scale: Chains
     total: Chains
     frame: Frame
-    # P(N, counts so far) on an arbitrary scale, times exp(log_onward), the next step's tilted total.
+    # P(N, counts so far) on any scale, times exp(log_onward), the next step's tilted total.
     messages: Nodes
     log_onward: Nodes
 
@@ -84,7 +93,7 @@ def sweep(
     line: Timeline, tilt: Slots, spreads: Spreads, mesh: Mesh, probe: Nodes | float = 0.0
 ) -> Sweep:
     """`probe` is added to the log evidence, so the gradient in it is the posterior."""
-    frame = Frame.around(spreads.abundance, mesh.side**2, mesh.depth)
+    frame = mesh.frame(spreads.abundance, mesh.side**2)
     log_first, first = _initial(line, frame)
     log_evidence, weights = _evidence(line, frame)
     log_centre = log_first + log_evidence.sum(1)
@@ -94,9 +103,7 @@ def sweep(
     log_onward = jnp.zeros_like(frame.offsets)
     if line.steps:
         prediction, gains = jax.tree.map(lambda part: part[:, 1:], spreads[1:])
-        summed = (
-            None if line.gain_size is None else Frame.around(gains, mesh.gain_nodes, mesh.depth)
-        )
+        summed = None if line.gain_size is None else mesh.frame(gains, mesh.gain_nodes)
         transfer = transfer_of(line, frame, tilt[:, 1:], prediction.width(mesh.depth), summed)
         log_centre += transfer.log_centre.sum(1)
         log_onward = jnp.pad(transfer.log_nodes, ((0, 0), (0, 1), (0, 0)))
