@@ -69,25 +69,28 @@ def _grid(table: pd.DataFrame) -> list[list[str]]:
     return grid
 
 
+def _wordy(table: pd.DataFrame) -> list[bool]:
+    """Which columns of the grid hold words, and so are aligned to the left."""
+    return [True] * table.index.nlevels + [dtype.kind == "O" for dtype in table.dtypes]
+
+
 def table_text(table: pd.DataFrame) -> str:
-    grid, keys = _grid(table), table.index.nlevels
+    grid = _grid(table)
     widths = [max(map(len, column)) for column in zip(*grid, strict=True)]
+    pads = [str.ljust if wordy else str.rjust for wordy in _wordy(table)]
 
     def line(row: list[str]) -> str:
-        padded = (f"{text:{'<' if i < keys else '>'}{widths[i]}}" for i, text in enumerate(row))
-        return "  ".join(padded).rstrip()
+        return "  ".join(pads[i](text, widths[i]) for i, text in enumerate(row)).rstrip()
 
     return "\n".join(map(line, grid))
 
 
 def table_html(table: pd.DataFrame) -> str:
-    (header, *rows), keys = _grid(table), table.index.nlevels
+    (header, *rows), keys, wordy = _grid(table), table.index.nlevels, _wordy(table)
 
     def line(row: list[str], tag: str) -> str:
-        labels = "".join(_left("th", text) for text in row[:keys])
-        return (
-            f"<tr>{labels}{''.join(f'<{tag}>{escape(text)}</{tag}>' for text in row[keys:])}</tr>"
-        )
+        cells = (_tagged("th" if i < keys else tag, text, wordy[i]) for i, text in enumerate(row))
+        return f"<tr>{''.join(cells)}</tr>"
 
     body = "\n".join(line(row, "td") for row in rows)
     return f"<table>\n<thead>{line(header, 'th')}</thead>\n<tbody>\n{body}\n</tbody></table>"
@@ -99,7 +102,7 @@ def facts_text(facts: Facts) -> str:
 
 
 def facts_html(facts: Facts) -> str:
-    rows = (f"<tr>{_left('th', name)}{_left('td', value)}</tr>" for name, value in facts)
+    rows = (f"<tr>{_tagged('th', name)}{_tagged('td', value)}</tr>" for name, value in facts)
     return '<table class="facts">\n' + "\n".join(rows) + "\n</table>"
 
 
@@ -107,6 +110,7 @@ def list_html(items: Iterable[str]) -> str:
     return "<ul>\n" + "".join(f"<li>{escape(item)}</li>\n" for item in items) + "</ul>"
 
 
-def _left(tag: str, text: str) -> str:
+def _tagged(tag: str, text: str, left: bool = True) -> str:
     # A notebook's own style would align it to the right.
-    return f'<{tag} style="text-align:left">{escape(text)}</{tag}>'
+    style = ' style="text-align:left"' if left else ""
+    return f"<{tag}{style}>{escape(text)}</{tag}>"

@@ -9,6 +9,7 @@ from jaxnmix.data.formulas.values import Factor
 from jaxnmix.data.formulas.variables import from_counts
 from jaxnmix.estimation.estimate import Estimate
 from jaxnmix.inference.predictions import parameter_of, predict
+from jaxnmix.results.meanings import meaning
 
 
 def fitted_values(estimate: Estimate, name: str) -> dict[str, pd.Series]:
@@ -44,10 +45,12 @@ def described(values: Mapping[str, object]) -> str:
 
 
 def typical_table(estimate: Estimate) -> pd.DataFrame:
-    """Each estimated parameter on its natural scale, with the covariates that it is stated `at`."""
+    """Each estimated parameter's `meaning` and natural value, and the covariates it is `at`."""
     rows = []
     for name in estimate.problem.designs:
         at = {key: typical(column) for key, column in fitted_values(estimate, name).items()}
         newdata = pd.DataFrame(at, pd.Index([name], name="parameter"))
-        rows.append(predict(estimate, name, newdata, 0.95).assign(at=described(at)))
+        row = predict(estimate, name, newdata, 0.95).assign(at=described(at))
+        row.insert(0, "meaning", meaning(estimate.problem.structure, name))
+        rows.append(row)
     return pd.concat(rows)

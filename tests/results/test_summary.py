@@ -2,7 +2,10 @@ import numpy as np
 import pandas as pd
 import pytest
 
+import jaxnmix as nm
+from jaxnmix.model.model import specification
 from jaxnmix.results.display import number
+from jaxnmix.results.meanings import meaning
 
 
 def test_the_summary_is_a_table_of_the_coefficients(result):
@@ -41,3 +44,18 @@ def test_labels_are_text_in_a_notebook(labelled):
 )
 def test_numbers_keep_four_digits_at_any_size(value, text):
     assert number(value) == text
+
+
+@pytest.mark.parametrize(
+    ("options", "name", "words"),
+    [
+        ({}, "gamma", "Arrivals at a site"),
+        ({"dynamics": "trend"}, "gamma", "Finite rate of increase"),
+        ({"dynamics": "ricker"}, "omega", "Equilibrium abundance"),
+        ({"dynamics": "closed", "mixture": "zip"}, "lam", "Abundance at a suitable site"),
+        ({"protocol": nm.Removal((2, 3))}, "p", "Detection per unit of time"),
+        ({"protocol": nm.CustomProtocol(abs, {"sigma": "log"})}, "sigma", ""),
+    ],
+)
+def test_a_meaning_follows_the_model(options, name, words):
+    assert meaning(specification(nm.Model(**options)).structure, name) == words

@@ -6,11 +6,10 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from jaxnmix.core.dynamics import EQUILIBRIUM
 from jaxnmix.errors import InputError
-from jaxnmix.inference.predictions import parameter_of
 from jaxnmix.model.options import choose
 from jaxnmix.results.fit import Fit, estimate_of
+from jaxnmix.results.meanings import meaning
 from jaxnmix.results.plots import canvas
 from jaxnmix.results.typical import described, fitted_values, typical
 
@@ -18,14 +17,6 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 _POINTS, _RUG = 200, 300
-_MEANINGS = {
-    "lam": "Abundance at a site",
-    "gamma": "Recruitment or growth",
-    "omega": "Survival",
-    "p": "Detection",
-    "iota": "Immigration",
-    "phi": "Availability",
-}
 
 
 def effect(
@@ -70,7 +61,7 @@ def effect(
         _rug(ax, distinct)
     canvas.from_zero(ax)
     title = canvas.interval_title(table, level) + (f", at {described(held)}" if held else "")
-    return canvas.labelled(ax, covariate, _meaning(fit, parameter), title)
+    return canvas.labelled(ax, covariate, _axis_label(fit, parameter), title)
 
 
 def _rug(ax: "Axes", values: np.ndarray) -> None:
@@ -82,9 +73,6 @@ def _rug(ax: "Axes", values: np.ndarray) -> None:
         canvas.whole_ticks(ax.xaxis)
 
 
-def _meaning(fit: Fit, name: str) -> str:
-    if parameter_of(estimate_of(fit), name) == EQUILIBRIUM:
-        return f"Equilibrium abundance ({name})"
-    if name == "lam" and fit.model.mixture == "zip":
-        return "Abundance at a suitable site (lam)"
-    return f"{_MEANINGS[name]} ({name})" if name in _MEANINGS else name
+def _axis_label(fit: Fit, name: str) -> str:
+    words = meaning(estimate_of(fit).problem.structure, name)
+    return f"{words} ({name})" if words else name

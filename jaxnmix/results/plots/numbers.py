@@ -47,7 +47,10 @@ def counts(source: Counts | Fit, *, ax: "Axes | None" = None) -> "Axes":
 
 def _histogram(ax: "Axes", values: np.ndarray) -> None:
     if values.max() < _MOST_BARS:
-        ax.bar(*np.unique(values, return_counts=True), color=MAIN)
+        bars = ax.bar(*np.unique(values, return_counts=True), color=MAIN)
+        # Beside hundreds of zeros, the bar of one large count is too low to be seen.
+        if len(bars) <= canvas.MOST_TICKS:
+            ax.bar_label(bars, fontsize="x-small", color=FAINT, padding=1)
     else:
         ax.hist(values, 30, color=MAIN)
     canvas.whole_ticks(ax.xaxis)
@@ -102,6 +105,7 @@ def site_abundance(
     shown = canvas.evenly(len(x), _MOST_SITES)
     canvas.whiskers(ax, x[shown], table.iloc[shown], float(np.clip(240 / (len(x) + 1), 2, 6)))
     canvas.from_zero(ax)
+    canvas.whole_ticks(ax.yaxis)
     title = f"Period {label_text(period)}" if len(periods) > 1 else ""
     return canvas.labelled(ax, "Sites, in order of abundance", "Abundance, given the counts", title)
 

@@ -70,7 +70,7 @@ def effects(fit: Fit) -> Parts:
     if pairs:
         yield side_by_side(
             *(
-                figure(f"{name} against {variable}.", plots.effect, fit, name, variable)
+                figure(f"The effect of {variable} on {name}.", plots.effect, fit, name, variable)
                 for name, variable in pairs[:_MOST_EFFECTS]
             )
         )
