@@ -1,6 +1,16 @@
+import jax
 import pytest
 
 from examples import bayesian_random_effects, many_species, neural_abundance
+
+
+@pytest.fixture(autouse=True)
+def optimised():
+    """These programs run long enough to repay a full compilation."""
+    before = jax.config.read("jax_disable_most_optimizations")
+    jax.config.update("jax_disable_most_optimizations", False)
+    yield
+    jax.config.update("jax_disable_most_optimizations", before)
 
 
 def test_a_network_learns_abundance_and_the_rates():
