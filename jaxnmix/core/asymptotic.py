@@ -47,8 +47,10 @@ def transition(arrivals: Arrivals, states: laws.Range) -> Weight:
     # The normal laws have no spread here, and the step is a single binomial or Poisson.
     degenerate = (a == 0) | (omega * loss < smallest**0.2) | (gamma < smallest**0.2)
     small_a = (2 * a < b - 0.25 * gamma) & (2 * a < 1.75 * gamma - b)
-    safe = (jnp.where(degenerate, 1.0, part) for part in (a * omega, a * omega * loss, gamma))
-    log_density, share = _normal_parts(*safe, jnp.minimum(a, b), b)
+    survivors, spread, gamma = (
+        jnp.where(degenerate, 1.0, part) for part in (a * omega, a * omega * loss, gamma)
+    )
+    log_density, share = _normal_parts(survivors, spread, gamma, jnp.minimum(a, b), b)
     is_exact = degenerate | small_a
     plain = jnp.where(is_exact, arrivals.matrix(states), share)
     # Anything smaller has no finite second derivative of its logarithm.

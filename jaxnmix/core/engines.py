@@ -18,7 +18,8 @@ Posterior = tuple[Float[Array, "sites periods nodes"], Float[Array, "sites perio
 
 
 class Engine(Protocol):
-    """Hashable, since it is part of a compiled program's identity."""
+    def __hash__(self) -> int:
+        """It is part of a compiled program's identity."""
 
     def evaluate(self, structure: Structure, values: Values, survey: Survey) -> Evaluation: ...
 

@@ -92,7 +92,7 @@ def _chances(logit: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 def _steps(likelihood: Likelihood, values: LinkValues) -> Float[np.ndarray, "3 steps"]:
     """logit ω, log γ and the mean of N before it, for each step that a count depends on."""
     survey = likelihood.survey
-    counted = ~np.isnan(survey.y).all(-1)
+    counted = np.asarray(~np.isnan(survey.y).all(-1))
     sites, periods = counted.shape
 
     def into_each_period(rate: np.ndarray) -> Float[np.ndarray, "sites periods"]:

@@ -61,7 +61,7 @@ class Quantity:
         for at in coefficients:
             pair = marginals.mean(at), no_slopes
             pair = pair if self.by == "site" else _summed(*pair, included)
-            rows.append(self._of(*_masked(*pair, known))[0].ravel())
+            rows.append(self._of(*_masked(*pair, np.asarray(known)))[0].ravel())
         return np.array(rows)
 
     def _of(self, mean: Numbers, slopes: Numbers) -> tuple[Numbers, Numbers]:

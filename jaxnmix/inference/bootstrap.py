@@ -88,7 +88,7 @@ def _percentiles(index: pd.Index, rows: Numbers, level: float) -> pd.DataFrame:
     tail, spread = tail_of(level), np.full((3, len(index)), np.nan)
     if len(rows) > 2:
         with np.errstate(invalid="ignore"):
-            spread = [rows[1:].std(0, ddof=1), *np.quantile(rows[1:], [tail, 1 - tail], 0)]
+            spread[:] = [rows[1:].std(0, ddof=1), *np.quantile(rows[1:], [tail, 1 - tail], 0)]
     return estimates(index, rows[0], *spread)
 
 

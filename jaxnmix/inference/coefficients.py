@@ -85,7 +85,7 @@ def delta(
         raise InputError(f"delta needs a function of the params dict, not {function!r}.")
     labels: list[Any] = []
 
-    def twice(at: Array) -> tuple[Array, Array]:
+    def twice(at: Array) -> tuple[Any, Any]:
         labels[:], values = flattened(function(split(estimate.likelihood, at)), jnp)
         return values, values
 

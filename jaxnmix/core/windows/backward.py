@@ -131,7 +131,8 @@ class Table(NamedTuple):
         return rng.choice(self.n, draws, p=weights / weights.sum())
 
     def draw_given(self, rng: np.random.Generator, step: Step, after: Numbers) -> Numbers:
-        narrow, wide = sorted(step.parts, key=lambda part: float(part.variance.mean()))
+        parts: list[_Survivors | _Gains] = [*step.parts]
+        narrow, wide = sorted(parts, key=lambda part: float(part.variance.mean()))
         peak = wide.log_mass(wide.mode)
         log = self.log + step.log_total + peak
         cumulative = np.concatenate([[0], np.cumsum(np.exp(log - log.max()))])

@@ -54,7 +54,7 @@ def _of_sites(
         n, mass = checked(line, n, mass)
         error = disagreement(line, saddle, spreads, mesh, result, chains)
         agrees = error < (1e-7 if error.dtype == jnp.float64 else 1e-2)
-        found &= jnp.resize(agrees, len(found)) | (line.last < 0)
+        found &= jnp.resize(agrees, found.shape) | (line.last < 0)
     mass = jnp.where(found[:, None, None], mass, jnp.nan)
     n, mass = (jnp.take_along_axis(part, line.slots[..., None], 1) for part in (n, mass))
     if structure.mixture.name == "zip":

@@ -138,8 +138,9 @@ def _newton(line: Timeline, excess: Slots, tilt: Slots) -> tuple[Saddle, Slots, 
     zeros = (jnp.zeros_like(n[:, 0]),) * 2
     own = (slope + following(step.n) - tilt).T, (odds.sum(-1) / n).T, following(step.nn).T
     shared = (step.u - n).T, step.uu.T, step.un.T
-    pulled = lax.scan(backward, zeros, own + shared, reverse=True)[1]
-    move, variance, turn = (part.T for part in lax.scan(forward, zeros, pulled + shared)[1])
+    pulled: tuple[Array, ...] = lax.scan(backward, zeros, own + shared, reverse=True)[1]
+    pushed: tuple[Array, ...] = lax.scan(forward, zeros, pulled + shared)[1]
+    move, variance, turn = (part.T for part in pushed)
     distance = jnp.maximum(move**2 / (variance + 1), turn**2 * (step.uu + variance + 0.01))
     saddle = Saddle(
         excess,
@@ -180,7 +181,7 @@ def find_saddle(line: Timeline) -> Saddle:
     scale = jnp.maximum(line.lam.value, 1.0)
     level = (line.least.sum(1) + 1) / ((1 - missed).sum(1) + 1 / scale)
     excess = missed * level[:, None]
-    blank = Saddle(*[excess] * 8, jnp.zeros(len(excess), bool))  # type: ignore[call-arg,arg-type]
+    blank = Saddle(*[excess] * 8, jnp.zeros(len(excess), bool))  # type: ignore[call-arg]
     saddle = lax.while_loop(unfinished, iterate, (0, blank, excess, jnp.zeros_like(excess)))[1]
     tilt = saddle.tilt
     if not line.dynamics.linear:

@@ -1,6 +1,6 @@
 """The forward pass over the windows."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -119,7 +119,7 @@ def sweep(
 
 
 def _carried(weights: Nodes, transfer: Transfer, noise: float | None) -> tuple[Nodes, Slots]:
-    def step(message: Array, now: tuple[Array, Waves, Waves]) -> tuple[Array, tuple[Array, Array]]:
+    def step(message: Array, now: tuple[Array, Waves, Waves]) -> tuple[Array, Any]:
         weight, leaving, arriving = now
         moved = arriving.synthesise(leaving.analyse(message))
         moved *= weight if noise is None else _muted(weight, lax.stop_gradient(moved), noise)
