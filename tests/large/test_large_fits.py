@@ -1,0 +1,75 @@
+"""Fits that choose windows by themselves, and what can be asked of them."""
+
+import numpy as np
+import pytest
+
+import jaxnmix as nm
+from jaxnmix.core.windows import Windows
+from jaxnmix.estimation import wide
+from tests.large import summation
+from tests.surveys import open_counts
+
+
+def colony(lam):
+    return nm.Counts(open_counts(0, 6, 17, 1, lam=lam, gamma=0.15 * lam, omega=0.75, p=0.75))
+
+
+@pytest.fixture(scope="module")
+def fit():
+    return nm.fit(nm.Model(), colony(500))
+
+
+def test_windows_and_the_dense_sum_reach_one_maximum(fit):
+    dense = nm.fit(fit.model, fit.counts, K=800)
+    assert (fit.K, dense.K) == (None, 800)
+    assert fit.loglik == pytest.approx(dense.loglik, abs=1e-6)
+    np.testing.assert_allclose(fit.coef, dense.coef, atol=1e-4)
+    np.testing.assert_allclose(fit.se, dense.se, 1e-3)
+
+
+def test_windows_that_lose_mass_are_widened(fit, monkeypatch):
+    monkeypatch.setattr(wide, "_planned", lambda *_: Windows(depth=16.0, steps=16))
+    widened, calls = wide.widened, []
+    monkeypatch.setattr(wide, "widened", lambda *given: calls.append(1) or widened(*given))
+    again = nm.fit(fit.model, fit.counts)
+    assert calls
+    assert again.loglik == pytest.approx(fit.loglik, abs=1e-7)
+
+
+def test_site_posteriors_and_paths(fit):
+    rates = {name: fit.predict(name)["estimate"].iloc[0] for name in fit.params}
+    mass = summation.summed("constant", rates, range(17), fit.counts.y[0], 1000)[1]
+    mean, n = mass @ np.arange(1001), np.arange(1001)
+    spread = np.sqrt(mass @ n**2 - mean**2)
+    posterior = fit.site_abundance()
+    table = posterior.table.iloc[:17]
+    np.testing.assert_allclose(table["estimate"], mean, 1e-7)
+    np.testing.assert_allclose(table["se"], spread, 1e-6)
+    np.testing.assert_allclose(table["upper"], (mass.cumsum(1) < 0.975).sum(1), atol=1)
+    paths = posterior.draws(400, seed=0)[:, 0]
+    assert (paths % 1 == 0).all()
+    assert (abs(paths.mean(0) - mean) < 4 * spread / 20).all()
+    np.testing.assert_allclose(paths.std(0), spread, 0.15)
+
+
+def test_a_million_animals_a_site():
+    fit = nm.fit(nm.Model(), colony(1e6))
+    assert fit.converged
+    assert (abs(fit.coef - np.log([1e6, 1.5e5, 3, 3])) < 3 * fit.se).all()
+    # The normal approximation's error vanishes at this size, and it shares no code with windows.
+    normal = nm.fit(fit.model, fit.counts, method="mvn")
+    assert (abs(fit.coef - normal.coef) < fit.se / 50).all()
+    np.testing.assert_allclose(fit.se, normal.se, 0.01)
+    lam, p = (fit.predict(name)["estimate"].iloc[0] for name in ("lam", "p"))
+    assert fit.abundance()["estimate"].iloc[0] == pytest.approx(6 * lam)
+    for y in (fit.counts.y, fit.simulate(seed=0).counts.y):
+        np.testing.assert_allclose(fit.site_abundance().table["estimate"], y.ravel() / p, 0.01)
+    boot = fit.bootstrap(8, seed=0)
+    assert boot.failed == 0
+    assert (abs(boot.coef.mean() - fit.coef) < 2 * fit.se).all()
+
+
+@pytest.mark.parametrize("options", [{"K": 2_000_000}, {"method": "asymptotic"}])
+def test_a_sum_that_cannot_fit_in_memory_is_refused(options):
+    with pytest.raises(nm.InputError, match=r"about [\d,]+ GB of memory.*method='mvn'"):
+        nm.fit(nm.Model(), colony(1e6), **options)
