@@ -47,7 +47,7 @@ def main(arguments=None):
             counts = nm.simulate(truth, {}, (6, 17), seed=seed).counts
             rows += one_data_set(counts, methods, options.K or None)
     results = pd.DataFrame(rows).groupby("method", sort=False)
-    table = results[NAMES].mean().join(results[NAMES].std(), rsuffix=" sd")
+    table = results[NAMES].mean().join(results[NAMES].std().add_suffix(" sd"))
     table = table.join([results[["off", "seconds"]].median(), results["warned"].sum()])
     print(table.round(3).to_string())
     return table

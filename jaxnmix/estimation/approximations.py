@@ -14,6 +14,9 @@ LinkValues = Mapping[str, Float[np.ndarray, "..."]]
 
 # A binomial or Poisson count with a mean below this is too skewed to pass for normal.
 _FEW = 5
+# The transition leaves out the case of no survivors. That pushes an estimate of omega near 0 up,
+# until there are more than a few.
+_SURVIVORS = 10
 # A survival this near to 0 or 1 is suspect however many animals there are.
 _EDGE = 0.02
 # A negative binomial of a size below this has a skewness above 0.6, however large its mean.
@@ -70,7 +73,7 @@ def _asymptotic_faults(likelihood: Likelihood, values: LinkValues) -> Iterator[s
     gains = "gamma" if "gamma" in values else "the mean gain, (1 - omega) lam,"
     faults = {
         f"{gains} is near 0, with fewer than {_FEW} gains": log_gamma < np.log(_FEW),
-        "omega is near 0, with too few survivors": (stay < _EDGE) | (before * stay < _FEW),
+        "omega is near 0, with too few survivors": (stay < _EDGE) | (before * stay < _SURVIVORS),
         "omega is near 1, with too few losses": (leave < _EDGE) | (before * leave < _FEW),
     }
     few = before < 2 * _FEW

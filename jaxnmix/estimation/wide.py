@@ -25,8 +25,6 @@ _BRIEF = 5e7
 _AGREEMENT = 0.1
 # Its summits that are this far below the best are not worth an exact ascent.
 _MARGIN = 5.0
-# The depth of windows that have been widened three times.
-_DEEPEST = 120.0
 
 
 def begin(objective: Objective, starts: Sequence[Vector]) -> tuple[Objective, Sequence[Vector]]:
@@ -100,7 +98,7 @@ def widened(objective: Objective, point: Point) -> Objective | None:
     # If the point has moved to where more nodes are needed, that alone may be the cure.
     wider = engine.covering(_planned(objective, point.at))
     if wider == engine:
-        if engine.depth > _DEEPEST:
+        if engine.is_widest:
             return None
         wider = engine.widened()
     try:

@@ -124,11 +124,20 @@ def engine_near(likelihood: Likelihood, params: Params, K: int | None = None) ->
             if tail_mass(occupancy) < NEGLIGIBLE:
                 return Dense(K)
             K = enlarged(K, occupancy)
-        from jaxnmix.core import windows
+        return _windows_near(likelihood, params)
 
-        engine = windows.plan_windows(likelihood.structure, *inputs(likelihood, params))
-    check_memory(replace(likelihood, engine=engine))
-    return engine
+
+def _windows_near(likelihood: Likelihood, params: Params) -> Engine:
+    """Planned windows, widened until they pass their own check, if they can."""
+    from jaxnmix.core import windows
+
+    engine = windows.plan_windows(likelihood.structure, *inputs(likelihood, params))
+    while True:
+        likelihood = replace(likelihood, engine=engine)
+        check_memory(likelihood)
+        if engine.is_widest or not np.isnan(likelihood.per_site(params)).any():
+            return engine
+        engine = engine.widened()
 
 
 @jax.jit

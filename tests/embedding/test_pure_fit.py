@@ -9,7 +9,8 @@ from tests.cases import load_case
 def test_a_vmapped_fit_matches_the_reference_and_flags_bad_members(x64):
     model, counts, case = load_case("constant")
     likelihood = model.bind(counts, K=60)
-    crowded, invalid = np.minimum(counts.y + 50, 60), counts.y - 1
+    crowded = np.random.default_rng(0).binomial(90, 0.4, counts.y.shape).astype(float)
+    invalid = counts.y - 1
     fits = jax.jit(jax.vmap(lambda y: nm.pure_fit(likelihood, y)))(
         np.stack([counts.y, crowded, invalid])
     )

@@ -88,7 +88,10 @@ def test_flycatcher_with_heterogeneity(real_data):
     counts = nm.read_captures(birds, sites=sites, periods=[1])
     fit = nm.fit(model, counts)
     assert fit.aic == pytest.approx(242.3731, abs=2e-4)
-    np.testing.assert_allclose(fit.se.iloc[2:], [0.645, 0.622], atol=1e-3)
+    # From a separate likelihood in SciPy, by Nelder–Mead and finite differences. At the published
+    # point it gives the published errors, 0.645 and 0.622.
+    np.testing.assert_allclose(fit.coef, [-0.83888, 2.58755, 1.63544, 0.84186], atol=1e-4)
+    np.testing.assert_allclose(fit.se, [0.36375, 0.68023, 0.64779, 0.62310], atol=1e-4)
     # The published point stops just short of the maximum: the likelihood factorises, so the slope
     # must be M0's 2.5876, and it is printed as 2.5898.
     published = {"lam": [-0.8402, 2.5898], "p": [1.6372], "sigma": [0.8408]}

@@ -52,9 +52,12 @@ class Windows:
 
     def widened(self) -> "Windows":
         """Windows that reach further, with nodes that are closer together."""
-        return Windows(
-            next_side(1.5 * self.side), 3 * self.gain_nodes, 1.5 * self.depth, self.steps
-        )
+        return Windows(next_side(2 * self.side), 2 * self.gain_nodes, 1.5 * self.depth, self.steps)
+
+    @property
+    def is_widest(self) -> bool:
+        """Whether they have been widened three times. What is wrong then is not their size."""
+        return self.depth > 120
 
     def covering(self, other: "Windows") -> "Windows":
         """These windows, with no fewer nodes than the others."""
