@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxnmix.core.capture import Capture
+from jaxnmix.core.dynamics import EQUILIBRIUM
 from jaxnmix.core.parameters import Parameter
 from jaxnmix.errors import InputError
 from jaxnmix.estimation.estimate import Estimate
@@ -84,13 +85,18 @@ def nesting(small: Problem, large: Problem) -> Nesting:
                 raise _not_nested(f"the second cannot take {name} = {held[name]:g}")
         elif name == "gamma" and not _can_follow_lam(small, large):
             raise _not_nested("the second's gamma cannot follow lam and omega")
-    if held.get("gamma") == 0 and large.structure.dynamics.survives:
-        idle = ["exponent", *(["gain_alpha"] if held.get("iota", 0) == 0 else [])]
-        meaningless += [
-            name for name in idle if name in large.designs and name not in small.designs
-        ]
+    meaningless += [n for n in _idle(large, held) if n in large.designs and n not in small.designs]
     extra = sum(_rank(large, name) - _rank(small, name) for name in outer)
     return Nesting(extra - len(boundary), tuple(boundary), tuple(dict.fromkeys(meaningless)))
+
+
+def _idle(large: Problem, held: Mapping[str, float]) -> list[str]:
+    """The parameters that have no effect once gamma is 0."""
+    if held.get("gamma") != 0:
+        return []
+    if EQUILIBRIUM in large.structure.parameters:
+        return ["omega"]
+    return ["exponent", *(["gain_alpha"] if held.get("iota", 0) == 0 else [])]
 
 
 def _held(small: Problem, large: Problem) -> dict[str, float]:

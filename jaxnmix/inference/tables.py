@@ -65,7 +65,10 @@ def wald(index: pd.Index, value: Numbers, se: Numbers, link: Link, level: float)
 
 
 def coefficient_index(problem: Problem) -> pd.MultiIndex:
-    return pd.MultiIndex.from_tuples(problem.labels, names=["parameter", "term"])
+    # Levels in the model's own order keep the index sorted by parameter, as pandas wants.
+    columns = (pd.Index(column).factorize() for column in zip(*problem.labels, strict=True))
+    codes, levels = zip(*columns, strict=True)
+    return pd.MultiIndex(levels, codes, names=["parameter", "term"])
 
 
 def crossed(**axes: pd.Index) -> pd.Index:

@@ -48,7 +48,7 @@ def weight_by_differences(fit):
 
 @pytest.mark.parametrize(
     ("gamma", "omega", "seed", "boundary"),
-    [(0.6, 0.7, 1, set()), (0.3, 1, 1, {"omega"}), (0, 0.7, 1, {"gamma"})],
+    [(0.6, 0.7, 2, set()), (0.3, 1, 1, {"omega"}), (0, 0.7, 1, {"gamma"})],
 )
 def test_weight_and_pvalue(gamma, omega, seed, boundary):
     test = nm.closure_test(nm.Model(), counts_from(gamma, omega, seed))
@@ -72,7 +72,7 @@ def test_no_gain_gives_a_pvalue_of_one():
 def test_information_that_is_not_positive_definite(monkeypatch):
     indefinite = np.array([[1.0, 2.0], [2.0, 1.0]])
     monkeypatch.setattr("jaxnmix.inference.information.dynamics_information", lambda _: indefinite)
-    test = nm.closure_test(nm.Model(), counts_from(0.6, 0.7, 1))
+    test = nm.closure_test(nm.Model(), counts_from(0.6, 0.7, 2))
     assert test.delta == 0.5
     assert test.pvalue == pytest.approx(stats.chi2.sf(test.statistic, [1, 2]).mean())
     assert "not positive definite" in test.note
@@ -85,7 +85,7 @@ def test_one_free_rate_has_half_a_chi_square():
 
 
 def test_a_rate_with_covariates_has_no_asymptotic_pvalue():
-    counts = nm.Counts(counts_from(0.6, 0.7, 1).y, period_covs={"w": [0, 1, 3, 2]})
+    counts = nm.Counts(counts_from(0.6, 0.7, 2).y, period_covs={"w": [0, 1, 3, 2]})
     with pytest.warns(nm.ApproximationWarning, match="simulate="):
         test = nm.closure_test(nm.Model(gamma="~ w"), counts)
     assert np.isnan([test.pvalue, test.delta]).all()
@@ -93,7 +93,7 @@ def test_a_rate_with_covariates_has_no_asymptotic_pvalue():
 
 
 def test_simulated_null():
-    counts = counts_from(0.6, 0.7, 1)
+    counts = counts_from(0.6, 0.7, 2)
     test = nm.closure_test(nm.Model(), counts, simulate=32, seed=4)
     assert test.failed == 0
     assert test.pvalue == (1 + (test.replicates >= test.statistic).sum()) / 33
@@ -104,7 +104,7 @@ def test_simulated_null():
 
 
 def test_a_seasons_visits_are_split_by_their_days():
-    counts = counts_from(0.6, 0.7, 1)
+    counts = counts_from(0.6, 0.7, 2)
     days = np.arange(4) * 10 + np.random.default_rng(0).integers(0, 10, (30, 1, 4))
     season = nm.Counts(counts.y.swapaxes(1, 2), visit_covs={"day": days})
     daily = nm.Counts(counts.y, times=[0, 12, 25, 31])

@@ -90,10 +90,10 @@ def test_expectations_at_a_million_animals():
 
 @pytest.mark.parametrize(("dynamics", "mixture"), [("ricker", "zip"), ("gompertz", "poisson")])
 def test_moments_stand_in_for_a_range_that_is_too_wide(monkeypatch, dynamics, mixture):
-    params = {"lam": [np.log(300)], "gamma": [-0.7], "omega": [np.log(400)], "p": [0.0]}
+    params = {"lam": [np.log(900)], "gamma": [-0.7], "omega": [np.log(1200)], "p": [0.0]}
     params |= {"psi": [-1.0]} if mixture == "zip" else {}
     model = nm.Model(dynamics=dynamics, mixture=mixture)
-    fit = fit_at(model, nm.Counts(np.full((1, 4), 150)), params)
+    fit = fit_at(model, nm.Counts(np.full((1, 4), 450)), params)
     summed = fit.abundance(), fit.residuals()
     monkeypatch.setattr(marginals, "_SHARED_K", 63)
     assert_allclose(fit.abundance(), summed[0], rtol=1e-5)

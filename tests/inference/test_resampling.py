@@ -140,7 +140,7 @@ def test_goodness_of_fit_finds_overdispersion(fit, clumped):
 )
 def test_results_pickle_and_cannot_be_changed(fit, make, field):
     result = make(fit)
-    copy = pickle.loads(pickle.dumps(result))
+    copy = pickle.loads(pickle.dumps(result, protocol=5))
     assert repr(copy) == repr(result)
     with pytest.raises(dataclasses.FrozenInstanceError):
         setattr(result, field, None)
