@@ -93,7 +93,7 @@ def test_moments_stand_in_for_a_range_that_is_too_wide(monkeypatch, dynamics, mi
     params = {"lam": [np.log(900)], "gamma": [-0.7], "omega": [np.log(1200)], "p": [0.0]}
     params |= {"psi": [-1.0]} if mixture == "zip" else {}
     model = nm.Model(dynamics=dynamics, mixture=mixture)
-    fit = fit_at(model, nm.Counts(np.full((1, 4), 450)), params)
+    fit = fit_at(model, nm.Counts(np.full((1, 4), 430)), params)
     summed = fit.abundance(), fit.residuals()
     monkeypatch.setattr(marginals, "_SHARED_K", 63)
     assert_allclose(fit.abundance(), summed[0], rtol=1e-5)
