@@ -137,7 +137,7 @@ def _inside(original: Estimate, white: Likelihood) -> Vector:
 class Constrained(NamedTuple):
     loglik: float
     converged: bool
-    # In the optimiser's coordinates, to pass on as the next point's `start`.
+    # In the optimiser's coordinates, to pass on as a later point's neighbour.
     at: Vector
 
 
@@ -150,12 +150,12 @@ class Profiler:
         free = np.linalg.svd(self._normal[None])[2][1:].T
         self._search = Search(original.ceiling, free)
         self._objective = Objective(white, np.ones(len(original.problem.y))).distinct()
-        self._inside = _inside(original, white)
+        self._inside, self._defaults = _inside(original, white), default_starts(white)
 
-    def __call__(self, value: float, start: Vector | None = None) -> Constrained:
-        """From a neighbouring point's `at` if one is given, and from the estimate in any case."""
+    def __call__(self, value: float, neighbours: list[Vector], thorough: bool) -> Constrained:
+        """From neighbouring points and the estimate, and if `thorough` the default starts too."""
         normal = self._normal
-        starts = [at for at in (start, self._inside) if at is not None]
+        starts = [*neighbours, self._inside, *(self._defaults if thorough else [])]
         starts = [at + normal * (value - normal @ at) / (normal @ normal) for at in starts]
         with jax.enable_x64(True):
             maximum = self._search(self._objective, starts)

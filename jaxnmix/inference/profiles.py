@@ -52,7 +52,7 @@ class Profile:
         loglik = np.full(len(grid), np.nan)
         for i in np.argsort(abs(grid - self._centre)):
             try:
-                loglik[i] = self._peak - self._drop(grid[i])
+                loglik[i] = self._peak - self._drop(grid[i], thorough=True)
             except _Lost:
                 self._warn_lost()
         return pd.DataFrame({"value": grid, "loglik": loglik})
@@ -69,13 +69,16 @@ class Profile:
             grid[1 + abs(grid[1:-1] - self._centre).argmin()] = self._centre
         return grid
 
-    def _drop(self, value: float) -> float:
+    def _drop(self, value: float, thorough: bool = False) -> float:
         if value == self._centre or self._is_free:
             return 0.0
-        if value not in self._known:
-            nearest = min(self._known, key=lambda known: abs(known - value), default=None)
+        if thorough or value not in self._known:
+            # The two neighbours may lie on rival ridges.
+            below = max((known for known in self._known if known <= value), default=None)
+            above = min((known for known in self._known if known > value), default=None)
+            starts = [self._known[known].at for known in (below, above) if known is not None]
             try:
-                found = self._profiler(value, None if nearest is None else self._known[nearest].at)
+                found = self._profiler(value, starts, thorough)
             except InputError as error:
                 raise _Lost from error
             if not found.converged:
@@ -99,19 +102,23 @@ class Profile:
             # The root of the deviance is nearly linear, so few points are needed.
             return math.sqrt(2 * max(self._drop(value), 0)) - z
 
+        end = self._centre
         try:
-            bracket = self._bracket(sign, z)
-            if bracket is None:
-                return sign * math.inf
-            return brentq(excess, *bracket, xtol=1e-6 * abs(bracket[1] - bracket[0]))
+            while (bracket := self._bracket(end, sign, z)) is not None:
+                end = brentq(excess, *bracket, xtol=1e-6 * abs(bracket[1] - bracket[0]))
+                if self._drop(end, thorough=True) > z**2 / 2 - 1e-3:
+                    return end
+                # A rival ridge is higher here, so what is known further out is of the wrong one.
+                self._known = {v: at for v, at in self._known.items() if sign * (v - end) <= 0}
+            return sign * math.inf
         except _Lost:
             self._warn_lost()
             return math.nan
 
-    def _bracket(self, sign: int, z: float) -> tuple[float, float] | None:
+    def _bracket(self, inner: float, sign: int, z: float) -> tuple[float, float] | None:
         """Walk outwards until the profile has fallen far enough, or has levelled off."""
         step = min(1.1 * z * self._se, self._unit) if self._se > 0 else self._unit
-        inner, drops = self._centre, [0.0]
+        drops = [self._drop(inner)]
         while abs(inner - self._centre) < _REACH * self._unit:
             outer = inner + sign * step
             drops.append(self._drop(outer))

@@ -66,6 +66,15 @@ def test_profile_intervals_and_curves():
     )
 
 
+def test_an_interval_follows_the_higher_of_two_ridges(real_data):
+    counts = nm.read_counts(real_data / "robin.csv")
+    fit = nm.fit(nm.Model(p="~ year"), counts)
+    lower = fit.contrast({("gamma", "Intercept"): 1}, "profile")["lower"].item()
+    # The ridge through the maximum itself falls this far at -1.29, and the other one at -1.56.
+    held = nm.fit(fit.model.replace(fix={"gamma": np.exp(lower)}), counts)
+    assert 2 * (fit.loglik - held.loglik) == pytest.approx(stats.chi2.ppf(0.95, 1), abs=1e-3)
+
+
 def test_a_ridge_has_an_open_end():
     y = np.zeros((40, 1, 2))
     y[:12, 0, 0] = y[:9, 0, 1] = 1
