@@ -68,10 +68,10 @@ class _Quadratic(NamedTuple):
         return step, shift == 0
 
 
-def climb_from_each(starts: Sequence[Vector]) -> Ascent:
+def climb_from_each(starts: Sequence[Vector], known: Sequence[Summit] = ()) -> Ascent:
     summits: list[Summit] = []
     for start in starts:
-        if (summit := (yield from _climb(start, summits))) is not None:
+        if (summit := (yield from _climb(start, [*known, *summits]))) is not None:
             summits.append(summit)
     return summits
 

@@ -68,6 +68,12 @@ class Objective:
         spread = map_in_threads if self.mesh is None else map
         return Point.unpacked(at, functools.reduce(np.add, spread(evaluate, self._chunks)))
 
+    def at_each(self, points: list[Vector]) -> list[Point]:
+        """Side by side, where one evaluation cannot keep every core busy."""
+        if self.mesh is None and len(self._chunks) == 1:
+            return map_in_threads(self, points)
+        return [self(at) for at in points]
+
     def with_engine(self, engine: Engine) -> "Objective":
         likelihood = replace(self.likelihood, engine=engine)
         check_memory(likelihood)

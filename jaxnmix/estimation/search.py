@@ -1,5 +1,6 @@
 """The highest maximum from several starts, with a range of N that is checked there."""
 
+import itertools
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
@@ -10,7 +11,7 @@ import numpy as np
 from jaxnmix.core.dense import is_static
 from jaxnmix.core.engines import Dense
 from jaxnmix.estimation import wide
-from jaxnmix.estimation.newton import Summit, climb_from_each, run
+from jaxnmix.estimation.newton import Summit, climb_from_each, run, run_together
 from jaxnmix.estimation.objective import Objective, Point, Square, Vector
 from jaxnmix.estimation.programs import Care
 from jaxnmix.model.ranges import DISTORTING, NEGLIGIBLE, bucket, enlarged, suits_windows, tail_mass
@@ -73,22 +74,24 @@ class Search:
             objective = better
 
     def _summits(self, objective: Objective, starts: Sequence[Vector]) -> list[Summit]:
-        if self.free is None:
-            return _ranked(run(climb_from_each(starts), self._watched(objective)))
-        return _ranked([self._restricted(objective, start, self.free) for start in starts])
+        if self.free is not None:
+            return _ranked([self._restricted(objective, start, self.free) for start in starts])
 
-    def _watched(self, objective: Objective) -> Callable[[Vector], Point]:
-        def evaluate(at: Vector) -> Point:
-            point = objective(at)
+        def evaluate(requests: dict[int, Vector]) -> dict[int, Point]:
+            points = objective.at_each(list(requests.values()))
             if self.watch is not None:
-                self.watch(point)
-            return point
+                for point in points:
+                    self.watch(point)
+            return dict(zip(requests, points, strict=True))
 
-        return evaluate
+        # The first goes alone, so that the others can stop once they are on their way to it.
+        (first,) = run_together([climb_from_each(starts[:1])], evaluate)
+        others = run_together([climb_from_each([start], first) for start in starts[1:]], evaluate)
+        return _ranked([*first, *itertools.chain(*others)])
 
     def _restricted(self, objective: Objective, start: Vector, free: Square) -> Summit:
         def evaluate(shift: Vector) -> Point:
-            point = self._watched(objective)(start + free @ shift)
+            point = objective(start + free @ shift)
             gradient, hessian = point.gradient @ free, free.T @ point.hessian @ free
             return point._replace(at=shift, gradient=gradient, hessian=hessian)
 
