@@ -26,7 +26,7 @@ from jaxnmix.model.guards import check_suits, checked_bound
 from jaxnmix.model.likelihood import Likelihood, Params, check_params, split
 from jaxnmix.model.options import choose
 from jaxnmix.model.problem import Problem
-from jaxnmix.model.ranges import bucket, first_bound, suits_windows
+from jaxnmix.model.ranges import bucket, first_bound, is_costly, suits_windows
 from jaxnmix.model.validity import check_cells
 from jaxnmix.progress import Progress
 
@@ -153,6 +153,8 @@ def first_range(
     K = first_bound(likelihood)
     if ceiling is None and suits_windows(likelihood, K):
         return wide.begin(objective, starts)
+    if is_costly(likelihood, min(K, ceiling or K)):
+        return wide.begin(objective, starts, min(K, ceiling or K))
     # Where states cost little, spare ones are cheaper than a second compilation.
     is_cheap = is_static(structure, likelihood.survey) and not structure.availability
     if is_cheap and sites * periods * K < 100_000:

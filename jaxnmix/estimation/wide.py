@@ -1,4 +1,4 @@
-"""Windows on N during a search: where to start, how large, and widening when they lose mass."""
+"""Large counts during a search: where to start, the windows' size, and widening them."""
 
 import math
 from collections.abc import Sequence
@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from jaxnmix.core.engines import Dense
 from jaxnmix.errors import InputError
 from jaxnmix.estimation.newton import Summit, climb_from_each, run
 from jaxnmix.estimation.objective import Objective, Point, Vector
@@ -27,22 +28,30 @@ _AGREEMENT = 0.1
 _MARGIN = 5.0
 
 
-def begin(objective: Objective, starts: Sequence[Vector]) -> tuple[Objective, Sequence[Vector]]:
-    """The objective and starts for counts that are too large for a range 0…K.
+def begin(
+    objective: Objective, starts: Sequence[Vector], K: int | None = None
+) -> tuple[Objective, Sequence[Vector]]:
+    """The objective and starts for large counts, with windows, or else with the range 0…K.
 
     Large counts are nearly normal, so the long way from each start is climbed on that cheap
     surface. Where the two surfaces turn out to differ, the rough starts are kept as well.
     """
+
+    def ranged(at: Vector, evaluations: int) -> Objective:
+        return windowed(objective, at, evaluations) if K is None else objective
+
+    # A range that cannot fit in memory is refused before any search.
+    objective = objective if K is None else objective.with_engine(Dense(K))
     summits = _normal_summits(objective, starts)
     if not summits:
-        return windowed(objective, starts[0], _LONG_ASCENT * len(starts)), starts
+        return ranged(starts[0], _LONG_ASCENT * len(starts)), starts
     best = summits[0].point
     near = [summit.point.at for summit in summits if summit.point.value > best.value - _MARGIN]
     try:
-        exact = windowed(objective, best.at, _SHORT_ASCENT * len(near))
+        exact = ranged(best.at, _SHORT_ASCENT * len(near))
     except InputError:
         # A summit far out on a ridge can ask for windows that the data do not need.
-        return windowed(objective, starts[0], _LONG_ASCENT * len(starts)), starts
+        return ranged(starts[0], _LONG_ASCENT * len(starts)), starts
     counts = ~np.isnan(objective.likelihood.survey.y)
     allowed = _AGREEMENT * counts.sum((1, 2)) @ objective.copies
     if abs(exact(best.at).value - best.value) < allowed:

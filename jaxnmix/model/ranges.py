@@ -54,15 +54,20 @@ def enlarged(K: int, occupancy: Float[np.ndarray, " states"]) -> int:
     return bucket(K + min(max(extra, K / 4), K + 1))
 
 
-def suits_windows(likelihood: Likelihood, K: int) -> bool:
-    """Whether windows can serve this model, and would be quicker than the range 0…K."""
+def is_costly(likelihood: Likelihood, K: int) -> bool:
+    """Whether sums over 0…K take longer than compiling a program that avoids them."""
     structure = likelihood.structure
     linear_in_K = is_static(structure, likelihood.survey) and not structure.availability
-    if (20_000 if linear_in_K else 640) > K:
+    return (20_000 if linear_in_K else 640) <= K
+
+
+def suits_windows(likelihood: Likelihood, K: int) -> bool:
+    """Whether windows can serve this model, and would be quicker than the range 0…K."""
+    if not is_costly(likelihood, K):
         return False
     from jaxnmix.core import windows
 
-    return windows.serves(structure)
+    return windows.serves(likelihood.structure)
 
 
 def site_work(likelihood: Likelihood) -> int:

@@ -54,7 +54,9 @@ def refit(path, options):
     def fit():
         return nm.fit(model, counts, K=options.get("K")).loglik
 
-    return {"first": seconds(fit), "again": seconds(fit, 5)}
+    first = seconds(fit)
+    # Short times are noisy, so they are repeated for about five seconds.
+    return {"first": first, "again": seconds(fit, max(5, round(5 / seconds(fit))))}
 
 
 def bootstrap(path, replicates):

@@ -121,6 +121,7 @@ def robin(bench):
     again = peer and bench.unmarked(path, {"K": 47}, "again").result["again"]
     if peer:
         show("unmarked, whole process", whole, None, peer.gigabytes)
+        show("unmarked, the fit within that process", peer.result["first"])
         show("unmarked, a later fit in the same process", again)
     ours = bench.script(path, {})
     show("whole process", ours.seconds, whole, ours.gigabytes)
@@ -154,14 +155,14 @@ def large(bench):
     for lam in (100, 1_000, 10_000, 100_000, 1_000_000):
         y = open_counts(0, 6, 17, 1, lam=lam, gamma=0.15 * lam, omega=0.75, p=0.75)
         path = bench.saved("large", y)
-        run = measure("fit_once", path, {})
+        run = bench.script(path, {})
         growth = "" if before is None else f", {run.seconds / before:.1f} × the last"
         show(f"lam = {lam:,}, exact{growth}", run.seconds, None, run.gigabytes)
         before, truth = run.seconds, np.log([lam, 0.15 * lam, 3, 3])
         z = np.max(abs(run.result["coef"] - truth) / run.result["se"])
         bench.check(run.result["converged"] and z < 4, f"estimates within {z:.1f} SE of the truth")
         for method in ("asymptotic", "mvn") if lam <= 1_000 else ("mvn",):
-            run = measure("fit_once", path, {"method": method})
+            run = bench.script(path, {"method": method})
             show(f"lam = {lam:,}, {method}", run.seconds, None, run.gigabytes)
 
 
