@@ -4,8 +4,6 @@ import math
 from collections.abc import Mapping
 from typing import Any, Literal, NamedTuple
 
-import jax.numpy as jnp
-from jax import lax
 from jaxtyping import Array, Float
 
 from jaxnmix.core.weights import LOG_ZERO, Chance, Weight
@@ -53,11 +51,6 @@ class Parameter(NamedTuple):
         if self.link == "logit":
             return Chance.of(value) if natural else Chance.from_logit(value)
         return value
-
-    def to_natural(self, value: Float[Array, "..."]) -> Float[Array, "..."]:
-        if self.link == "identity":
-            return value
-        return jnp.exp(value) if self.link == "log" else lax.logistic(value)
 
 
 def natural_value(decoded: Any) -> Float[Array, "..."]:

@@ -119,7 +119,8 @@ def bound_engine(likelihood: Likelihood, K: int | None, near: Params | None) -> 
 def engine_near(likelihood: Likelihood, params: Params, K: int | None = None) -> Engine:
     """An engine that holds the posterior of N in every period, searching up from K."""
     K = K or first_bound(likelihood)
-    with jax.enable_x64(True):
+    # The answer shapes a program, so it is needed now, even if the caller is being traced.
+    with jax.enable_x64(True), jax.core.eval_context():
         params = jax.tree.map(lambda part: np.asarray(part, float), dict(params))
         params = as_arrays(likelihood, params)
         while not suits_windows(likelihood, K):
@@ -140,7 +141,8 @@ def _windows_near(likelihood: Likelihood, params: Params) -> Engine:
     while True:
         likelihood = replace(likelihood, engine=engine)
         check_memory(likelihood)
-        if engine.is_widest or not np.isnan(likelihood.per_site(params)).any():
+        is_final = engine.is_widest or windows.is_regular(likelihood.structure)
+        if is_final or not np.isnan(likelihood.per_site(params)).any():
             return engine
         engine = engine.widened()
 

@@ -103,17 +103,15 @@ def many_sites(sites):
 
 
 def float32():
-    errors = {}
-    for name in NAMES:
+    def error(name):
         model, counts, case = load_case(name)
-        likelihood, params = model.bind(counts, K=case.get("K")), case["probe"]["params"]
-        errors[name] = abs(float(likelihood(params)) / case["probe"]["loglik"] - 1)
-    worst = max(errors, key=errors.get)
-    return {
-        "median": float(np.median(list(errors.values()))),
-        "worst": errors[worst],
-        "case": worst,
-    }
+        params = case["probe"]["params"]
+        bound = {"K": case["K"]} if "K" in case else {"near": params}
+        return abs(float(model.bind(counts, **bound)(params)) / case["probe"]["loglik"] - 1)
+
+    errors = [error(name) for name in NAMES]
+    usual = {f"median of {len(errors)} cases": float(np.median(errors)), "worst": max(errors)}
+    return usual | {name: error(name) for name in ("large_1e3", "large_1e4", "large_1e5")}
 
 
 if __name__ == "__main__":

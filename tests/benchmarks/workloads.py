@@ -168,7 +168,8 @@ def large(bench):
 
 def float32(bench):
     """The log-likelihood's relative error in float32, over the reference cases."""
-    print("  median {median:.1e}, worst {worst:.1e} ({case})".format(**measure("float32").result))
+    for label, error in measure("float32").result.items():
+        print(f"  {label:<46}{error:11.1e}")
 
 
 WORKLOADS = {w.__name__: w for w in (robin, varying, woodpecker, murrelet, sites, large, float32)}

@@ -51,6 +51,13 @@ def test_the_reference_values(name):
     np.testing.assert_allclose(likelihood(params), case["probe"]["loglik"], 1e-8)
 
 
+def test_a_range_can_be_chosen_while_a_program_is_traced():
+    model, counts, case = load_case("constant")
+    near = case["probe"]["params"]
+    value = jax.jit(lambda params: model.bind(counts, near=near)(params))(near)
+    assert value == pytest.approx(case["probe"]["loglik"], 1e-8)
+
+
 @pytest.mark.parametrize("name", MODELS)
 def test_every_dynamics_and_mixture_with_gaps_and_missing_counts(name):
     (dynamics, rates), rng = MODELS[name], np.random.default_rng(3)

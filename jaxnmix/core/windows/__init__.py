@@ -6,6 +6,6 @@ every h-th term gives the whole sum to rounding, and the cost does not grow with
 """
 
 from jaxnmix.core.windows.engine import Windows, serves
-from jaxnmix.core.windows.plan import plan_windows
+from jaxnmix.core.windows.plan import is_regular, plan_windows
 
-__all__ = ["Windows", "plan_windows", "serves"]
+__all__ = ["Windows", "is_regular", "plan_windows", "serves"]

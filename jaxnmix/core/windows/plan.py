@@ -21,14 +21,17 @@ from jaxnmix.core.windows.timeline import steps_per_unit, timeline_of
 _SPARE = 1.4
 
 
+def is_regular(structure: Structure) -> bool:
+    """Whether N is never more skewed than a Poisson count, so that the usual sizes suit it."""
+    return structure.poisson_arrivals and structure.mixture.name != "negbin"
+
+
 def plan_windows(structure: Structure, values: Values, survey: Survey) -> Windows:
     """Windows that suit these counts near these parameters. The arrays must be concrete."""
     lengths = 1 if structure.poisson_arrivals else np.asarray(survey.gaps)
     steps = int((np.asarray(survey.moves) * lengths).sum(1).max()) * steps_per_unit(structure)
     windows = Windows(steps=steps)
-    arrivals = structure.poisson_arrivals and structure.mixture.name != "negbin"
-    if arrivals:
-        # N is then never more skewed than a Poisson count, so there is nothing to find out.
+    if is_regular(structure):
         return windows
     spreads, found = jax.tree.map(np.asarray, _spreads(structure, values, survey, steps))
     # Sites with no counts add nothing, however wide their N may be.
