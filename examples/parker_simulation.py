@@ -3,6 +3,7 @@
 Each data set has 6 sites and 17 periods. The table holds each estimate's mean and its standard
 deviation over the data sets. "off" is the median, over data sets, of the largest difference from
 an exact coefficient, in its standard errors. "seconds" is the median time of a compiled fit.
+Fits that did not converge, or found no finite abundance, are counted as failed and left out.
 """
 
 import argparse
@@ -27,6 +28,7 @@ def one_data_set(counts, methods, K):
             "seconds": time.perf_counter() - began,
             "off": (abs(fit.coef - fits["exact"].coef) / fits["exact"].se).max(),
             "warned": bool(fit.warnings),
+            "failed": not fit.converged or any("not identified" in w for w in fit.warnings),
             **{name: fit.predict(name)["estimate"].iloc[0] for name in NAMES},
         }
 
@@ -46,9 +48,11 @@ def main(arguments=None):
         for seed in range(options.replicates):
             counts = nm.simulate(truth, {}, (6, 17), seed=seed).counts
             rows += one_data_set(counts, methods, options.K or None)
-    results = pd.DataFrame(rows).groupby("method", sort=False)
+    everything = pd.DataFrame(rows)
+    results = everything[~everything["failed"]].groupby("method", sort=False)
+    troubles = everything.groupby("method")[["warned", "failed"]].sum()
     table = results[NAMES].mean().join(results[NAMES].std().add_suffix(" sd"))
-    table = table.join([results[["off", "seconds"]].median(), results["warned"].sum()])
+    table = table.join([results[["off", "seconds"]].median(), troubles])
     print(table.round(3).to_string())
     return table
 

@@ -50,9 +50,10 @@ def of(likelihood: Likelihood, white: Likelihood, params: Params) -> Any:
 
 def _block_diagonal(blocks: list[Any]) -> Any:
     xp = array_module(blocks)
-    widths = np.cumsum([0, *(block.shape[1] for block in blocks)])
-    rows = [
-        xp.pad(block, ((0, 0), (widths[i], widths[-1] - widths[i + 1])))
-        for i, block in enumerate(blocks)
-    ]
-    return xp.concatenate(rows)
+    ends = np.cumsum([0, *(block.shape[1] for block in blocks)])
+
+    def row(i: int, block: Any) -> Any:
+        zeros = np.zeros((len(block), ends[-1]), block.dtype)
+        return xp.concatenate([zeros[:, : ends[i]], block, zeros[:, ends[i + 1] :]], 1)
+
+    return xp.concatenate([row(i, block) for i, block in enumerate(blocks)])

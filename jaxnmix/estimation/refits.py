@@ -14,16 +14,18 @@ from jaxnmix.core.engines import Dense
 from jaxnmix.errors import InputError
 from jaxnmix.estimation import coordinates
 from jaxnmix.estimation.estimate import Estimate, concluded
-from jaxnmix.estimation.newton import Summit, climb_from_each, run_together
+from jaxnmix.estimation.newton import Summit, climb_from_each, run, run_together
 from jaxnmix.estimation.objective import Objective, Point, Vector, bare
 from jaxnmix.estimation.programs import batch_program
 from jaxnmix.estimation.search import Search
 from jaxnmix.estimation.starts import default_starts
 from jaxnmix.estimation.threads import map_in_threads, worker_count
 from jaxnmix.model.likelihood import Likelihood, split
-from jaxnmix.model.ranges import bucket
+from jaxnmix.model.ranges import NEGLIGIBLE, bucket, tail_mass
 
 _BATCH = 16
+# A replicate's range of N, over the least that holds the estimate's own posterior.
+_ROOM = 1.25
 
 
 class Replicate(NamedTuple):
@@ -41,7 +43,7 @@ def refit(
     A refit starts from the original's coefficients, and if `thorough` from the default starts too.
     Its `problem.counts` are still the original's, and `problem.y` is its own.
     """
-    white = coordinates.whitened(original.likelihood)
+    white = _narrowed(coordinates.whitened(original.likelihood), position(original))
     refit_batch = functools.partial(
         _refit_batch, original, white, _inside(original, white), thorough
     )
@@ -55,6 +57,16 @@ def refit(
             yield from estimates
 
 
+def _narrowed(white: Likelihood, at: Vector) -> Likelihood:
+    """With the range that the estimate turned out to need, which most replicates also fit in."""
+    if white.K is None:
+        return white
+    with jax.enable_x64(True):
+        occupancy = Objective(white, np.ones(len(white.survey.y))).distinct()(at).occupancy
+    K = bucket(_ROOM * np.count_nonzero(~(np.cumsum(occupancy[::-1]) < NEGLIGIBLE)))
+    return replace(white, engine=Dense(K)) if 0.75 * white.K >= K else white
+
+
 def _refit_batch(
     original: Estimate,
     white: Likelihood,
@@ -65,9 +77,11 @@ def _refit_batch(
 ) -> list[Estimate | None]:
     objectives = [_objective(white, *replicate) for replicate in replicates]
     starts = [[start, *(default_starts(o.likelihood) if thorough else [])] for o in objectives]
-    reached: list[list[Summit]] = [[] for _ in objectives]
+    ascents = [climb_from_each(own) for own in starts]
     if size > 1:
-        reached = run_together([climb_from_each(own) for own in starts], _batched(objectives, size))
+        reached = run_together(ascents, _batched(objectives, size))
+    else:
+        reached = [run(ascents[0], objectives[0])]
     return [_finished(original, *parts) for parts in zip(objectives, starts, reached, strict=True)]
 
 
@@ -94,11 +108,14 @@ def _finished(
     original: Estimate, objective: Objective, starts: list[Vector], reached: list[Summit]
 ) -> Estimate | None:
     """The checks of an ordinary fit, and its remedies where they are needed."""
-    y, K = np.asarray(objective.likelihood.survey.y), objective.likelihood.K
+    y, K = np.asarray(objective.likelihood.survey.y), original.likelihood.K
     least = objective.likelihood.structure.protocol.least(y).max()
     if np.isnan(y).all() or least > (original.ceiling or least):
         return None
     try:
+        if objective.likelihood.K != K and not all(map(_has_room, reached)):
+            starts = [s.point.at for s in reached if np.isfinite(s.point.value)] or starts
+            objective, reached = objective.with_engine(original.likelihood.engine), []
         if K is not None and least > K:
             K = bucket(2 * least)
             objective, reached = objective.with_engine(Dense(min(K, original.ceiling or K))), []
@@ -108,6 +125,10 @@ def _finished(
     problem = replace(original.problem, likelihood=_holding(original.problem.likelihood, y))
     likelihood = _holding(original.likelihood, y)
     return concluded(problem, likelihood, maximum, original.method, original.ceiling)
+
+
+def _has_room(summit: Summit) -> bool:
+    return bool(np.isfinite(summit.point.value) and tail_mass(summit.point.occupancy) < NEGLIGIBLE)
 
 
 def _holding(likelihood: Likelihood, y: np.ndarray) -> Likelihood:
