@@ -1,4 +1,7 @@
+import gc
 import os
+import subprocess
+import sys
 from pathlib import Path
 
 import jax
@@ -6,6 +9,16 @@ import pytest
 
 # The tests spend far longer compiling their small programs than running them.
 jax.config.update("jax_disable_most_optimizations", True)
+gc.set_threshold(50_000, 20, 100)
+
+
+def pytest_configure():
+    """Use XLA's quicker code generator, if it still has one. An unknown flag ends the process."""
+    if "XLA_FLAGS" not in os.environ:
+        flags = {"XLA_FLAGS": "--xla_cpu_use_fusion_emitters=false"}
+        probe = [sys.executable, "-c", "import jax; jax.numpy.ones(1) + 1"]
+        if not subprocess.run(probe, env=os.environ | flags, capture_output=True).returncode:
+            os.environ.update(flags)
 
 
 @pytest.fixture(scope="session")

@@ -28,7 +28,7 @@ def test_windows_and_the_dense_sum_reach_one_maximum(fit):
 
 
 def test_windows_that_lose_mass_are_widened(fit, monkeypatch):
-    monkeypatch.setattr(wide, "_planned", lambda *_: Windows(depth=6.0, steps=16))
+    monkeypatch.setattr(wide, "_planned", lambda *_: Windows(depth=10.0, steps=16))
     widened, calls = wide.widened, []
     monkeypatch.setattr(wide, "widened", lambda *given: calls.append(1) or widened(*given))
     again = nm.fit(fit.model, fit.counts)
