@@ -1,6 +1,7 @@
 """Fits on all devices, and prints the result. With a process number, it is one of two."""
 
 import json
+import os
 import sys
 
 import jax
@@ -29,4 +30,6 @@ if __name__ == "__main__":
             initialization_timeout=120,
         )
     mesh = jax.make_mesh((jax.device_count(),), ("sites",))
-    print(json.dumps({"devices": mesh.size, "processes": jax.process_count(), "fit": result(mesh)}))
+    report = {"devices": mesh.size, "processes": jax.process_count(), "fit": result(mesh)}
+    # One write, since two processes share this stream.
+    os.write(1, f"\n{json.dumps(report)}\n".encode())

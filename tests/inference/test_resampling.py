@@ -10,6 +10,7 @@ from scipy import stats
 
 import jaxnmix as nm
 from tests.inference.builders import KNOWN_P, SEEN, two_passes
+from tests.surveys import open_counts
 
 
 @pytest.fixture(scope="module")
@@ -76,6 +77,18 @@ def test_parametric_bootstrap(fit):
     assert_allclose(boot.abundance("site", level=0.9).iloc[-1], summary / SEEN / 40, rtol=1e-4)
     assert_allclose(boot.confint(level=0.9).iloc[0, 2:], np.log(summary[2:] / SEEN / 40), atol=1e-4)
     assert_allclose(fit.bootstrap(7, seed=1).coef, boot.coef[:7])
+
+
+def test_replicates_that_outgrow_the_narrowed_range_are_fitted_as_any_counts_are():
+    fit = nm.fit(nm.Model(), nm.Counts(open_counts(0, sites=25, periods=3, lam=2, gamma=0.6)))
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr("jaxnmix.estimation.refits._ROOM", 0.7)
+        boot = fit.bootstrap(6, seed=1, statistic=lambda one: one.K)
+    assert (boot.replicates == fit.K).any(axis=None)
+    drawn = fit.bootstrap(6, seed=1, statistic=lambda one: one.counts.y)
+    for y, *found in zip(drawn.replicates.values, boot.coef.values, drawn.coef.values, strict=True):
+        direct = nm.fit(fit.model, fit.counts.with_y(y.reshape(fit.counts.y.shape)))
+        assert_allclose(found, [direct.coef] * 2, atol=1e-3)
 
 
 def test_resampling_sites_sees_variation_that_the_model_denies(clumped):
