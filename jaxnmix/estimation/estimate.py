@@ -17,7 +17,7 @@ from jaxnmix.core.engines import ClosedForm, Dense
 from jaxnmix.errors import InputError, JaxnmixWarning
 from jaxnmix.estimation import coordinates, diagnostics, wide
 from jaxnmix.estimation.approximations import approximated, approximation_warnings
-from jaxnmix.estimation.covariance import Covariance
+from jaxnmix.estimation.covariance import Covariance, hessian_rounding
 from jaxnmix.estimation.objective import Objective, Point, Vector
 from jaxnmix.estimation.search import Maximum, Search
 from jaxnmix.estimation.sharding import check_mesh
@@ -168,7 +168,10 @@ def concluded(
     """The estimate at the end of a search, with its warnings."""
     effective = coordinates.effective_directions(likelihood)
     aliased = coordinates.aliased_directions(likelihood)
-    covariance = Covariance.of(maximum.point.hessian, effective, aliased)
+    likelihood = replace(likelihood, engine=maximum.objective.likelihood.engine)
+    coefficients = effective @ maximum.point.at
+    rounding = hessian_rounding(likelihood, link_values(likelihood, coefficients))
+    covariance = Covariance.of(maximum.point.hessian, effective, aliased, rounding)
     if maximum.climbing:
         # The curvature there belongs to K, and not to the data.
         covariance = covariance._replace(variances=np.full(len(effective), np.inf))
@@ -176,8 +179,8 @@ def concluded(
         problem,
         method,
         ceiling,
-        replace(likelihood, engine=maximum.objective.likelihood.engine),
-        effective @ maximum.point.at,
+        likelihood,
+        coefficients,
         covariance,
         maximum.point.value,
         maximum.converged,

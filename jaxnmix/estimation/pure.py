@@ -16,7 +16,7 @@ from jaxnmix.core.parameters import Values
 from jaxnmix.core.structure import Survey
 from jaxnmix.errors import InputError
 from jaxnmix.estimation import coordinates
-from jaxnmix.estimation.covariance import Covariance
+from jaxnmix.estimation.covariance import Covariance, hessian_rounding
 from jaxnmix.estimation.objective import Objective
 from jaxnmix.estimation.programs import Care, curvature_at
 from jaxnmix.estimation.starts import default_starts
@@ -78,7 +78,9 @@ def _fit(likelihood: Likelihood, start: Params | None) -> PureFit:
     best = ends[jnp.argmin(jnp.nan_to_num(losses, nan=jnp.inf))]
     at, top, converged = _newton(lambda x: _curvature(white, x), best)
     effective = coordinates.effective_directions(likelihood)
-    covariance = Covariance.of(top.hessian, effective, coordinates.aliased_directions(likelihood))  # type: ignore[arg-type]
+    aliased = coordinates.aliased_directions(likelihood)
+    rounding = hessian_rounding(white, inputs(white, split(white, at))[0])
+    covariance = Covariance.of(top.hessian, effective, aliased, rounding)  # type: ignore[arg-type]
     truncated = jnp.asarray(likelihood.K is not None and tail_mass(top.occupancy) > DISTORTING)  # type: ignore[arg-type]
     is_valid = site_is_valid(likelihood.survey.y, likelihood.structure.protocol).all()
     return PureFit(

@@ -69,6 +69,15 @@ def test_a_million_animals_a_site():
     assert (abs(boot.coef.mean() - fit.coef) < 2 * fit.se).all()
 
 
+def test_rounding_does_not_pass_for_curvature_far_out_on_a_ridge():
+    # Counts that vary more than Poisson noise, with no trace of a site's own N.
+    y = np.random.default_rng(5).negative_binomial(2000, 0.02, (10, 1, 3))
+    with pytest.warns(nm.JaxnmixWarning) as caught:
+        fit = nm.fit(nm.Model(dynamics="closed"), nm.Counts(y))
+    assert nm.IdentifiabilityWarning in [one.category for one in caught]
+    assert fit.se.isna().all()
+
+
 @pytest.mark.parametrize("options", [{"K": 2_000_000}, {"method": "asymptotic"}])
 def test_a_sum_that_cannot_fit_in_memory_is_refused(options):
     with pytest.raises(nm.InputError, match=r"about [\d,]+ GB of memory.*method='mvn'"):
