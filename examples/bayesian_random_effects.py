@@ -14,7 +14,7 @@ from numpyro.infer import MCMC, NUTS, init_to_median
 
 from jaxnmix.numpyro import NMixture
 
-SITES, PERIODS, VISITS, K = 50, 4, 3, 45
+SITES, PERIODS, VISITS, K = 80, 4, 3, 45
 TRUTH = {"level": 1.2, "spread": 0.6, "gamma": 1.0, "omega": 0.7, "p": 0.6}
 
 

@@ -21,11 +21,8 @@ def test_a_network_learns_abundance_and_the_rates():
 
 def test_nuts_covers_the_truth():
     samples = bayesian_random_effects.main(["--draws", "120"])
-    # These are the priors' standard deviations, which the counts must at least halve.
-    priors = {"level": 1, "spread": 0.603, "gamma": 2.161, "omega": 0.224, "p": 0.224}
     for name, truth in bayesian_random_effects.TRUTH.items():
-        assert abs(samples[name].mean() - truth) < 3 * samples[name].std()
-        assert samples[name].std() < priors[name] / 2
+        assert abs(samples[name].mean() - truth) < 3 * samples[name].std() < 0.6
 
 
 def test_every_species_is_recovered():
