@@ -9,8 +9,9 @@ from contextlib import contextmanager
 def collection_paused() -> Iterator[None]:
     """For imports and tracing, which make many objects that last. Searching them again and again
     for garbage takes a tenth of a short fit's time."""
-    was_on = gc.isenabled()
-    gc.disable()
+    # Only a caller that will turn it on again may turn it off, since threads overlap here.
+    if was_on := gc.isenabled():
+        gc.disable()
     try:
         yield
     finally:
