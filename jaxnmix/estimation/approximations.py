@@ -1,6 +1,6 @@
 """The two published approximations, as changes to a likelihood."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 from dataclasses import replace
 
 import numpy as np
@@ -8,9 +8,7 @@ from jaxtyping import Float
 
 from jaxnmix.core.weights import LOG_ZERO
 from jaxnmix.errors import ApproximationWarning, JaxnmixWarning
-from jaxnmix.model.likelihood import Likelihood
-
-LinkValues = Mapping[str, Float[np.ndarray, "..."]]
+from jaxnmix.model.likelihood import Likelihood, LinkValues
 
 # A binomial or Poisson count with a mean below this is too skewed to pass for normal.
 _FEW = 5

@@ -3,7 +3,6 @@
 from collections.abc import Iterator, Mapping
 
 import numpy as np
-from jaxtyping import Float
 
 from jaxnmix.core.parameters import Parameter
 from jaxnmix.core.protocols import RepeatedCounts
@@ -18,11 +17,9 @@ from jaxnmix.errors import (
 )
 from jaxnmix.estimation.covariance import Covariance
 from jaxnmix.estimation.search import Maximum
-from jaxnmix.model.likelihood import Likelihood, split
+from jaxnmix.model.likelihood import Likelihood, LinkValues, split
 from jaxnmix.model.problem import Problem
 from jaxnmix.model.ranges import DISTORTING, tail_mass
-
-LinkValues = Mapping[str, Float[np.ndarray, "..."]]
 
 # A link-scale value beyond this, in a direction that is flat, is on its way to a boundary.
 _EXTREME = 7.0

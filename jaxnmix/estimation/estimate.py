@@ -23,7 +23,7 @@ from jaxnmix.estimation.search import Maximum, Search
 from jaxnmix.estimation.sharding import check_mesh
 from jaxnmix.estimation.starts import default_starts
 from jaxnmix.model.guards import check_suits, checked_bound
-from jaxnmix.model.likelihood import Likelihood, Params, check_params, split
+from jaxnmix.model.likelihood import Likelihood, Params, check_params, link_values, split
 from jaxnmix.model.options import choose
 from jaxnmix.model.problem import Problem
 from jaxnmix.model.ranges import bucket, first_bound, is_costly, suits_windows
@@ -71,14 +71,6 @@ class Estimate:
     def boundaries(self) -> dict[str, str]:
         """The parameters that reached an end of their range, and which end."""
         return diagnostics.boundaries(self.likelihood, self.values, self.covariance)
-
-
-def link_values(likelihood: Likelihood, coefficients: Vector) -> dict[str, np.ndarray]:
-    params = split(likelihood, coefficients)
-    return {
-        name: np.asarray(predictor.matrix @ params.get(name, np.zeros(0)) + predictor.offset)
-        for name, predictor in likelihood.predictors.items()
-    }
 
 
 def estimate(

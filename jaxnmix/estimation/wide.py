@@ -3,7 +3,7 @@
 import math
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -11,7 +11,7 @@ from jaxnmix.core.engines import Dense
 from jaxnmix.errors import InputError
 from jaxnmix.estimation.newton import Summit, climb_from_each, run
 from jaxnmix.estimation.objective import Objective, Point, Vector
-from jaxnmix.model.likelihood import split
+from jaxnmix.model.likelihood import link_values
 from jaxnmix.model.ranges import site_work
 
 if TYPE_CHECKING:
@@ -84,11 +84,7 @@ def _planned(objective: Objective, at: Vector) -> "Windows":
     from jaxnmix.core.windows import plan_windows
 
     likelihood = objective.likelihood
-    params = split(likelihood, at)
-    values = {
-        name: np.asarray(predictor.matrix) @ params.get(name, np.zeros(0)) + predictor.offset
-        for name, predictor in likelihood.predictors.items()
-    }
+    values: Any = link_values(likelihood, at)
     return plan_windows(likelihood.structure, values, likelihood.survey)
 
 

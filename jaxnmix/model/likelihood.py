@@ -19,6 +19,7 @@ from jaxnmix.model.predictors import Basis, Predictor
 
 # Link-scale coefficients by parameter name.
 Params = Mapping[str, Any]
+LinkValues = Mapping[str, Float[np.ndarray, "..."]]
 
 
 @jax.tree_util.register_dataclass
@@ -119,6 +120,17 @@ def split(likelihood: Likelihood, vector: Any) -> dict[str, Any]:
 
 def join(likelihood: Likelihood, params: Params) -> Float[np.ndarray, " coefficients"]:
     return np.concatenate([[], *(np.ravel(params[name]) for name in likelihood.sizes)])
+
+
+def link_values(
+    likelihood: Likelihood, coefficients: Float[np.ndarray, " coefficients"]
+) -> dict[str, np.ndarray]:
+    """Every parameter's link-scale values, in NumPy."""
+    params = split(likelihood, coefficients)
+    return {
+        name: np.asarray(predictor.matrix @ params.get(name, np.zeros(0)) + predictor.offset)
+        for name, predictor in likelihood.predictors.items()
+    }
 
 
 def inputs(likelihood: Likelihood, params: Params) -> tuple[Values, Survey]:
