@@ -1,8 +1,8 @@
 """Every public name. The package imports this module when one of them is first used."""
 
-from jaxnmix.core.capture import Capture
-from jaxnmix.core.custom import CustomProtocol
-from jaxnmix.core.multinomial import Removal
+from jaxnmix.core.protocols.capture import Capture
+from jaxnmix.core.protocols.custom import CustomProtocol
+from jaxnmix.core.protocols.multinomial import Removal
 from jaxnmix.data.counts import Counts
 from jaxnmix.data.files.read import read_captures, read_counts
 from jaxnmix.errors import (

@@ -8,8 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray
 
-from jaxnmix.core.dense import chain_of
-from jaxnmix.core.draws import draw_counts
+from jaxnmix.core.dense.forward import Chain
+from jaxnmix.core.dense.sampling import sample_counts
 from jaxnmix.core.protocols import Protocol
 from jaxnmix.errors import InputError
 from jaxnmix.model.pure import log_likelihood, natural_inputs
@@ -77,7 +77,7 @@ class NMixture(Distribution):
         structure, _, values, survey = natural_inputs(
             np.zeros(self.shape()), *self.options, self.parameters
         )
-        chain = chain_of(structure, K, (values, survey, None))
+        chain = Chain(structure, values, survey, K)
         keys = jax.random.split(key, math.prod(sample_shape))
-        counts = jax.lax.map(lambda key: draw_counts(chain, key), keys)
+        counts = jax.lax.map(lambda key: sample_counts(chain, key), keys)
         return counts.reshape(self.shape(sample_shape))

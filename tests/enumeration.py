@@ -1,4 +1,4 @@
-"""The likelihood by brute force: every path of N, with each law written out from its definition."""
+"""The likelihood by brute force: every path of N, with each distribution written out in full."""
 
 import functools
 import itertools
@@ -7,14 +7,14 @@ import numpy as np
 from scipy import integrate, special, stats
 
 
-def count_law(n, mean, size=None):
+def count_distribution(n, mean, size=None):
     if size is None:
         return stats.poisson.pmf(n, mean)
     return stats.nbinom.pmf(n, size, size / (size + mean))
 
 
 def initial_law(n, lam, alpha=None, psi=0.0):
-    return (1 - psi) * count_law(n, lam, alpha) + psi * (n == 0)
+    return (1 - psi) * count_distribution(n, lam, alpha) + psi * (n == 0)
 
 
 def gain_mean(dynamics, j, s, lam, gamma=0.0, omega=0.0, iota=0.0, exponent=1.0, **_):
@@ -40,7 +40,9 @@ def step_matrix(dynamics, K, lam, rates):
         s = np.arange(j + 1)[:, None]
         kept = stats.binom.pmf(s, j, rates["omega"] if survives else 0)
         mean = gain_mean(dynamics, j, s, lam, **rates)
-        matrix[j] = (kept * count_law(np.arange(K + 1) - s, mean, rates.get("gain_alpha"))).sum(0)
+        matrix[j] = (
+            kept * count_distribution(np.arange(K + 1) - s, mean, rates.get("gain_alpha"))
+        ).sum(0)
     return matrix
 
 
@@ -81,17 +83,21 @@ def observation_law(protocol, K, y, p, phi=None, **options):
     if not seen.any():
         return np.ones(K + 1)
     if protocol == "count":
-        law = stats.binom.pmf(y[seen], n[:, None], p[seen]).prod(1)
+        distribution = stats.binom.pmf(y[seen], n[:, None], p[seen]).prod(1)
     elif protocol == "presence":
         found = 1 - (1 - p[seen]) ** n[:, None]
-        law = np.where(y[seen] > 0, found, 1 - found).prod(1)
+        distribution = np.where(y[seen] > 0, found, 1 - found).prod(1)
     else:
         chances = cell_chances(protocol, y, p, **options)[seen]
         chances, total = [*chances, 1 - chances.sum()], int(y[seen].sum())
-        law = [
+        distribution = [
             stats.multinomial.pmf([*y[seen], a - total], a, chances) if a >= total else 0 for a in n
         ]
-    return np.array(law) if phi is None else stats.binom.pmf(n, n[:, None], phi) @ law
+    return (
+        np.array(distribution)
+        if phi is None
+        else stats.binom.pmf(n, n[:, None], phi) @ distribution
+    )
 
 
 def path_masses(y, K, values, site, dynamics="constant", protocol="count", times=None, **options):

@@ -6,8 +6,8 @@ from typing import Any
 
 from jaxnmix.cli import console, options
 from jaxnmix.cli.options import Option, flag
-from jaxnmix.core.capture import Capture
-from jaxnmix.core.multinomial import Removal
+from jaxnmix.core.protocols.capture import Capture
+from jaxnmix.core.protocols.multinomial import Removal
 from jaxnmix.data.counts import Counts
 from jaxnmix.data.files.read import read_captures, read_counts
 from jaxnmix.errors import InputError, warn

@@ -1,45 +1,62 @@
 """Compilation for programs that the host calls. It is most of a small fit's time."""
 
 import functools
+import re
 from collections.abc import Callable
 from typing import Any
 
 import jax
+import jax.numpy as jnp
+import numpy as np
 
 from jaxnmix.garbage import collection_paused
 
 # Together these cut compilation on a CPU to a third, and the programs run no slower.
-_QUICK = {
+_QUICK: dict[str, Any] = {
     "xla_cpu_use_fusion_emitters": False,
     "xla_backend_optimization_level": 1,
     "xla_disable_hlo_passes": "tree_reduction_rewriter",
     "xla_cpu_multi_thread_eigen": False,
 }
+# XLA promises none of them to later releases. These are the ones that it has refused.
+_refused: set[str] = set()
 
 
 def quick_jit(
-    function: Callable[..., Any], brief: bool = False, **options: Any
+    function: Callable[..., Any], optimise: bool = True, **settings: Any
 ) -> Callable[..., Any]:
     """`jax.jit`, tuned to compile soon. It cannot be called inside another compiled program.
 
-    A `brief` program is not optimised at all. It compiles in half the time, and runs half as fast.
+    Without `optimise`, a program compiles in half the time and runs half as fast.
     """
-    level = {"xla_backend_optimization_level": 0} if brief else {}
-    tuned = jax.jit(function, compiler_options=_QUICK | level, **options)
-    plain = jax.jit(function, **options)
-    refused = False
+
+    @functools.cache
+    def compiled(refused: frozenset[str]) -> Callable[..., Any]:
+        wanted = _QUICK | ({} if optimise else {"xla_backend_optimization_level": 0})
+        options = {name: value for name, value in wanted.items() if name not in refused}
+        on_cpu = jax.default_backend() == "cpu"
+        return jax.jit(function, compiler_options=options if on_cpu else None, **settings)
 
     @functools.wraps(function)
-    def call(*arguments: Any, **keywords: Any) -> Any:
-        nonlocal refused
-        if not refused and jax.default_backend() == "cpu":
+    def call(*arguments: Any) -> Any:
+        while True:
+            refused = frozenset(_refused)
             try:
                 with collection_paused():
-                    return tuned(*arguments, **keywords)
+                    return compiled(refused)(*arguments)
             except jax.errors.JaxRuntimeError as error:
-                # XLA promises none of these options to later releases.
-                if not (refused := "option" in str(error)):
+                named = (set(re.findall(r"xla_\w+", str(error))) & set(_QUICK)) - refused
+                if not named:
                     raise
-        return plain(*arguments, **keywords)
+                _refused.update(named)
 
     return call
+
+
+def is_traced(*arrays: Any) -> bool:
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(arrays))
+
+
+def array_module(*arrays: Any) -> Any:
+    """NumPy, which needs no compilation, unless an array is being traced."""
+    return jnp if is_traced(*arrays) else np

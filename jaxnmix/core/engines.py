@@ -1,15 +1,23 @@
-"""The ways to sum over N, behind one interface."""
+"""An engine sums the likelihood over N. This is all that the rest of the package may ask of one."""
 
+from abc import ABC, abstractmethod
+from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Protocol
+from typing import Any, ClassVar, NamedTuple
 
+import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from jaxnmix.core import dense
-from jaxnmix.core.multinomial import Multinomial
+from jaxnmix.core.compiling import array_module
 from jaxnmix.core.parameters import Values
 from jaxnmix.core.structure import Structure, Survey
+
+# Posterior mass beyond K that is of no account. It is also the error in the log-likelihood.
+NEGLIGIBLE = 1e-9
+# Mass beyond K at which it holds the estimates down, and standard errors begin to move.
+DISTORTING = 1e-4
 
 # Each site's log-likelihood, and whether it may have lost accuracy.
 Evaluation = tuple[Float[Array, " sites"], Bool[Array, " sites"]]
@@ -17,52 +25,171 @@ Evaluation = tuple[Float[Array, " sites"], Bool[Array, " sites"]]
 Posterior = tuple[Float[Array, "sites periods nodes"], Float[Array, "sites periods nodes"]]
 
 
-class Engine(Protocol):
-    def __hash__(self) -> int:
-        """It is part of a compiled program's identity."""
+class RangeCheck(NamedTuple):
+    """What an engine saw, at each site, of whether its range of N suffices."""
 
+    finite: Bool[Array, " sites"]
+    # Whether the sum may have lost accuracy within the range, as by underflow.
+    inaccurate: Bool[Array, " sites"]
+    # P(N = K - 1) and P(N = K) given the counts, summed over periods. They are 0 with no bound K.
+    last_states: Float[Array, "sites 2"]
+    # E(N | counts), averaged over periods. It is 0 with no bound K.
+    mean: Float[Array, " sites"]
+
+    @staticmethod
+    def unbounded(evaluation: Evaluation) -> "RangeCheck":
+        loglik, inaccurate = evaluation
+        zeros = array_module(loglik).zeros((len(loglik), 3), loglik.dtype)
+        return RangeCheck(abs(loglik) < np.inf, inaccurate, zeros[:, :2], zeros[:, 2])
+
+    @property
+    def failed(self) -> Bool[Array, " sites"]:
+        return self.inaccurate | ~self.finite
+
+    @property
+    def tail(self) -> Float[Array, " sites"]:
+        """The posterior mass beyond K, if it goes on falling geometrically."""
+        xp, (before, last) = array_module(self), self.last_states.T
+        return last / (1 - xp.minimum(last / xp.maximum(before, 1e-30), 0.999))
+
+
+class Derivatives(NamedTuple):
+    """Each site's log-likelihood ℓ, differentiated in that site's own linear predictors."""
+
+    loglik: Float[Array, " sites"]
+    gradient: Values
+    # M d for each direction d, on a first axis. The Hessian of ℓ is (M + Mᵀ)/2.
+    products: Values
+    check: RangeCheck
+    # P(N | counts) over 0…K, from an engine that finds it on the way.
+    posterior: Float[Array, "sites periods states"] | None = None
+
+
+@dataclass(frozen=True)
+class Engine(ABC):
+    """Its fields are part of a compiled program's identity."""
+
+    derivatives_give_posterior: ClassVar[bool] = False
+
+    @property
+    def bound(self) -> int | None:
+        """The largest N in the sums, or None where there is no such bound."""
+        return None
+
+    @abstractmethod
     def evaluate(self, structure: Structure, values: Values, survey: Survey) -> Evaluation: ...
 
-    def posterior(self, structure: Structure, values: Values, survey: Survey) -> Posterior: ...
+    def derivatives(
+        self, structure: Structure, values: Values, survey: Survey, directions: Values
+    ) -> Derivatives:
+        """Each of `directions` is shaped (directions, sites, …), with no site axis shared."""
 
-    def work(self, structure: Structure, values: Values, survey: Survey) -> int:
-        """How many numbers the pass holds for one site."""
+        def total(values: Values) -> tuple[Array, Evaluation]:
+            evaluation = self.evaluate(structure, values, survey)
+            return evaluation[0].sum(), evaluation
 
+        gradient, products, evaluation = hessian_products(
+            jax.grad(total, has_aux=True), values, directions
+        )
+        return Derivatives(evaluation[0], gradient, products, RangeCheck.unbounded(evaluation))
 
-@dataclass(frozen=True)
-class Dense:
-    """The sum over 0…K."""
-
-    K: int
-
-    def evaluate(self, structure: Structure, values: Values, survey: Survey) -> Evaluation:
-        loglik = dense.site_log_likelihood(structure, values, survey, self.K)
-        return loglik, jnp.zeros(loglik.shape, bool)
-
+    @abstractmethod
     def posterior(self, structure: Structure, values: Values, survey: Survey) -> Posterior:
-        mass = dense.posterior(structure, values, survey, self.K)
-        return jnp.broadcast_to(jnp.arange(self.K + 1, dtype=mass.dtype), mass.shape), mass
+        """In surveyed and unsurveyed periods alike."""
 
+    def forward_filter(self, structure: Structure, values: Values, survey: Survey) -> Any:
+        """What `sample_backward` needs, as arrays with a row for each site."""
+        raise NotImplementedError
+
+    def sample_backward(
+        self, rng: np.random.Generator, filtered: Any, draws: int
+    ) -> Float[np.ndarray, "draws sites periods"]:
+        """Whole-number paths of N from their joint posterior. This runs in NumPy."""
+        raise NotImplementedError
+
+    def widened(
+        self,
+        structure: Structure,
+        values: Values,
+        survey: Survey,
+        check: RangeCheck,
+        ceiling: int | None,
+    ) -> "Engine | None":
+        """A better engine for the sites whose `check` this is, or None if none can help.
+
+        The arrays are concrete, and `ceiling` is the user's K.
+        """
+        return None
+
+    def cross_check(
+        self, structure: Structure, survey: Survey, ceiling: int | None
+    ) -> "Engine | None":
+        """A wider engine to compare values with, if some N escapes this one's own check."""
+        return None
+
+    def covers(self, other: "Engine") -> bool:
+        """Whether this can stand in for the other, which saves compiling it."""
+        return self == other
+
+    def hessian_rounding(self, abundance: Float[Array, "sites periods"]) -> Any:
+        """The curvature that rounding alone can give the log-likelihood at this abundance."""
+        return 0.0
+
+    @abstractmethod
     def work(self, structure: Structure, values: Values, survey: Survey) -> int:
-        return dense.site_work(structure, values, survey, self.K)
+        """How many numbers an evaluation holds for one site. Only the arrays' shapes matter."""
+
+    def shared_work(self, structure: Structure, values: Values, survey: Survey) -> int:
+        """How many it holds besides, however few the sites."""
+        return 0
+
+    def posterior_work(self, structure: Structure, values: Values, survey: Survey) -> int:
+        """The same as `work`, for `posterior` and `forward_filter`."""
+        return self.work(structure, values, survey)
 
 
 @dataclass(frozen=True)
-class ClosedForm:
+class ClosedForm(Engine):
     """One period of a multinomial protocol with Poisson N, whose cells are independent counts."""
 
     def evaluate(self, structure: Structure, values: Values, survey: Survey) -> Evaluation:
-        assert isinstance(structure.protocol, Multinomial)
-        likelihood = structure.protocol.poisson_likelihood(survey.y, structure.decode(values))
+        likelihood = structure.protocol.poisson_likelihood(survey.y, structure.to_natural(values))
         return likelihood.logarithm, jnp.zeros(len(survey.y), bool)
 
     def posterior(self, structure: Structure, values: Values, survey: Survey) -> Posterior:
         """The mean alone, as one node: those seen, and a Poisson number of others."""
-        assert isinstance(structure.protocol, Multinomial)
-        decoded = structure.decode(values)
-        unseen = structure.protocol.outcomes(survey.y, decoded).no * decoded["lam"][:, None]
-        mean = (jnp.nansum(survey.y, -1) + unseen.value)[..., None]
+        natural = structure.to_natural(values)
+        unseen = 1 - structure.detection(values, survey).sum(-1, where=~jnp.isnan(survey.y))
+        mean = (jnp.nansum(survey.y, -1) + unseen * natural["lam"].value[:, None])[..., None]
         return mean, jnp.ones_like(mean)
 
     def work(self, structure: Structure, values: Values, survey: Survey) -> int:
-        return dense.site_work(structure, values, survey, 0)
+        return structure.detection_work(survey)
+
+
+def for_each_site(values: Values, directions: Values) -> Values:
+    """With no site axis shared, so that a gradient keeps the sites apart."""
+    return {name: jnp.broadcast_to(values[name], directions[name].shape[1:]) for name in values}
+
+
+def hessian_products(
+    gradient: Callable[[Values], tuple[Values, Any]], values: Values, directions: Values
+) -> tuple[Values, Values, Any]:
+    """∇ℓ, (∇²ℓ) d for each direction d, and the gradient function's second result.
+
+    This is forward-over-reverse automatic differentiation (Pearlmutter 1994).
+    """
+    at = for_each_site(values, directions)
+    return jax.vmap(
+        lambda direction: jax.jvp(gradient, (at,), (direction,), has_aux=True),
+        out_axes=(None, 0, None),
+    )(directions)
+
+
+def rounding_of_large_sums(abundance: Float[Array, "sites periods"]) -> Any:
+    """Each period adds about ε N^1.5 to the Hessian of a sum with no bound on N.
+
+    That matters where N has run to billions as detection fell, since it would make that ridge look
+    like a sharp peak.
+    """
+    return 10 * jnp.finfo(abundance.dtype).eps * (abundance**1.5).sum()

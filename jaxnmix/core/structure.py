@@ -1,30 +1,19 @@
 """A model's three parts, and the timing of its surveys, as the kernels see them."""
 
-from dataclasses import dataclass, field
+import functools
+from dataclasses import dataclass, field, replace
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Bool, Float, Int, PyTree
 
-from jaxnmix.core.capture import Capture, DoubleObserver
+from jaxnmix.core.compiling import array_module
 from jaxnmix.core.dynamics import GAIN_SIZE, IOTA, Dynamics
 from jaxnmix.core.mixtures import Mixture
-from jaxnmix.core.multinomial import DependentDouble, Multinomial, Removal
-from jaxnmix.core.parameters import Decoded, Parameter, Values
-from jaxnmix.core.protocols import AVAILABILITY, Presence, Protocol, RepeatedCounts
-
-PROTOCOLS = {
-    protocol.name: protocol
-    for protocol in (
-        RepeatedCounts(),
-        Presence(),
-        Removal(),
-        DoubleObserver(),
-        DependentDouble(),
-        Capture(),
-    )
-}
+from jaxnmix.core.parameters import NaturalValues, Parameter, Values
+from jaxnmix.core.protocols.base import AVAILABILITY, Protocol
 
 
 @dataclass(frozen=True)
@@ -40,7 +29,7 @@ class Structure:
     # The parameters whose values are on the natural scale. The others are on their link scale.
     natural: frozenset[str] = frozenset()
 
-    @property
+    @functools.cached_property
     def parameters(self) -> tuple[Parameter, ...]:
         lam, *dispersion = self.mixture.parameters
         optional = {IOTA: self.immigration, AVAILABILITY: self.availability}
@@ -62,11 +51,32 @@ class Structure:
     def has_closed_form(self, periods: int) -> bool:
         """Whether the likelihood needs no sum over N."""
         poisson = self.mixture.name == "poisson" and self.dynamics.closed
-        return poisson and periods == 1 and isinstance(self.protocol, Multinomial)
+        return poisson and periods == 1 and self.protocol.cells_are_exclusive
 
-    def decode(self, values: Values) -> Decoded:
+    def is_static(self, survey: "Survey") -> bool:
+        """Whether N never takes a step."""
+        return self.dynamics.closed or survey.gap_bits == 0
+
+    @property
+    def allows_windows(self) -> bool:
+        exact = self.dynamics.approximation is None
+        return exact and self.protocol.has_binomial_emission(self.availability)
+
+    def meaning(self, name: str) -> str:
+        """What a parameter is in this model, in a few words. Empty for one of the user's own."""
+        words = next(p.meaning for p in self.parameters if p.name == name)
+        return f"Initial {words.lower()}" if name == "lam" and not self.dynamics.closed else words
+
+    def steps_differ_by_site(self, values: Values, survey: "Survey") -> bool:
+        """Whether each site has its own transition matrix."""
+        timing = [survey.gaps] if self.poisson_arrivals else []
+        return any(len(part) > 1 for part in (*self.rates(values).values(), *timing))
+
+    def to_natural(self, values: Values) -> NaturalValues:
         return {
-            parameter.name: parameter.decode(values[parameter.name], parameter.name in self.natural)
+            parameter.name: parameter.to_natural(
+                values[parameter.name], parameter.name in self.natural
+            )
             for parameter in self.parameters
             if parameter.name in values
         }
@@ -79,12 +89,35 @@ class Structure:
 
         The first period's rates also carry a site that starts late to its first survey.
         """
+        xp = array_module(values)
         steps = {p.name: values[p.name] for p in self.parameters if p.level == "step"}
         rates = {
-            name: rate if rate.shape[1] == 1 else jnp.concatenate([rate[:, :1], rate], 1)
+            name: rate if rate.shape[1] == 1 else xp.concatenate([rate[:, :1], rate], 1)
             for name, rate in steps.items()
         }
         return rates | ({"lam": values["lam"][:, None]} if self.dynamics.uses_lam else {})
+
+    def in_periods(self, values: Values, periods: Int[np.ndarray, " new"]) -> Values:
+        """The values for a survey whose periods repeat the ones at these positions."""
+        rows = {"step": np.maximum(periods[1:] - 1, 0), "period": periods, "visit": periods}
+        return {
+            p.name: values[p.name]
+            if p.level == "site" or values[p.name].shape[1] == 1
+            else values[p.name][:, rows[p.level]]
+            for p in self.parameters
+        }
+
+    def detection(self, values: Values, survey: "Survey") -> Float[Array, "sites periods cells"]:
+        """The probability that any one animal shows in each cell. NaN where there was no survey."""
+        natural = self.to_natural(values)
+        probabilities = self.protocol.cell_probabilities(survey.y, natural)
+        available = natural["phi"].yes.value[..., None] if self.availability else 1.0
+        return jnp.where(jnp.isnan(survey.y), jnp.nan, probabilities * available)
+
+    def detection_work(self, survey: "Survey") -> int:
+        """How many numbers that holds for one site."""
+        _, periods, cells = survey.y.shape
+        return periods * self.protocol.work(cells, 1, False)
 
 
 @jax.tree_util.register_dataclass
@@ -97,10 +130,11 @@ class Survey:
     gaps: Int[Array, "#sites #periods"]
     # False for the first period of a site that was there at the study's first time.
     moves: Bool[Array, "#sites periods"]
-    # The number of binary digits in the longest gap, which is 0 if no time passes at all.
-    gap_bits: int = field(metadata={"static": True})
-    # Whether to follow every site to the last period, as a posterior must.
-    whole: bool = field(default=False, metadata={"static": True})
+    # The most steps that any site takes into each period.
+    longest_gaps: tuple[int, ...] = field(metadata={"static": True})
+    # Whether to follow every site to the last period, as a posterior must. It is an array, so that
+    # a posterior and a fit share their compiled program.
+    to_the_end: Bool[Array, " 1"] = field(default_factory=lambda: np.zeros(1, bool))  # type: ignore[assignment]
 
     @staticmethod
     def of(
@@ -108,8 +142,41 @@ class Survey:
     ) -> "Survey":
         elapsed = np.diff(times, axis=1, prepend=times.min())
         gaps = np.maximum(elapsed, 1).astype(np.int32)
-        bits = int(elapsed.max()).bit_length()
-        return Survey(y, collapse(gaps, (0, 1)), collapse(elapsed > 0, (0,)), bits)  # type: ignore[arg-type]
+        longest = tuple(elapsed.max(0).tolist())
+        return Survey(y, collapse(gaps, (0, 1)), collapse(elapsed > 0, (0,)), longest)  # type: ignore[arg-type]
+
+    @property
+    def gap_bits(self) -> int:
+        """The number of binary digits in the longest gap, which is 0 if no time passes at all."""
+        return max(self.longest_gaps).bit_length()
+
+    def in_single_steps(
+        self,
+    ) -> tuple["Survey", Int[np.ndarray, " new"], Int[np.ndarray, " periods"]]:
+        """The same survey with its gaps filled by unsurveyed periods.
+
+        Also the period that each new one leads to, and the new position of each old one.
+        """
+        lengths = np.maximum(self.longest_gaps, 1)
+        periods, ends = np.repeat(np.arange(len(lengths)), lengths), np.cumsum(lengths) - 1
+        steps_left = ends[periods] - np.arange(len(periods))
+        y = jnp.where(steps_left[:, None] == 0, self.y[:, periods], jnp.nan)
+        gaps = jnp.broadcast_to(self.gaps, (len(self.gaps), len(lengths)))[:, periods]
+        moves = self.moves[:, periods] & (steps_left < gaps)
+        ones: Any = np.ones((1, 1), np.int32)
+        return Survey(y, ones, moves, (1,) * len(periods), self.to_the_end), periods, ends
+
+    def followed_to_the_end(self) -> "Survey":
+        return replace(self, to_the_end=np.ones(1, bool))  # type: ignore[arg-type]
+
+    def scanned(self, *inputs: PyTree[Array]) -> Any:
+        """Arrays shaped (sites, periods, …) with the periods first and in full, for a scan."""
+
+        def periods_first(part: Array) -> Array:
+            shape = (self.y.shape[1], len(part), *part.shape[2:])
+            return jnp.broadcast_to(jnp.swapaxes(part, 0, 1), shape)
+
+        return jax.tree.map(periods_first, inputs)
 
     @property
     def surveyed(self) -> Bool[Array, "sites periods"]:
@@ -119,7 +186,9 @@ class Survey:
     def relevant(self) -> Bool[Array, "sites periods"]:
         """The periods up to a site's last count. Later ones must not lose mass beyond K."""
         period = jnp.arange(self.y.shape[1])
-        return period <= jnp.where(self.surveyed | self.whole, period, -1).max(1, keepdims=True)
+        return period <= jnp.where(self.surveyed | self.to_the_end, period, -1).max(
+            1, keepdims=True
+        )
 
 
 def collapse(array: np.ndarray, axes: tuple[int, ...]) -> np.ndarray:

@@ -3,12 +3,19 @@
 from collections.abc import Iterator
 from dataclasses import replace
 
+import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Array, Float
 
-from jaxnmix.core.weights import LOG_ZERO
+from jaxnmix.core.arrivals import Arrivals
+from jaxnmix.core.logscale import LOG_ZERO
+from jaxnmix.core.moments import marginal_mean
+from jaxnmix.core.parameters import Values
+from jaxnmix.core.structure import Structure, Survey
 from jaxnmix.errors import ApproximationWarning, JaxnmixWarning
-from jaxnmix.model.likelihood import Likelihood, LinkValues
+from jaxnmix.model.likelihood import Likelihood, link_values
+from jaxnmix.model.local import Vector
+from jaxnmix.model.sitewise import Sitewise
 
 # A binomial or Poisson count with a mean below this is too skewed to pass for normal.
 _FEW = 5
@@ -26,7 +33,7 @@ _TOLERATED = 0.1
 def approximated(likelihood: Likelihood, method: str) -> Likelihood:
     """The likelihood that this method maximises."""
     if method == "asymptotic":
-        from jaxnmix.core.asymptotic import approximate
+        from jaxnmix.core.dense.asymptotic import approximate
 
         return replace(likelihood, structure=approximate(likelihood.structure))
     if method == "mvn":
@@ -38,37 +45,39 @@ def approximated(likelihood: Likelihood, method: str) -> Likelihood:
 
 
 def approximation_warnings(
-    likelihood: Likelihood, values: LinkValues, method: str
+    likelihood: Likelihood, coefficients: Vector, method: str
 ) -> list[JaxnmixWarning]:
-    """Where the method is known to be poor, at these link-scale values."""
+    """Where the method is known to be poor, at these coefficients."""
     if method == "exact":
         return []
     faults = _normal_faults if method == "mvn" else _asymptotic_faults
     return [
         ApproximationWarning(f"method={method!r} is unreliable here: {fault}. Use method='exact'.")
-        for fault in faults(likelihood, values)
+        for fault in faults(likelihood, coefficients)
     ]
 
 
-def _normal_faults(likelihood: Likelihood, values: LinkValues) -> Iterator[str]:
-    y = np.asarray(likelihood.survey.y)
+def _normal_faults(likelihood: Likelihood, coefficients: Vector) -> Iterator[str]:
+    y, values = np.asarray(likelihood.survey.y), link_values(likelihood, coefficients)
     if (share := np.mean(y[~np.isnan(y)] < _FEW)) > _TOLERATED:
         yield f"the counts are too small to be normal, with {share:.0%} of them below {_FEW}"
     if "psi" in values and values["psi"].max() > -np.log(100):
-        yield "under zip some sites are empty and the rest are not, which no normal law describes"
+        yield "under zip some sites are empty and the rest are not, which is far from normal"
     for name in ("alpha", "gain_alpha"):
         if name in values and (log_size := values[name].min()) < np.log(_SKEWED):
             yield f"{name} is {np.exp(log_size):.2g}, so abundance is too skewed to be normal"
 
 
-def _asymptotic_faults(likelihood: Likelihood, values: LinkValues) -> Iterator[str]:
-    logit, log_gamma, before = _steps(likelihood, values)
+def _asymptotic_faults(likelihood: Likelihood, coefficients: Vector) -> Iterator[str]:
+    steps = Sitewise(_steps, likelihood, 4 * likelihood.survey.y.shape[1])(coefficients)
+    log_stay, log_leave, log_gamma, before = steps[~np.isnan(steps[..., -1])].T
     if not len(before):
         return
-    stay, leave = _chances(logit)
+    stay, leave = np.exp(log_stay), np.exp(log_leave)
     # Rates that are fixed at an end of their range get the exact transition.
-    inexact = (abs(logit) < -LOG_ZERO / 2) & (log_gamma > LOG_ZERO / 2)
-    gains = "gamma" if "gamma" in values else "the mean gain, (1 - omega) lam,"
+    inexact = np.min([log_stay, log_leave, log_gamma], 0) > LOG_ZERO / 2
+    has_gamma = "gamma" in likelihood.predictors
+    gains = "gamma" if has_gamma else "the mean gain, (1 - omega) lam,"
     faults = {
         f"{gains} is near 0, with fewer than {_FEW} gains": log_gamma < np.log(_FEW),
         "omega is near 0, with too few survivors": (stay < _EDGE) | (before * stay < _SURVIVORS),
@@ -86,31 +95,12 @@ def _asymptotic_faults(likelihood: Likelihood, values: LinkValues) -> Iterator[s
             yield f"{fault} in {share:.0%} of the steps"
 
 
-def _chances(logit: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    return np.exp(-np.logaddexp(0, -logit)), np.exp(-np.logaddexp(0, logit))
-
-
-def _steps(likelihood: Likelihood, values: LinkValues) -> Float[np.ndarray, "3 steps"]:
-    """logit ω, log γ and the mean of N before it, for each step that a count depends on."""
-    survey = likelihood.survey
-    counted = np.asarray(~np.isnan(survey.y).all(-1))
-    sites, periods = counted.shape
-
-    def into_each_period(rate: np.ndarray) -> Float[np.ndarray, "sites periods"]:
-        return np.broadcast_to(rate, (sites, max(periods - 1, 1)))[:, [0, *range(periods - 1)]]
-
-    logit = into_each_period(values["omega"])
-    if "gamma" in values:
-        log_gamma = into_each_period(values["gamma"])
-    else:
-        log_gamma = values["lam"][:, None] - np.logaddexp(0, logit)
-    lengths = np.broadcast_to(np.asarray(survey.gaps) * np.asarray(survey.moves), counted.shape)
-    stay, gains = _chances(logit)[0], np.exp(log_gamma.clip(max=100))
-    mean, before = np.exp(values["lam"].clip(max=100)), np.empty(counted.shape)
-    for period in range(periods):
-        before[:, period] = mean
-        for done in range(lengths[:, period].max()):
-            moved = stay[:, period] * mean + gains[:, period]
-            mean = np.where(done < lengths[:, period], moved, mean)
-    used = (lengths > 0) & (np.cumsum(counted[:, ::-1], 1)[:, ::-1] > 0)
-    return np.stack([logit, log_gamma, before])[:, used]
+def _steps(structure: Structure, values: Values, survey: Survey) -> Float[Array, "sites periods 4"]:
+    """log ω, log(1 - ω), log γ, and the mean of N before a step, or NaN if no count follows it."""
+    rates = structure.to_natural(structure.rates(values))
+    (stay, leave), gains = Arrivals.across(structure.dynamics, rates, jnp.ones((), int), 1)
+    means = marginal_mean(structure, values, survey)
+    first = structure.mixture.mean(structure.to_natural(structure.initial(values)))
+    before = jnp.roll(means, 1, 1).at[:, 0].set(first)
+    before = jnp.where(survey.moves & survey.relevant, before, jnp.nan)
+    return jnp.stack(jnp.broadcast_arrays(stay.log, leave.log, gains.log, before), -1)

@@ -6,8 +6,12 @@ from typing import Any
 import numpy as np
 from jaxtyping import Float
 
-from jaxnmix.model.guards import array_module
+from jaxnmix.core.compiling import array_module
 from jaxnmix.model.likelihood import Likelihood, Params
+from jaxnmix.model.predictors import Predictor
+
+# A design with more terms than this, of which most entries are 0, is kept sparse.
+_FEW_TERMS = 16
 
 
 def whitened(likelihood: Likelihood) -> Likelihood:
@@ -19,6 +23,29 @@ def whitened(likelihood: Likelihood) -> Likelihood:
         for name, predictor in likelihood.predictors.items()
     }
     return replace(likelihood, predictors=predictors)
+
+
+def working_basis(likelihood: Likelihood) -> tuple[Likelihood, Float[np.ndarray, "terms rank"]]:
+    """The likelihood to differentiate, and the matrix from the optimiser's coordinates to its own.
+
+    Whitening a design first keeps the Hessian's digits, but it would fill in a sparse one.
+    """
+    predictors, blocks = dict(likelihood.predictors), []
+    for name in likelihood.sizes:
+        basis = likelihood.bases[name].effective
+        if not _stays_sparse(predictors[name], np.asarray(basis)):
+            predictors[name], basis = predictors[name].in_basis(basis), np.eye(basis.shape[1])  # type: ignore[assignment]
+        blocks.append(basis)
+    return replace(likelihood, predictors=predictors), _block_diagonal(blocks)
+
+
+def _stays_sparse(predictor: Predictor, basis: np.ndarray) -> bool:
+    """Whether it is sparse, and conditioned well enough to be whitened afterwards."""
+    if len(basis) <= _FEW_TERMS:
+        return False
+    rows = np.asarray(predictor.matrix)[np.asarray(predictor.used)]
+    condition = abs(basis * np.sqrt((rows**2).mean(0))[:, None]).max(initial=0)
+    return bool(np.count_nonzero(rows) < rows.size / 4 and condition < 100)
 
 
 def effective_directions(likelihood: Likelihood) -> Float[np.ndarray, "coefficients rank"]:
@@ -35,7 +62,8 @@ def projected(predictor: Any, target: Any) -> Any:
     xp = array_module(predictor, target)
     used = predictor.used
     residual = xp.where(used, target - predictor.offset, 0)
-    return xp.tensordot(residual, predictor.matrix, residual.ndim) / xp.maximum(used.sum(), 1)
+    rows = predictor.matrix.reshape(used.size, predictor.matrix.shape[-1])
+    return residual.ravel() @ rows / xp.maximum(used.sum(), 1)
 
 
 def of(likelihood: Likelihood, white: Likelihood, params: Params) -> Any:

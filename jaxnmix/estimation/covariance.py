@@ -6,10 +6,9 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float
 
-from jaxnmix.core.engines import ClosedForm, Dense
-from jaxnmix.estimation.objective import Square
-from jaxnmix.model.guards import array_module
+from jaxnmix.core.compiling import array_module
 from jaxnmix.model.likelihood import Likelihood
+from jaxnmix.model.local import Square
 
 # Curvature below this is a standard error above 100 on the link scale, which says nothing.
 _FLAT = 1e-4
@@ -18,17 +17,11 @@ _LOADING = 1e-3
 
 
 def hessian_rounding(likelihood: Likelihood, values: Mapping[str, Any]) -> Any:
-    """The curvature that rounding alone can give a sum over windows, at these link-scale values.
-
-    Each period adds about ε N^1.5. That matters where N has run to billions as detection fell,
-    since it would make that ridge look like a sharp peak.
-    """
-    if isinstance(likelihood.engine, Dense | ClosedForm):
-        return 0.0
-    y, logit = likelihood.survey.y, values["p"].max(-1)
-    xp = array_module(y, logit)
-    abundance = xp.nan_to_num(y).max(-1) * (1 + xp.exp(-xp.maximum(logit, -40)))
-    return 10 * xp.finfo(abundance.dtype).eps * (abundance**1.5).sum()
+    """The curvature that rounding alone can give the likelihood, at these link-scale values."""
+    y, log_lam = likelihood.survey.y, values["lam"]
+    xp, counted = array_module(y, log_lam), likelihood.structure.protocol.min_abundance(y)  # type: ignore[arg-type]
+    abundance = xp.maximum(counted, xp.exp(xp.minimum(log_lam, 50))[:, None])
+    return likelihood.engine.hessian_rounding(xp.where(counted > 0, abundance, 0))
 
 
 class Covariance(NamedTuple):
@@ -46,13 +39,12 @@ class Covariance(NamedTuple):
     ) -> "Covariance":
         """From the Hessian in the optimiser's coordinates, and how far it may be out."""
         xp = array_module(hessian)
-        bend, axes = xp.linalg.eigh(-xp.nan_to_num(hessian, nan=0, posinf=0, neginf=0))
-        firm = bend > rounding + xp.maximum(
-            _FLAT, 500 * xp.finfo(bend.dtype).eps * bend.max(initial=0)
-        )
-        variances = xp.where(firm, 1 / xp.where(firm, bend, 1), np.inf)
+        values, vectors = xp.linalg.eigh(-xp.where(xp.isfinite(hessian), hessian, 0))
+        noise = 500 * xp.finfo(values.dtype).eps * values.max(initial=0)
+        curved = values > rounding + xp.maximum(_FLAT, noise)
+        variances = xp.where(curved, 1 / xp.where(curved, values, 1), np.inf)
         return Covariance(
-            xp.hstack([effective @ axes, aliased]),
+            xp.hstack([effective @ vectors, aliased]),
             xp.append(variances, xp.full(aliased.shape[1], np.inf)),
         )
 

@@ -5,7 +5,6 @@ from collections.abc import Iterator, Mapping
 import numpy as np
 
 from jaxnmix.core.parameters import Parameter
-from jaxnmix.core.protocols import RepeatedCounts
 from jaxnmix.errors import (
     BoundaryWarning,
     CollinearityWarning,
@@ -19,7 +18,6 @@ from jaxnmix.estimation.covariance import Covariance
 from jaxnmix.estimation.search import Maximum
 from jaxnmix.model.likelihood import Likelihood, LinkValues, split
 from jaxnmix.model.problem import Problem
-from jaxnmix.model.ranges import DISTORTING, tail_mass
 
 # A link-scale value beyond this, in a direction that is flat, is on its way to a boundary.
 _EXTREME = 7.0
@@ -41,14 +39,15 @@ def design_warnings(problem: Problem) -> Iterator[JaxnmixWarning]:
 def _too_few_periods(problem: Problem) -> Iterator[JaxnmixWarning]:
     structure, recorded = problem.structure, ~np.isnan(problem.y)
     periods = int(recorded.any(-1).sum(1).max())
-    single = recorded.sum(-1).max() == 1 and "p" in problem.designs
+    estimated = any(p.name in problem.designs for p in structure.protocol.parameters)
+    single = recorded.sum(-1).max() == 1 and estimated
     rates = [name for name in ("gamma", "omega") if name in problem.designs]
     if rates and periods == 1:
         yield IdentifiabilityWarning(
             f"Too few periods: no site was counted in more than one, which says nothing of "
             f"{' or '.join(rates)}. Use dynamics='closed'."
         )
-    elif single and isinstance(structure.protocol, RepeatedCounts) and periods <= len(rates):
+    elif single and not structure.protocol.cells_are_exclusive and periods <= len(rates):
         yield IdentifiabilityWarning(
             f"Too few periods: with one visit in each of {periods} periods, detection cannot be "
             "told from survival and abundance. Add periods or visits, or fix a parameter."
@@ -60,15 +59,16 @@ def _too_few_periods(problem: Problem) -> Iterator[JaxnmixWarning]:
         )
 
 
-def search_warnings(maximum: Maximum, ceiling: int | None) -> Iterator[JaxnmixWarning]:
-    point, K = maximum.point, maximum.objective.likelihood.K
-    if maximum.climbing:
+def search_warnings(maximum: Maximum) -> Iterator[JaxnmixWarning]:
+    point, ranges = maximum.point, maximum.objective.ranges
+    K = ranges.widest.bound
+    if maximum.unbounded:
         yield IdentifiabilityWarning(
-            f"Abundance is not identified by these data: its estimate kept climbing with K, up to "
+            f"Abundance is not identified by these data: its estimate kept rising with K, up to "
             f"K = {K}, while detection fell. Do not report these estimates. Add visits or "
             "detection covariates, or fix p."
         )
-    elif point.doubtful:
+    elif point.failed:
         yield TruncationWarning(
             "The sum over N could not be made accurate at these estimates, so they may be wrong. "
             "Try a simpler model, or give K."
@@ -78,7 +78,7 @@ def search_warnings(maximum: Maximum, ceiling: int | None) -> Iterator[JaxnmixWa
             "The optimiser stopped short of a maximum, so the estimates and their errors are "
             "unreliable. Try a simpler model, or other values in start=."
         )
-    if ceiling is not None and ceiling == K and tail_mass(point.occupancy) > DISTORTING:
+    if point.reaches_bound and not maximum.unbounded:
         yield TruncationWarning(
             f"K = {K} is too small: abundance has real probability beyond it, which distorts the "
             "fit. Raise K, or leave it out so that it is chosen and checked."

@@ -6,28 +6,25 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh
 from jaxtyping import Float
 
-from jaxnmix.core.custom import CustomProtocol
-from jaxnmix.core.dense import is_static
-from jaxnmix.core.engines import ClosedForm, Dense
 from jaxnmix.errors import InputError, JaxnmixWarning
-from jaxnmix.estimation import coordinates, diagnostics, wide
+from jaxnmix.estimation import coordinates, diagnostics
 from jaxnmix.estimation.approximations import approximated, approximation_warnings
 from jaxnmix.estimation.covariance import Covariance, hessian_rounding
-from jaxnmix.estimation.objective import Objective, Point, Vector
+from jaxnmix.estimation.large_counts import from_normal_approximation
+from jaxnmix.estimation.objective import Objective, Point
 from jaxnmix.estimation.search import Maximum, Search
-from jaxnmix.estimation.sharding import check_mesh
 from jaxnmix.estimation.starts import default_starts
+from jaxnmix.model.devices import check_mesh
 from jaxnmix.model.guards import check_suits, checked_bound
 from jaxnmix.model.likelihood import Likelihood, Params, check_params, link_values, split
+from jaxnmix.model.local import Vector
 from jaxnmix.model.options import choose
 from jaxnmix.model.problem import Problem
-from jaxnmix.model.ranges import bucket, first_bound, is_costly, suits_windows
-from jaxnmix.model.validity import check_cells
+from jaxnmix.model.ranges import first_range
 from jaxnmix.progress import Progress
 
 METHODS = ("exact", "asymptotic", "mvn")
@@ -91,25 +88,23 @@ def estimate(
     if not sum(likelihood.sizes.values()):
         raise InputError("Every parameter is fixed. Free one, or use log_likelihood for the value.")
     white = coordinates.whitened(likelihood)
-    starts = default_starts(white)
-    given = [_given(likelihood, white, params, starts[0]) for params in also]
-    starts = given + (starts if start is None else [_given(likelihood, white, start, starts[0])])
     with jax.enable_x64(True), Progress("Fitting", show=progress) as bar:
 
         def watch(point: Point) -> None:
             bar.advance(note=f"log-likelihood {point.value:.3f}")
 
-        objective = Objective(white, np.ones(len(problem.y)), mesh).distinct()
-        maximum = Search(ceiling, watch=watch)(*first_range(objective, starts, ceiling))
-        if not math.isfinite(maximum.point.value):
-            raise InputError(
-                "These counts are impossible under this model at every start. Check that fix= "
-                "allows them (with gamma = 0 and p = 1, say, no count can rise), and check start=."
-            )
-        result = concluded(problem, likelihood, maximum, method, ceiling)
-        if isinstance(likelihood.structure.protocol, CustomProtocol):
-            values = jax.tree.map(jnp.asarray, result.values)
-            check_cells(likelihood.structure, values, problem.y.shape[2])
+        starts = default_starts(white)
+        given = [_given(likelihood, white, params, starts[0]) for params in also]
+        given += starts if start is None else [_given(likelihood, white, start, starts[0])]
+        objective = Objective.of(likelihood, ceiling=ceiling, mesh=mesh)
+        maximum = Search(watch=watch)(*_with_first_engine(objective, given, method))
+    if not math.isfinite(maximum.point.value):
+        raise InputError(
+            "These counts are impossible under this model at every start. Check that fix= "
+            "allows them (with gamma = 0 and p = 1, say, no count can rise), and check start=."
+        )
+    result = estimate_at(problem, likelihood, maximum, method)
+    likelihood.structure.protocol.check(result.values, problem.y.shape[2])  # type: ignore[arg-type]
     return result
 
 
@@ -133,57 +128,51 @@ def _given(likelihood: Likelihood, white: Likelihood, params: Params, default: V
     return coordinates.of(likelihood, white, whole)
 
 
-def first_range(
-    objective: Objective, starts: Sequence[Vector], ceiling: int | None
+def _with_first_engine(
+    objective: Objective, starts: Sequence[Vector], method: str
 ) -> tuple[Objective, Sequence[Vector]]:
     """The objective with the engine that a search begins with, and the starts to try."""
-    likelihood = objective.likelihood
-    structure, (sites, periods, _) = likelihood.structure, likelihood.survey.y.shape
-    is_placeholder = isinstance(likelihood.engine, ClosedForm)
-    if not is_placeholder or (ceiling is None and structure.has_closed_form(periods)):
+    ranges = objective.ranges
+    structure, survey = ranges.likelihood.structure, ranges.likelihood.survey
+    if method == "mvn" or (not ranges.ceiling and structure.has_closed_form(survey.y.shape[1])):
         return objective, starts
-    K = first_bound(likelihood)
-    if ceiling is None and suits_windows(likelihood, K):
-        return wide.begin(objective, starts)
-    if is_costly(likelihood, min(K, ceiling or K)):
-        return wide.begin(objective, starts, min(K, ceiling or K))
-    # Where states cost little, spare ones are cheaper than a second compilation.
-    is_cheap = is_static(structure, likelihood.survey) and not structure.availability
-    if is_cheap and sites * periods * K < 100_000:
-        K = bucket(4 * K)
-    return objective.with_engine(Dense(min(K, ceiling or K))), starts
+    dense = first_range(ranges.likelihood, ranges.ceiling)
+    if dense.is_costly(structure, survey):
+        return from_normal_approximation(objective, starts, dense)
+    return objective.over(ranges.with_engine(dense)), starts
 
 
-def concluded(
-    problem: Problem, likelihood: Likelihood, maximum: Maximum, method: str, ceiling: int | None
+def estimate_at(
+    problem: Problem, likelihood: Likelihood, maximum: Maximum, method: str
 ) -> Estimate:
     """The estimate at the end of a search, with its warnings."""
     effective = coordinates.effective_directions(likelihood)
-    aliased = coordinates.aliased_directions(likelihood)
-    likelihood = replace(likelihood, engine=maximum.objective.likelihood.engine)
+    aliased, ranges = coordinates.aliased_directions(likelihood), maximum.objective.ranges
+    likelihood = replace(likelihood, engine=ranges.widest)
     coefficients = effective @ maximum.point.at
-    rounding = hessian_rounding(likelihood, link_values(likelihood, coefficients))
+    values = link_values(likelihood, coefficients)
+    rounding = hessian_rounding(likelihood, values)
     covariance = Covariance.of(maximum.point.hessian, effective, aliased, rounding)
-    if maximum.climbing:
+    warnings = [
+        *problem.warnings,
+        *diagnostics.design_warnings(problem),
+        *diagnostics.search_warnings(maximum),
+        *approximation_warnings(likelihood, coefficients, method),
+    ]
+    if maximum.unbounded:
         # The curvature there belongs to K, and not to the data.
         covariance = covariance._replace(variances=np.full(len(effective), np.inf))
-    result = Estimate(
+    else:
+        edges = diagnostics.boundaries(likelihood, values, covariance)
+        warnings += diagnostics.curvature_warnings(problem, covariance, edges)
+    return Estimate(
         problem,
         method,
-        ceiling,
+        ranges.ceiling,
         likelihood,
         coefficients,
         covariance,
         maximum.point.value,
         maximum.converged,
-        (),
+        tuple(warnings),
     )
-    warnings = [
-        *problem.warnings,
-        *diagnostics.design_warnings(problem),
-        *diagnostics.search_warnings(maximum, ceiling),
-        *approximation_warnings(result.likelihood, result.values, method),
-    ]
-    if not maximum.climbing:
-        warnings += diagnostics.curvature_warnings(problem, covariance, result.boundaries)
-    return replace(result, warnings=tuple(warnings))

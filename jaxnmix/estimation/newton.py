@@ -1,18 +1,21 @@
-"""A trust-region Newton ascent on exact Hessians.
+"""Newton's method in a trust region, on exact Hessians (Nocedal and Wright 2006, chapter 4).
 
-An ascent is a generator that asks for points and is sent their values, so that one loop can drive
-a single ascent or a batch of them.
+Three additions suit these likelihoods. Steps are extrapolated towards a boundary, which Newton's
+own steps approach only slowly. A second-order correction follows a curved ridge. And a search stops
+early once it is plainly heading for a maximum that is already known.
 """
 
 import math
-from collections.abc import Callable, Generator, Sequence
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
+from jaxtyping import Bool
 
-from jaxnmix.estimation.objective import Point, Square, Vector
+from jaxnmix.estimation.objective import Point
+from jaxnmix.model.local import Square, Vector
 
-# The gain in log-likelihood that is left when an ascent stops.
+# The gain in log-likelihood that is left when a search stops.
 _TOLERANCE = 1e-8
 # Where rounding hides any further gain, this much may be left.
 _ROUNDING = 1e-5
@@ -20,172 +23,151 @@ _MAX_STEPS = 300
 # Curvature below this, a standard error above 10 on the link scale, may be a ridge or a boundary.
 _WEAK = 1e-2
 
+Function = Callable[[Vector], Point]
 
-class Summit(NamedTuple):
+
+class LocalMaximum(NamedTuple):
     point: Point
     converged: bool
 
 
-Ascent = Generator[Vector, Point, list[Summit]]
-
-
 class _Quadratic(NamedTuple):
-    """The function near a point, along the Hessian's own axes. A maximum bends positively."""
+    """The model m(s) = gᵀs - ½ Σ λ s², in the eigenvectors of the negative Hessian."""
 
-    axes: Square
-    bend: Vector
-    slope: Vector
+    eigenvectors: Square
+    eigenvalues: Vector
+    gradient: Vector
+    # An eigenvalue below this is rounding.
+    noise: float
 
     @staticmethod
     def at(point: Point) -> "_Quadratic":
-        bend, axes = np.linalg.eigh(-point.hessian)
-        return _Quadratic(axes, bend, point.gradient @ axes)
-
-    @property
-    def noise(self) -> float:
-        return 1e-12 + 1e-14 * float(abs(self.bend).max())
+        values, vectors = np.linalg.eigh(-point.hessian)
+        noise = 1e-12 + 1e-14 * max(-values[0], values[-1])
+        return _Quadratic(vectors, values, point.gradient @ vectors, noise)
 
     @property
     def gains(self) -> Vector:
-        """What a Newton step would gain along each axis."""
-        return self.slope**2 / np.maximum(abs(self.bend), self.noise) / 2
+        """g²/2λ, which a Newton step would gain along each eigenvector."""
+        return self.gradient**2 / np.maximum(abs(self.eigenvalues), self.noise) / 2
 
     def gain(self, step: Vector) -> float:
-        return float(step @ (self.slope - self.bend * step / 2))
+        return float(step @ (self.gradient - self.eigenvalues * step / 2))
 
     def step(self, radius: float) -> tuple[Vector, bool]:
-        """The best step within a radius, and whether it is Newton's own."""
-        # An axis that has reached its boundary, or is flat, must not use up the radius.
-        spent = (abs(self.bend) < 1e-6) & (self.gains < _TOLERANCE / 100)
-        slope, bend = np.where(spent, 0, self.slope), np.where(spent, 1, self.bend)
-        shift = max(0.0, float((abs(slope) / radius - bend).max()) + self.noise)
+        """The best step within a radius, and whether it is Newton's own.
+
+        It is g/(λ + μ), with the shift μ ≥ 0 found as by Moré and Sorensen (1983).
+        """
+        # A direction that has reached its boundary, or is flat, must not use up the radius.
+        flat = (abs(self.eigenvalues) < 1e-6) & (self.gains < _TOLERANCE / 100)
+        gradient, values = np.where(flat, 0, self.gradient), np.where(flat, 1, self.eigenvalues)
+        shift = max(0.0, float((abs(gradient) / radius - values).max()) + self.noise)
         for _ in range(20):
-            step = slope / (bend + shift)
+            step = gradient / (values + shift)
             length = math.sqrt(step @ step)
             if length <= 1.05 * radius:
                 break
-            shift += (length / radius - 1) * length**2 / float(step**2 @ (1 / (bend + shift)))
+            shift += (length / radius - 1) * length**2 / float(step**2 @ (1 / (values + shift)))
         return step, shift == 0
 
 
-def climb_from_each(starts: Sequence[Vector], known: Sequence[Summit] = ()) -> Ascent:
-    summits: list[Summit] = []
-    for start in starts:
-        if (summit := (yield from _climb(start, [*known, *summits]))) is not None:
-            summits.append(summit)
-    return summits
-
-
-def _climb(start: Vector, known: Sequence[Summit]) -> Generator[Vector, Point, Summit | None]:
+def maximise(
+    function: Function, start: Vector, known: Sequence[LocalMaximum] = ()
+) -> LocalMaximum | None:
     """The maximum above a start, or None once it is clear that it is among those `known`."""
-    here = yield start
+    here = function(start)
     if not math.isfinite(here.value) or not len(start):
-        return Summit(here, math.isfinite(here.value))
-    radius, last, haste = 2.0, None, 1.0
+        return LocalMaximum(here, math.isfinite(here.value))
+    radius, previous, extrapolation = 2.0, None, 1.0
     for _ in range(_MAX_STEPS):
         model = _Quadratic.at(here)
-        if model.gains.sum() < _TOLERANCE:
-            higher = yield from _escape(here, model)
+        gains = model.gains
+        if gains.sum() < _TOLERANCE:
+            higher = _along_negative_curvature(function, here, model)
             if higher is None:
-                return Summit((yield from _polish(here, model)), True)
-            here, radius, last = higher, 3.0, None
+                return LocalMaximum(_onto_the_ridge(function, here, model), True)
+            here, radius, previous = higher, 3.0, None
             continue
         step, is_newton = model.step(radius)
-        if is_newton and any(_leads_to(here, model.axes @ step, summit) for summit in known):
+        if is_newton and any(_leads_to(here, model.eigenvectors @ step, one) for one in known):
             return None
-        fading = _fading(model, step, last) if is_newton else np.zeros(len(step), bool)
-        haste = 2 * haste + 1 if fading.any() else 1.0
-        further = np.clip(np.log(np.maximum(model.gains / _TOLERANCE, 1)) + 2, 1, haste)
-        trial = yield here.at + model.axes @ np.where(fading, step * further, step)
-        if fading.any() and not trial.value > here.value:
-            last = None
+        outward = _towards_boundary(model, step, previous if is_newton else None)
+        extrapolation = 2 * extrapolation + 1 if outward.any() else 1.0
+        further = np.minimum(np.log(np.maximum(gains / _TOLERANCE, 1)) + 2, extrapolation)
+        trial = function(here.at + model.eigenvectors @ np.where(outward, step * further, step))
+        if outward.any() and not trial.value > here.value:
+            previous = None
             continue
         expected, length = model.gain(step), math.sqrt(step @ step)
+        taken = here.hessian, model.eigenvectors @ step
         if expected < _ROUNDING and is_newton and _is_nearer(trial, here, model):
-            here, last = trial, (here.hessian, model.axes @ step)
+            here, previous = trial, taken
             continue
         if not trial.value > here.value:
-            trial = yield from _back_to_the_valley(trial, here, length)
-        share = (trial.value - here.value) / expected
-        radius = length / 3 if share < 0.2 else max(radius, 2 * length) if share > 0.7 else radius
+            trial = _second_order_correction(function, trial, here, length)
+        ratio = (trial.value - here.value) / expected
+        radius = length / 3 if ratio < 0.2 else max(radius, 2 * length) if ratio > 0.7 else radius
         radius = min(radius, 16.0)
-        if share > 0:
-            here, last = trial, (here.hessian, model.axes @ step)
+        if ratio > 0:
+            here, previous = trial, taken
         elif expected < _TOLERANCE / 100:
-            return Summit(here, bool(model.gains.sum() < _ROUNDING))
-    return Summit(here, False)
+            return LocalMaximum(here, bool(gains.sum() < _ROUNDING))
+    return LocalMaximum(here, False)
 
 
 def _is_nearer(trial: Point, here: Point, model: _Quadratic) -> bool:
     """Judged by the gradient, where the values differ by little more than rounding."""
-    left = model._replace(slope=trial.gradient @ model.axes).gains.sum()
+    left = model._replace(gradient=trial.gradient @ model.eigenvectors).gains.sum()
     return bool(trial.value > here.value - _ROUNDING and left < model.gains.sum() / 2)
 
 
-def _fading(model: _Quadratic, step: Vector, last: tuple[Square, Vector] | None) -> np.ndarray:
-    """The axes that head for a boundary. Newton steps along them never shorten, and need haste."""
-    if last is None:
+def _towards_boundary(
+    model: _Quadratic, step: Vector, previous: tuple[Square, Vector] | None
+) -> Bool[np.ndarray, " coefficients"]:
+    """The eigenvectors along which the curvature falls away while Newton's steps stay as long."""
+    if previous is None:
         return np.zeros(len(step), bool)
-    hessian, before = last[0], last[1] @ model.axes
-    flatter = model.bend < -0.6 * ((hessian @ model.axes) * model.axes).sum(0)
+    vectors = model.eigenvectors
+    hessian, before = previous[0], previous[1] @ vectors
+    flatter = model.eigenvalues < -0.6 * ((hessian @ vectors) * vectors).sum(0)
     return flatter & (step * before > 0.8 * before**2) & (abs(step) > 0.05) & (model.gains < 0.1)
 
 
-def _back_to_the_valley(
-    trial: Point, here: Point, length: float
-) -> Generator[Vector, Point, Point]:
-    """A straight step leaves a narrow, curved valley, and a short second one can rejoin it."""
+def _second_order_correction(function: Function, trial: Point, here: Point, length: float) -> Point:
+    """A straight step leaves a narrow, curved ridge, and a short second one can rejoin it."""
     if not math.isfinite(trial.value):
         return trial
     model = _Quadratic.at(trial)
     step, _ = model.step(length / 4)
     if trial.value + model.gain(step) <= here.value:
         return trial
-    return (yield trial.at + model.axes @ step)
+    return function(trial.at + model.eigenvectors @ step)
 
 
-def _escape(here: Point, model: _Quadratic) -> Generator[Vector, Point, Point | None]:
+def _along_negative_curvature(function: Function, here: Point, model: _Quadratic) -> Point | None:
     """A higher point, if this is a saddle or the plateau beside a boundary that repels."""
-    if model.bend[0] > -model.noise:
+    if model.eigenvalues[0] > -model.noise:
         return None
-    length = min(3.0, 1 / math.sqrt(-model.bend[0]))
-    trial = yield here.at + math.copysign(length, model.slope[0]) * model.axes[:, 0]
+    length = math.copysign(min(3.0, 1 / math.sqrt(-model.eigenvalues[0])), model.gradient[0])
+    trial = function(here.at + length * model.eigenvectors[:, 0])
     return trial if trial.value > here.value + 1e-13 * (10 + abs(here.value)) else None
 
 
-def _polish(here: Point, model: _Quadratic) -> Generator[Vector, Point, Point]:
-    """A ridge shows as a singular Hessian only on its very crest."""
-    firm = model.bend > _WEAK
-    if firm.all() or model.gains[firm].sum() < 1e-15:
+def _onto_the_ridge(function: Function, here: Point, model: _Quadratic) -> Point:
+    """One more Newton step across a ridge, which shows as a singular Hessian only at its top."""
+    curved = model.eigenvalues > _WEAK
+    if curved.all() or model.gains[curved].sum() < 1e-15:
         return here
-    trial = yield here.at + model.axes[:, firm] @ (model.slope[firm] / model.bend[firm])
+    step = model.gradient[curved] / model.eigenvalues[curved]
+    trial = function(here.at + model.eigenvectors[:, curved] @ step)
     return trial if trial.value > here.value - _ROUNDING else here
 
 
-def _leads_to(here: Point, step: Vector, summit: Summit) -> bool:
-    """Whether this point lies on the summit's own quadratic, and its step lands beside it."""
-    peak = summit.point
-    miss, away = here.at + step - peak.at, here.at - peak.at
-    drop = -float(away @ peak.hessian @ away) / 2
-    near = -float(miss @ peak.hessian @ miss) < 0.1 and float(miss @ miss) < 0.1
-    return summit.converged and near and 0.5 * drop <= peak.value - here.value <= 2 * drop
-
-
-def run(ascent: Ascent, evaluate: Callable[[Vector], Point]) -> list[Summit]:
-    return run_together([ascent], lambda requests: {0: evaluate(requests[0])})[0]
-
-
-def run_together(
-    ascents: Sequence[Ascent], evaluate: Callable[[dict[int, Vector]], dict[int, Point]]
-) -> list[list[Summit]]:
-    """In step, so that each round is one call for the points that the unfinished ones ask for."""
-    requests = {index: next(ascent) for index, ascent in enumerate(ascents)}
-    results: list[list[Summit]] = [[] for _ in ascents]
-    while requests:
-        for index, point in evaluate(requests).items():
-            try:
-                requests[index] = ascents[index].send(point)
-            except StopIteration as finished:
-                results[index] = finished.value
-                del requests[index]
-    return results
+def _leads_to(here: Point, step: Vector, maximum: LocalMaximum) -> bool:
+    """Whether this point lies on the maximum's own quadratic, and its step lands beside it."""
+    top = maximum.point
+    miss, away = here.at + step - top.at, here.at - top.at
+    drop = -float(away @ top.hessian @ away) / 2
+    near = -float(miss @ top.hessian @ miss) < 0.1 and float(miss @ miss) < 0.1
+    return maximum.converged and near and 0.5 * drop <= top.value - here.value <= 2 * drop

@@ -1,143 +1,110 @@
 """Further maxima near an estimate: for other counts, and under a constraint."""
 
-import functools
 import itertools
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import replace
 from typing import NamedTuple
 
-import jax
 import numpy as np
 from jaxtyping import Float
 
-from jaxnmix.core.engines import Dense
+from jaxnmix.core.dense import Dense
+from jaxnmix.core.engines import NEGLIGIBLE
 from jaxnmix.errors import InputError
 from jaxnmix.estimation import coordinates
-from jaxnmix.estimation.estimate import Estimate, concluded
-from jaxnmix.estimation.newton import Summit, climb_from_each, run, run_together
-from jaxnmix.estimation.objective import Objective, Point, Vector, bare
-from jaxnmix.estimation.programs import batch_program
+from jaxnmix.estimation.estimate import Estimate, estimate_at
+from jaxnmix.estimation.objective import Objective
 from jaxnmix.estimation.search import Search
 from jaxnmix.estimation.starts import default_starts
-from jaxnmix.estimation.threads import map_in_threads, worker_count
+from jaxnmix.model.devices import map_in_threads, worker_count
 from jaxnmix.model.likelihood import Likelihood, split
-from jaxnmix.model.ranges import NEGLIGIBLE, bucket, tail_mass
+from jaxnmix.model.local import Vector
+from jaxnmix.model.ranges import Ranges, first_engine
 
+# Replicates that a thread takes between reports of progress.
 _BATCH = 16
-# A replicate's range of N, over the least that holds the estimate's own posterior.
-_ROOM = 1.25
+# Evaluations that a refit takes, from the original's estimates.
+_EVALUATIONS = 6
+# From this many replicates, a narrower range than the original's repays its compilation.
+_MANY = 300
 
 
 class Replicate(NamedTuple):
     """Counts from the estimate's own surveys, and how many times each site counts."""
 
     y: Float[np.ndarray, "sites periods cells"]
-    copies: Float[np.ndarray, " sites"] | None = None
+    frequencies: Float[np.ndarray, " sites"] | None = None
 
 
 def refit(
-    original: Estimate, replicates: Iterable[Replicate], thorough: bool = False
+    original: Estimate, replicates: Iterable[Replicate], count: int, thorough: bool = False
 ) -> Iterator[Estimate | None]:
-    """An estimate for each replicate in turn, or None where its counts cannot be fitted.
+    """An estimate for each of `count` replicates, or None where its counts cannot be fitted.
 
     A refit starts from the original's coefficients, and if `thorough` from the default starts too.
     Its `problem.counts` are still the original's, and `problem.y` is its own.
     """
-    white = _narrowed(coordinates.whitened(original.likelihood), position(original))
-    refit_batch = functools.partial(
-        _refit_batch, original, white, _inside(original, white), thorough
+    white, sites = coordinates.whitened(original.likelihood), len(original.problem.y)
+    start = _off_boundaries(original, white)
+    objective = Objective.of(
+        original.likelihood,
+        np.ones(sites),
+        ceiling=original.ceiling,
+        evaluations=count * _EVALUATIONS,
     )
-    sites = len(original.problem.y)
-    size = _BATCH if Objective(white, np.ones(sites)).chunk_size >= sites else 1
-    remaining = iter(replicates)
+    if count >= _MANY:
+        objective = _narrowed(objective, position(original))
+
+    def one(replicate: Replicate) -> Estimate | None:
+        y = np.where(np.isnan(original.problem.y), np.nan, replicate.y)
+        if np.isnan(y).all():
+            return None
+        starts = [start, *(default_starts(_holding(white, y)) if thorough else [])]
+        try:
+            ranges = _for_counts(
+                objective.ranges, y, replicate.frequencies, objective.transform @ start
+            )
+            maximum = Search()(objective.over(ranges), starts)
+        except InputError:
+            return None
+        problem = replace(original.problem, likelihood=_holding(original.problem.likelihood, y))
+        return estimate_at(problem, _holding(original.likelihood, y), maximum, original.method)
+
     # One large data set keeps every thread busy by itself.
-    workers = worker_count() if size > 1 else 1
-    while batches := [b for _ in range(workers) if (b := list(itertools.islice(remaining, size)))]:
-        for estimates in map_in_threads(functools.partial(refit_batch, size), batches):
-            yield from estimates
+    size = 1 if objective.ranges.fills_every_core else _BATCH * worker_count()
+    remaining = iter(replicates)
+    while batch := list(itertools.islice(remaining, size)):
+        yield from map_in_threads(one, batch)
 
 
-def _narrowed(white: Likelihood, at: Vector) -> Likelihood:
+def _narrowed(objective: Objective, at: Vector) -> Objective:
     """With the range that the estimate turned out to need, which most replicates also fit in."""
-    if white.K is None:
-        return white
-    with jax.enable_x64(True):
-        occupancy = Objective(white, np.ones(len(white.survey.y))).distinct()(at).occupancy
-    K = bucket(_ROOM * np.count_nonzero(~(np.cumsum(occupancy[::-1]) < NEGLIGIBLE)))
-    return replace(white, engine=Dense(K)) if 0.75 * white.K >= K else white
+    ranges = objective.ranges
+    if (K := ranges.widest.bound) is None:
+        return objective
+    mass = sum(part.sum((0, 1)) for _, _, part, _ in ranges.posteriors(objective.transform @ at))
+    needed = np.count_nonzero(~(np.cumsum(mass[::-1]) < NEGLIGIBLE))  # type: ignore[index]
+    narrow = Dense.reaching(1.25 * needed)
+    return objective.over(ranges.with_engine(narrow)) if narrow.K <= 0.75 * K else objective
 
 
-def _refit_batch(
-    original: Estimate,
-    white: Likelihood,
-    start: Vector,
-    thorough: bool,
-    size: int,
-    replicates: list[Replicate],
-) -> list[Estimate | None]:
-    objectives = [_objective(white, *replicate) for replicate in replicates]
-    starts = [[start, *(default_starts(o.likelihood) if thorough else [])] for o in objectives]
-    ascents = [climb_from_each(own) for own in starts]
-    if size > 1:
-        reached = run_together(ascents, _batched(objectives, size))
-    else:
-        reached = [run(ascents[0], objectives[0])]
-    return [_finished(original, *parts) for parts in zip(objectives, starts, reached, strict=True)]
-
-
-def _batched(
-    objectives: list[Objective], size: int
-) -> Callable[[dict[int, Vector]], dict[int, Point]]:
-    """Every batch is filled to one size, so that one program serves them all."""
-    members = [objectives[min(index, len(objectives) - 1)] for index in range(size)]
-    shared = jax.device_put(bare(members[0].likelihood))
-    y = jax.device_put(np.stack([member.likelihood.survey.y for member in members]))
-
-    def evaluate(requests: dict[int, Vector]) -> dict[int, Point]:
-        copies = np.zeros(y.shape[:2])
-        at = np.zeros((size, sum(shared.sizes.values())))
-        for index, request in requests.items():
-            copies[index], at[index] = members[index].copies, request
-        numbers = np.asarray(batch_program(shared, y, copies, at))
-        return {index: Point.unpacked(at[index], numbers[index]) for index in requests}
-
-    return evaluate
-
-
-def _finished(
-    original: Estimate, objective: Objective, starts: list[Vector], reached: list[Summit]
-) -> Estimate | None:
-    """The checks of an ordinary fit, and its remedies where they are needed."""
-    y, K = np.asarray(objective.likelihood.survey.y), original.likelihood.K
-    least = objective.likelihood.structure.protocol.least(y).max()
-    if np.isnan(y).all() or least > (original.ceiling or least):
-        return None
-    try:
-        if objective.likelihood.K != K and not all(map(_has_room, reached)):
-            starts = [s.point.at for s in reached if np.isfinite(s.point.value)] or starts
-            objective, reached = objective.with_engine(original.likelihood.engine), []
-        if K is not None and least > K:
-            K = bucket(2 * least)
-            objective, reached = objective.with_engine(Dense(min(K, original.ceiling or K))), []
-        maximum = Search(original.ceiling)(objective, starts, reached)
-    except InputError:
-        return None
-    problem = replace(original.problem, likelihood=_holding(original.problem.likelihood, y))
-    likelihood = _holding(original.likelihood, y)
-    return concluded(problem, likelihood, maximum, original.method, original.ceiling)
-
-
-def _has_room(summit: Summit) -> bool:
-    return bool(np.isfinite(summit.point.value) and tail_mass(summit.point.occupancy) < NEGLIGIBLE)
+def _for_counts(
+    ranges: Ranges, y: np.ndarray, frequencies: np.ndarray | None, coefficients: Vector
+) -> Ranges:
+    """The same design with other counts, and a range that at least holds them."""
+    likelihood, engine = _holding(ranges.likelihood, y), ranges.widest
+    most = likelihood.structure.protocol.min_abundance(y).max()
+    if most > (ranges.ceiling or most):
+        raise InputError("A count exceeds K.")
+    if most > (engine.bound or most):
+        engine = first_engine(likelihood, coefficients, ranges.ceiling)
+    frequencies = np.ones(len(y)) if frequencies is None else frequencies
+    groups = {engine: np.flatnonzero(frequencies)}
+    return replace(ranges, likelihood=likelihood, frequencies=frequencies, groups=groups)
 
 
 def _holding(likelihood: Likelihood, y: np.ndarray) -> Likelihood:
-    y = np.where(np.isnan(likelihood.survey.y), np.nan, y)
     return replace(likelihood, survey=replace(likelihood.survey, y=y))  # type: ignore[arg-type]
-
-
-def _objective(white: Likelihood, y: np.ndarray, copies: np.ndarray | None) -> Objective:
-    return Objective(_holding(white, y), np.ones(len(y)) if copies is None else 1.0 * copies)
 
 
 def position(original: Estimate) -> Vector:
@@ -146,7 +113,7 @@ def position(original: Estimate) -> Vector:
     return coordinates.of(likelihood, coordinates.whitened(likelihood), original.params)
 
 
-def _inside(original: Estimate, white: Likelihood) -> Vector:
+def _off_boundaries(original: Estimate, white: Likelihood) -> Vector:
     """The estimate, drawn back from any boundary, where the likelihood has no slope to follow."""
     parts = split(white, position(original))
     for name in original.boundaries:
@@ -167,18 +134,15 @@ class Profiler:
 
     def __init__(self, original: Estimate, weights: Vector) -> None:
         white = coordinates.whitened(original.likelihood)
-        self._normal = weights @ coordinates.effective_directions(original.likelihood)
-        free = np.linalg.svd(self._normal[None])[2][1:].T
-        self._search = Search(original.ceiling, free)
-        self._objective = Objective(white, np.ones(len(original.problem.y))).distinct()
-        self._inside, self._defaults = _inside(original, white), default_starts(white)
+        self._held = weights @ coordinates.effective_directions(original.likelihood)
+        self._objective = Objective.of(original.likelihood, ceiling=original.ceiling)
+        self._inside, self._defaults = _off_boundaries(original, white), default_starts(white)
 
     def __call__(self, value: float, neighbours: list[Vector], thorough: bool) -> Constrained:
         """From neighbouring points and the estimate, and if `thorough` the default starts too."""
-        normal = self._normal
+        held = self._held
         starts = [*neighbours, self._inside, *(self._defaults if thorough else [])]
-        starts = [at + normal * (value - normal @ at) / (normal @ normal) for at in starts]
-        with jax.enable_x64(True):
-            maximum = self._search(self._objective, starts)
+        starts = [at + held * (value - held @ at) / (held @ held) for at in starts]
+        maximum = Search(held)(self._objective, starts)
         self._objective = maximum.objective
         return Constrained(maximum.point.value, maximum.converged, maximum.point.at)

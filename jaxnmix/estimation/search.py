@@ -1,23 +1,20 @@
 """The highest maximum from several starts, with a range of N that is checked there."""
 
-import itertools
 import math
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 
-from jaxnmix.core.dense import is_static
-from jaxnmix.core.engines import Dense
-from jaxnmix.estimation import wide
-from jaxnmix.estimation.newton import Summit, climb_from_each, run, run_together
-from jaxnmix.estimation.objective import Objective, Point, Square, Vector
-from jaxnmix.estimation.programs import Care
-from jaxnmix.model.ranges import DISTORTING, NEGLIGIBLE, bucket, enlarged, suits_windows, tail_mass
+from jaxnmix.core.engines import NEGLIGIBLE
+from jaxnmix.estimation.newton import LocalMaximum, maximise
+from jaxnmix.estimation.objective import Objective, Point
+from jaxnmix.model.devices import map_in_threads
+from jaxnmix.model.local import Vector
 
-# Starts are compared on about this many sites, and only the best go on to all of them.
-_SAMPLE = 2000
+# Starts are compared on this many sites, and only the best go on to all of them.
+_SAMPLE = 2048
 
 
 class Maximum(NamedTuple):
@@ -25,11 +22,11 @@ class Maximum(NamedTuple):
     point: Point
     converged: bool
     # Whether the estimates rose with every enlargement of K, until the search gave up.
-    climbing: bool = False
+    unbounded: bool = False
 
 
 class _Round(NamedTuple):
-    """The best point under one K."""
+    """The best point under one range of N."""
 
     abundance: float
     value: float
@@ -37,128 +34,84 @@ class _Round(NamedTuple):
 
 @dataclass(frozen=True)
 class Search:
-    # The user's K. Sums may stop short of it where the rest is negligible, and never pass it.
-    ceiling: int | None = None
-    # Only these directions may be moved in from a start, as for a profile. They are orthonormal.
-    free: Square | None = None
+    # A direction in which the starts may not be left, as for a profile.
+    held: Vector | None = None
     watch: Callable[[Point], None] | None = None
 
-    def __call__(
-        self, objective: Objective, starts: Sequence[Vector], reached: Sequence[Summit] = ()
-    ) -> Maximum:
-        """`reached` holds the ends of the ascents from these starts, if they have been made."""
-        if (
-            len(starts) > 1
-            and not reached
-            and (sample := objective.sample(_SAMPLE)) is not objective
-        ):
-            summits = self._summits(sample, starts)
-            starts = [s.point.at for s in summits if s.point.value >= summits[0].point.value - 5]
+    def __call__(self, objective: Objective, starts: Sequence[Vector]) -> Maximum:
+        if len(starts) > 1 and (sample := objective.sample(_SAMPLE)) is not None:
+            maxima = self.local_maxima(sample, starts)
+            starts = [m.point.at for m in maxima if m.point.value >= maxima[0].point.value - 5]
         rounds: list[_Round] = []
         while True:
-            summits, reached = _ranked(reached) or self._summits(objective, starts), ()
-            best = Maximum(objective, *summits[0])
-            if best.point.doubtful or not math.isfinite(best.point.value):
-                better = _more_careful(objective, best.point)
-                if better is None:
-                    return best._replace(converged=False)
-            else:
-                rivals = [s.point for s in summits if s.point.value > best.point.value - 1]
-                rounds.append(_Round(_mean_abundance(best.point), best.point.value))
-                if _keeps_climbing(rounds, best.point) and self.ceiling is None:
-                    return best._replace(converged=False, climbing=True)
-                if (better := self._wider(objective, rivals)) is None:
-                    return best
+            maxima = self.local_maxima(objective, starts)
+            best = Maximum(objective, *maxima[0])
+            if not best.point.failed:
+                abundance = objective.ranges.frequencies @ best.point.check.mean
+                rounds.append(_Round(abundance, best.point.value))
+                if _keeps_rising(rounds, best.point) and objective.ranges.ceiling is None:
+                    return best._replace(converged=False, unbounded=True)
+            if (wider := _wider(objective, [m.point for m in maxima])) is None:
+                return best._replace(converged=best.converged and not best.point.failed)
             if math.isfinite(best.point.value):
-                starts = [s.point.at for s in summits if s is summits[0] or _is_suspect(s.point)]
-            objective = better
+                starts = [m.point.at for m in maxima if m is maxima[0] or _could_rise(m.point)]
+            objective = wider
 
-    def _summits(self, objective: Objective, starts: Sequence[Vector]) -> list[Summit]:
-        if self.free is not None:
-            return _ranked([self._restricted(objective, start, self.free) for start in starts])
+    def local_maxima(self, objective: Objective, starts: Sequence[Vector]) -> list[LocalMaximum]:
+        """The distinct maxima above these starts, highest first."""
 
-        def evaluate(requests: dict[int, Vector]) -> dict[int, Point]:
-            points = objective.at_each(list(requests.values()))
+        def evaluate(at: Vector) -> Point:
+            point = objective(at)
             if self.watch is not None:
-                for point in points:
-                    self.watch(point)
-            return dict(zip(requests, points, strict=True))
+                self.watch(point)
+            return point if self.held is None else _projected(point, self.held)
 
         # The first goes alone, so that the others can stop once they are on their way to it.
-        (first,) = run_together([climb_from_each(starts[:1])], evaluate)
-        others = run_together([climb_from_each([start], first) for start in starts[1:]], evaluate)
-        return _ranked([*first, *itertools.chain(*others)])
-
-    def _restricted(self, objective: Objective, start: Vector, free: Square) -> Summit:
-        def evaluate(shift: Vector) -> Point:
-            point = objective(start + free @ shift)
-            gradient, hessian = point.gradient @ free, free.T @ point.hessian @ free
-            return point._replace(at=shift, gradient=gradient, hessian=hessian)
-
-        (summit,) = run(climb_from_each([np.zeros(free.shape[1])]), evaluate)
-        return summit._replace(point=summit.point._replace(at=start + free @ summit.point.at))
-
-    def _wider(self, objective: Objective, rivals: list[Point]) -> Objective | None:
-        """A wider range of N, if the best point or a close rival needs one."""
-        likelihood, best = objective.likelihood, rivals[0]
-        if not isinstance(likelihood.engine, Dense) or self.ceiling == likelihood.engine.K:
-            return None
-        K = likelihood.engine.K
-        short = [point for point in rivals if _is_pressed(point)]
-        if short or tail_mass(best.occupancy) > NEGLIGIBLE:
-            K = enlarged(K, (short or rivals)[0].occupancy)
-            if self.ceiling is None and suits_windows(likelihood, K):
-                return wide.windowed(objective, best.at)
-            return objective.with_engine(Dense(min(K, self.ceiling or K)))
-        if likelihood.survey.gap_bits > 1 and not likelihood.structure.poisson_arrivals:
-            # N inside a gap has no posterior to look at, so the value itself is compared.
-            wider = objective.with_engine(Dense(min(bucket(1.25 * K), self.ceiling or 2 * K)))
-            return wider if wider(best.at).value > best.value + 100 * NEGLIGIBLE else None
-        return None
+        first = [m for start in starts[:1] if (m := maximise(evaluate, start))]
+        spread: Callable = map if objective.ranges.fills_every_core else map_in_threads
+        others = spread(lambda start: maximise(evaluate, start, first), starts[1:])
+        return _ranked([*first, *filter(None, others)])
 
 
-def _more_careful(objective: Objective, point: Point) -> Objective | None:
-    likelihood = objective.likelihood
-    if not isinstance(likelihood.engine, Dense):
-        return wide.widened(objective, point)
-    if objective.care == Care.LOGARITHMIC or is_static(likelihood.structure, likelihood.survey):
-        return None
-    structure = likelihood.structure
-    rates = structure.rates({name: p.offset for name, p in likelihood.predictors.items()})
-    by_site = any(len(part) > 1 for part in (*rates.values(), likelihood.survey.gaps))
-    scaled = objective.care == Care.SCALED and structure.poisson_arrivals and by_site
-    return replace(objective, care=Care.PLAIN if scaled else Care.LOGARITHMIC)
+def _projected(point: Point, held: Vector) -> Point:
+    """With no slope along a direction, and curvature there, so that Newton steps avoid it."""
+    along = np.outer(held, held) / (held @ held)
+    across = np.eye(len(held)) - along
+    hessian = across @ point.hessian @ across - along
+    return point._replace(gradient=across @ point.gradient, hessian=hessian)
 
 
-def _ranked(summits: Sequence[Summit]) -> list[Summit]:
-    """The distinct summits, highest first. Of two that are level, one that converged is kept."""
-    distinct: list[Summit] = []
-    for summit in sorted(summits, key=lambda summit: not summit.converged):
-        if not any(abs(summit.point.value - other.point.value) < 1e-6 for other in distinct):
-            distinct.append(summit)
-    return sorted(distinct, key=lambda summit: -summit.point.value)
+def _wider(objective: Objective, maxima: list[Point]) -> Objective | None:
+    """Better engines, if the best point or a close rival needs them."""
+    best = maxima[0]
+    rivals = [point for point in maxima if point.value > best.value - 1 and point.reaches_bound]
+    wider = objective.widened(best if best.failed or not rivals else rivals[0])
+    if wider is not None or best.failed or (other := objective.ranges.cross_check()) is None:
+        return wider
+    wider = objective.over(other)
+    return wider if wider(best.at).value > best.value + 100 * NEGLIGIBLE else None
 
 
-def _is_pressed(point: Point) -> bool:
-    return len(point.occupancy) > 0 and tail_mass(point.occupancy) > DISTORTING
+def _ranked(maxima: Sequence[LocalMaximum]) -> list[LocalMaximum]:
+    """Of two that are level, one that converged is kept."""
+    distinct: list[LocalMaximum] = []
+    for maximum in sorted(maxima, key=lambda maximum: not maximum.converged):
+        if not any(abs(maximum.point.value - other.point.value) < 1e-6 for other in distinct):
+            distinct.append(maximum)
+    return sorted(distinct, key=lambda maximum: -maximum.point.value)
 
 
-def _is_suspect(point: Point) -> bool:
-    """Whether a better computation could raise this point above the best."""
-    return math.isfinite(point.value) and (point.doubtful or _is_pressed(point))
+def _could_rise(point: Point) -> bool:
+    """Whether a better engine could raise this point above the best."""
+    return math.isfinite(point.value) and (point.failed or point.reaches_bound)
 
 
-def _mean_abundance(point: Point) -> float:
-    mass = point.occupancy
-    return float(mass @ np.arange(len(mass)) / mass.sum()) if len(mass) else math.nan
-
-
-def _keeps_climbing(rounds: list[_Round], point: Point) -> bool:
+def _keeps_rising(rounds: list[_Round], point: Point) -> bool:
     """Whether abundance grows with K while the likelihood levels off.
 
     On such a ridge the likelihood falls short of its limit by c/N, so doubling K halves the gain.
     """
-    if len(rounds) < 3 or not _is_pressed(point):
+    if len(rounds) < 3 or not point.reaches_bound:
         return False
     abundance, value = np.array(rounds).T
     grew, gains = abundance[1:] > 1.4 * abundance[:-1], np.diff(value)

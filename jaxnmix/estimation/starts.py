@@ -5,90 +5,77 @@ from typing import Any
 import numpy as np
 from jaxtyping import Float
 
-from jaxnmix.core.dense import is_static
-from jaxnmix.core.dynamics import EQUILIBRIUM
-from jaxnmix.core.multinomial import Multinomial
-from jaxnmix.core.parameters import Parameter
-from jaxnmix.core.protocols import Presence
+from jaxnmix.core.compiling import array_module
+from jaxnmix.core.parameters import Parameter, Starts
 from jaxnmix.estimation.coordinates import projected
-from jaxnmix.model.guards import array_module
-from jaxnmix.model.likelihood import Likelihood
+from jaxnmix.model.likelihood import Likelihood, shapes_of
 
 # Pairs of detection and survival. Rival maxima trade these two against abundance and gains.
 _OPEN = ((0.5, 0.7), (0.7, 0.25), (0.25, 0.5), (0.35, 0.92))
 _CLOSED = ((0.5, 0.7), (0.2, 0.7))
-_OTHERS = {"alpha": 2.0, "psi": 0.2, "gain_alpha": 2.0, "phi": 0.7, "sigma": 1.0, "exponent": 0.8}
 
 
 def default_starts(whitened: Likelihood) -> list[Float[np.ndarray, " coordinates"]]:
     """Several points in the optimiser's coordinates, each of which matches the mean count."""
-    xp = array_module(whitened)
-    guesses = _CLOSED if is_static(whitened.structure, whitened.survey) else _OPEN
+    xp, structure = array_module(whitened), whitened.structure
+    parameters = [p for p in structure.parameters if p.name in whitened.bases]
     first, usual = _site_means(whitened, xp)
-    return [_start(whitened, first, usual, p, omega, xp) for p, omega in guesses]
+    fixed = _fixed_values(whitened, xp)
+    starts = []
+    for detection, survival in _CLOSED if structure.is_static(whitened.survey) else _OPEN:
+        natural = _natural_start(whitened, first, usual, detection, survival, fixed)
+        parts = [_coordinates(whitened, p, natural.get(p.name), xp) for p in parameters]
+        starts.append(xp.concatenate(parts))
+    return starts
 
 
 def _site_means(likelihood: Likelihood, xp: Any) -> tuple[Any, Any]:
     """Each site's count in its first surveyed period, and in an average one. Neither is 0."""
-    y, protocol = likelihood.survey.y, likelihood.structure.protocol
-    recorded = ~xp.isnan(y)
-    surveyed = recorded.any(-1)
-    counts = xp.where(recorded, y, 0).sum(-1)
-    if not isinstance(protocol, Multinomial):
-        counts = counts / xp.maximum(recorded.sum(-1), 1)
-    overall = (counts.sum() + 0.5) / (surveyed.sum() + 1)
-    if isinstance(protocol, Presence):
-        counts = counts * -xp.log1p(-overall) / overall
-    prior = xp.minimum(overall, 1) / 2
+    y, structure = likelihood.survey.y, likelihood.structure
+    surveyed, counts = (~xp.isnan(y)).any(-1), structure.protocol.abundance_index(y)  # type: ignore[arg-type]
+    prior = xp.minimum((counts.sum() + 0.5) / (surveyed.sum() + 1), 1) / 2
     usual = (counts.sum(1) + prior) / (surveyed.sum(1) + 0.5)
-    first = (counts * (surveyed & (xp.cumsum(surveyed, 1) == 1))).sum(1)
-    if likelihood.structure.dynamics.closed or likelihood.structure.dynamics.uses_lam:
+    if structure.dynamics.closed or structure.dynamics.uses_lam:
         return usual, usual
+    first = (counts * (surveyed & (xp.cumsum(surveyed, 1) == 1))).sum(1)
     return (first + xp.minimum(usual, 2)) / (1 + xp.minimum(usual, 2) / usual), usual
 
 
-def _start(likelihood: Likelihood, first: Any, usual: Any, p: float, omega: float, xp: Any) -> Any:
-    structure = likelihood.structure
-    parameters = {parameter.name: parameter for parameter in structure.parameters}
-
-    def guess(name: str, otherwise: float) -> Any:
-        """A fixed probability stands in for the guess."""
-        if name not in parameters or name in likelihood.bases or parameters[name].link != "logit":
-            return otherwise
-        return 1 / (1 + xp.exp(-xp.clip(likelihood.predictors[name].offset.mean(), -4, 4)))
-
-    seen = guess("p", p)
-    if isinstance(structure.protocol, Multinomial):
-        occasions = structure.protocol.occasions(likelihood.survey.y.shape[2]) or 2
-        seen = 1 - (1 - seen) ** occasions
-    seen = seen * (guess("phi", _OTHERS["phi"]) if structure.availability else 1)
-    lost = 1 - guess("omega", omega) if structure.dynamics.survives else 1.0
-    abundance = (usual / seen)[:, None]
-    targets = _OTHERS | {
-        "p": p,
-        "omega": omega,
-        "lam": first / seen,
-        "iota": 0.1 * lost * abundance,
+def _fixed_values(likelihood: Likelihood, xp: Any) -> Starts:
+    """On the natural scale, with probabilities kept away from 0 and 1."""
+    inverse_links = {
+        "logit": lambda value: 1 / (1 + xp.exp(-xp.clip(value, -4, 4))),
+        "log": xp.exp,
+        "identity": xp.asarray,
     }
-    if EQUILIBRIUM in structure.parameters:
-        targets |= {"gamma": 1 - omega, "omega": abundance}
-    elif structure.dynamics.parents == "none":
-        targets["gamma"] = lost * abundance
-    else:
-        targets["gamma"] = lost * (0.9 if structure.immigration else 1.0)
-        targets["gamma"] /= omega if structure.dynamics.parents == "survivors" else 1.0
-        targets["gamma"] *= abundance.mean() ** 0.2 if "exponent" in parameters else 1.0
-    parts = [
-        _coordinates(likelihood, parameters[name], targets.get(name), xp)
-        for name in likelihood.sizes
-    ]
-    return xp.concatenate(parts)
+    return {
+        p.name: inverse_links[p.link](likelihood.predictors[p.name].offset.mean())
+        for p in likelihood.structure.parameters
+        if p.name not in likelihood.bases
+    }
+
+
+def _natural_start(
+    likelihood: Likelihood, first: Any, usual: Any, detection: float, survival: float, fixed: Starts
+) -> Starts:
+    """Each part of the model gives its own parameters' values."""
+    structure, offsets, survey = shapes_of(likelihood)
+    y: Any = survey.y
+    protocol, dynamics, cells = structure.protocol, structure.dynamics, y.shape[2]
+    own = protocol.starts(y, protocol.occasions_in(offsets, cells), detection, fixed)
+    starts = {p.name: p.start for p in structure.parameters if p.start is not None}
+    starts |= {**own, **fixed}
+    seen = protocol.overall_detection(starts, cells) * starts.get("phi", 1.0)
+    survival = fixed.get("omega", survival) if dynamics.survives else survival
+    rates = dynamics.starts(survival, (usual / seen)[:, None], structure.immigration)
+    return {**starts, **rates, "lam": first / seen}
 
 
 def _coordinates(likelihood: Likelihood, parameter: Parameter, natural: Any, xp: Any) -> Any:
+    """The least-squares fit of one parameter's predictor to these natural values."""
     predictor = likelihood.predictors[parameter.name]
     if natural is None or parameter.link == "identity":
-        return projected(predictor, natural or 0.0)
+        return projected(predictor, 0.0 if natural is None else natural)
     if parameter.link == "logit":
         return projected(predictor, xp.log(natural / (1 - natural)))
     natural = xp.asarray(natural)

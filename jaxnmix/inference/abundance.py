@@ -10,7 +10,7 @@ from jaxtyping import Bool, Float
 from jaxnmix.data.labels import listing
 from jaxnmix.errors import DataWarning, InputError, warn
 from jaxnmix.estimation.estimate import Estimate
-from jaxnmix.inference.marginals import ByPeriod, Marginals, Slopes
+from jaxnmix.inference.marginals import ByPeriod, Jacobian, Marginals
 from jaxnmix.inference.tables import Numbers, crossed, tail_of, wald
 from jaxnmix.model.options import choose
 from jaxnmix.model.problem import Problem
@@ -42,34 +42,38 @@ class Quantity:
 
     def delta(self, estimate: Estimate) -> tuple[Numbers, Numbers]:
         """The values at an estimate, and their standard errors."""
-        chunks = Marginals(self.problem).slopes(estimate.coefficients)
+        chunks = Marginals(self.problem).jacobian(estimate.coefficients)
         included, errors = self._included(), estimate.covariance.standard_errors
         if self.by == "site":
-            parts = (self._of(*_masked(*pair, included[rows])) for rows, pair in chunks)
-            values, se = zip(*((value, errors(slopes)) for value, slopes in parts), strict=True)
+            parts = (self._of(*_masked(m, d, included[rows])) for rows, (m, d) in chunks)
+            values, se = zip(*((value, errors(jacobian)) for value, jacobian in parts), strict=True)
             return np.concatenate(values), np.concatenate(se)
-        sums = [_summed(*pair, included[rows]) for rows, pair in chunks]
+        sums = [_summed(m, d, included[rows]) for rows, (m, d) in chunks]
         totals: Any = (np.sum(part, 0) for part in zip(*sums, strict=True))
-        value, slopes = self._of(*_masked(*totals, included.any(0)))  # type: ignore[call-arg]
-        return value, errors(slopes)
+        value, jacobian = self._of(*_masked(*totals, included.any(0)))  # type: ignore[call-arg]
+        return value, errors(jacobian)
 
     def at_each(self, coefficients: Float[np.ndarray, "replicates coefficients"]) -> Numbers:
         """The values at each of several sets of coefficients, as rows."""
         marginals, included = Marginals(self.problem), self._included()
-        no_slopes, rows = np.zeros((*included.shape, 0)), []
+        no_jacobian, rows = np.zeros((*included.shape, 0)), []
         known = included if self.by == "site" else included.any(0)
         for at in coefficients:
-            pair = marginals.mean(at), no_slopes
+            pair = marginals.mean(at), no_jacobian
             pair = pair if self.by == "site" else _summed(*pair, included)
             rows.append(self._of(*_masked(*pair, np.asarray(known)))[0].ravel())
         return np.array(rows)
 
-    def _of(self, mean: Numbers, slopes: Numbers) -> tuple[Numbers, Numbers]:
-        """From means with the periods last, and their slopes with the coefficients after that."""
+    def _of(self, mean: Numbers, jacobian: Numbers) -> tuple[Numbers, Numbers]:
+        """From means with the periods last, and their Jacobian with the coefficients after that."""
         if not self.is_trend:
-            return (mean.sum()[None], slopes.sum(0)[None]) if self.by == "study" else (mean, slopes)
+            return (
+                (mean.sum()[None], jacobian.sum(0)[None])
+                if self.by == "study"
+                else (mean, jacobian)
+            )
         with np.errstate(divide="ignore", invalid="ignore"):
-            relative = slopes / mean[..., None]
+            relative = jacobian / mean[..., None]
             if self.by == "study":
                 times = self.problem.counts.times
                 powers = np.array([1, 1 / np.mean(times[:, -1] - times[:, 0])])
@@ -97,12 +101,12 @@ class Quantity:
         return defined & whole[:, None]
 
 
-def _masked(mean: Numbers, slopes: Numbers, known: np.ndarray) -> tuple[Numbers, Numbers]:
-    return np.where(known, mean, np.nan), np.where(known[..., None], slopes, np.nan)
+def _masked(mean: Numbers, jacobian: Numbers, known: np.ndarray) -> tuple[Numbers, Numbers]:
+    return np.where(known, mean, np.nan), np.where(known[..., None], jacobian, np.nan)
 
 
-def _summed(mean: ByPeriod, slopes: Slopes, included: np.ndarray) -> tuple[Numbers, Numbers]:
-    return mean.sum(0, where=included), slopes.sum(0, where=included[..., None])
+def _summed(mean: ByPeriod, jacobian: Jacobian, included: np.ndarray) -> tuple[Numbers, Numbers]:
+    return mean.sum(0, where=included), jacobian.sum(0, where=included[..., None])
 
 
 def abundance_table(estimate: Estimate, is_trend: bool, by: str, level: float) -> pd.DataFrame:

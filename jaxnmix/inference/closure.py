@@ -15,7 +15,7 @@ from jaxnmix.errors import ApproximationWarning, BoundaryWarning, InputError, wa
 from jaxnmix.estimation.estimate import Estimate, estimate
 from jaxnmix.estimation.refits import refit
 from jaxnmix.inference.nesting import Nesting, nesting
-from jaxnmix.inference.ratios import caveats, null_law, ratio_statistic
+from jaxnmix.inference.ratios import caveats, null_distribution, ratio_statistic
 from jaxnmix.inference.resampling import monte_carlo_pvalue, replicates_of, watched
 from jaxnmix.model.likelihood import join
 from jaxnmix.model.model import Model, specification
@@ -113,7 +113,7 @@ def closure(
 ) -> Closure:
     statistic = ratio_statistic(closed, found)
     nested = nesting(closed.problem, found.problem)
-    null, notes = null_law(found, nested), caveats(closed, found, statistic)
+    null, notes = null_distribution(found, nested), caveats(closed, found, statistic)
     delta = null.weights.get(2, 0.0) if null.weights and len(nested.boundary) < 3 else math.nan
     if simulate is None:
         if not null.weights:
@@ -135,7 +135,9 @@ def _simulated_statistics(
         found, coefficients=join(found.likelihood, _beside(closed, found.problem, _NEAR))
     )
     first, second = itertools.tee(replicates_of(closed, "parametric", n, seed))
-    pairs = zip(refit(closed, first), refit(near, second, thorough=True), strict=True)
+    pairs = zip(
+        refit(closed, first, int(n)), refit(near, second, int(n), thorough=True), strict=True
+    )
     statistics = watched(itertools.starmap(_statistic, pairs), int(n), progress)
     return np.array([math.nan if value is None else value for value in statistics])
 

@@ -13,10 +13,10 @@ from jaxtyping import Array, Float
 from jaxnmix.core.parameters import Link
 from jaxnmix.errors import InputError, suggest
 from jaxnmix.estimation.estimate import Estimate
-from jaxnmix.estimation.objective import Vector
 from jaxnmix.inference.profiles import Profile
 from jaxnmix.inference.tables import Numbers, coefficient_index, from_link, inverse_link, wald
 from jaxnmix.model.likelihood import split
+from jaxnmix.model.local import Vector
 from jaxnmix.model.options import choose
 from jaxnmix.model.problem import Problem
 from jaxnmix.progress import Progress

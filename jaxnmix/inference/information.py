@@ -3,17 +3,14 @@
 import math
 from dataclasses import replace
 
-import jax
 import numpy as np
 
-from jaxnmix.estimation import coordinates
 from jaxnmix.estimation.estimate import Estimate
-from jaxnmix.estimation.objective import Objective, Square
-from jaxnmix.estimation.programs import Care
+from jaxnmix.estimation.objective import Objective
 from jaxnmix.estimation.refits import position
 from jaxnmix.inference.tables import inverse_link
-from jaxnmix.model.likelihood import split
-from jaxnmix.model.predictors import Predictor
+from jaxnmix.model.local import Square
+from jaxnmix.model.predictors import Basis, Predictor
 
 _RATES = ("gamma", "omega")
 # This near an end of its range, a rate is put exactly on it, where its derivatives stay accurate.
@@ -31,11 +28,11 @@ def closure_weight(estimate: Estimate) -> float | None:
 
 def dynamics_information(estimate: Estimate) -> Square:
     """About (γ, 1 − ω), which both point into the alternative, with the rest profiled out."""
-    white = coordinates.whitened(estimate.likelihood)
-    places = split(white, np.arange(estimate.rank))
-    own, at = np.concatenate([places[name] for name in _RATES]), position(estimate)
-    links = {parameter.name: parameter.link for parameter in white.structure.parameters}
-    predictors = dict(white.predictors)
+    likelihood, at = estimate.likelihood, position(estimate)
+    ranks = np.cumsum([likelihood.bases[name].effective.shape[1] for name in likelihood.sizes])
+    own = np.array([ranks[list(likelihood.sizes).index(name)] - 1 for name in _RATES])
+    links = {parameter.name: parameter.link for parameter in likelihood.structure.parameters}
+    predictors, bases = dict(likelihood.predictors), dict(likelihood.bases)
     for name, place in zip(_RATES, own, strict=True):
         if estimate.values[name].size > 1:
             # An offset makes the rate differ between sites, so it has no one natural value.
@@ -43,21 +40,21 @@ def dynamics_information(estimate: Estimate) -> Square:
         rate = inverse_link(links[name], estimate.values[name])[0].item()
         at[place] = 0 if rate < _EDGE else 1 if name == "omega" and rate > 1 - _EDGE else rate
         predictors[name] = Predictor(np.ones((1, 1, 1)), np.zeros((1, 1)), predictors[name].used)  # type: ignore[arg-type]
-    structure = replace(white.structure, natural=frozenset(_RATES))
-    natural = replace(white, predictors=predictors, structure=structure)
-    # Scaled matrices cannot hold a rate of exactly 0.
-    for care in (Care.PLAIN, Care.LOGARITHMIC):
-        with jax.enable_x64(True):
-            point = Objective(natural, np.ones(len(white.survey.y)), care=care).distinct()(at)
-        if math.isfinite(point.value) and not point.doubtful:
+        bases[name] = Basis.of(predictors[name])
+    structure = replace(likelihood.structure, natural=frozenset(_RATES))
+    natural = replace(likelihood, predictors=predictors, bases=bases, structure=structure)
+    objective: Objective | None = Objective.of(natural)
+    while objective is not None:
+        if not (point := objective(at)).failed:
             return _profiled(-point.hessian, own) * np.array([[1, -1], [-1, 1]])
+        objective = objective.widened(point)
     return np.full((2, 2), np.nan)
 
 
 def _profiled(information: Square, own: np.ndarray) -> Square:
     """The Schur complement. A flat direction, such as a size at infinity, stays where it is."""
     rest = np.setdiff1d(np.arange(len(information)), own)
-    bend, axes = np.linalg.eigh(information[np.ix_(rest, rest)])
-    firm = bend > _FLAT
-    cross = information[np.ix_(own, rest)] @ axes[:, firm]
-    return information[np.ix_(own, own)] - cross / bend[firm] @ cross.T
+    values, vectors = np.linalg.eigh(information[np.ix_(rest, rest)])
+    curved = values > _FLAT
+    cross = information[np.ix_(own, rest)] @ vectors[:, curved]
+    return information[np.ix_(own, own)] - cross / values[curved] @ cross.T

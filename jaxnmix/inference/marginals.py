@@ -1,25 +1,30 @@
-"""The law of N in each period before any count is seen: what the model expects."""
+"""The distribution of N in each period before any count is seen: what the model expects."""
 
-from collections.abc import Iterator
+import functools
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, Int
 
-from jaxnmix.core import dense
-from jaxnmix.core.kernels import choose_kernel, hoisted
+from jaxnmix.core.dense import Dense
+from jaxnmix.core.dense.forward import Chain, marginal_distributions
+from jaxnmix.core.engines import NEGLIGIBLE
+from jaxnmix.core.mixtures import GAMMA_NODES
+from jaxnmix.core.moments import marginal_mean, marginal_moments
 from jaxnmix.core.parameters import Values
 from jaxnmix.core.structure import Structure, Survey
-from jaxnmix.errors import ApproximationWarning, warn
-from jaxnmix.estimation.objective import Vector
-from jaxnmix.inference.moments import GAMMA_NODES, linear_means, moments
-from jaxnmix.inference.sitewise import Sitewise, followed
+from jaxnmix.errors import ApproximationWarning, InputError, warn
+from jaxnmix.model.likelihood import shapes_of
+from jaxnmix.model.local import Vector
 from jaxnmix.model.problem import Problem
-from jaxnmix.model.ranges import NEGLIGIBLE, bucket
+from jaxnmix.model.sitewise import Sitewise
 
 ByPeriod = Float[np.ndarray, "sites periods"]
-Slopes = Float[np.ndarray, "sites periods coefficients"]
+Jacobian = Float[np.ndarray, "sites periods coefficients"]
+Chunks = Iterator[tuple[Int[np.ndarray, " sites"], Any]]
 
 # The largest K, where N never steps, where sites share one cheap matrix, and elsewhere.
 _STATIC_K, _SHARED_K, _OWN_K = 16383, 2047, 767
@@ -28,32 +33,34 @@ _TOLERABLE = 1e-6
 
 
 class Marginals:
-    """One problem's expectations, at any coefficients. Mask the results with `Problem.defined`."""
+    """One problem's expectations, at any coefficients. Mask the results with `Problem.defined`.
+
+    No count confines N here, so it has a range of its own, which the mass that it loses widens.
+    """
 
     def __init__(self, problem: Problem) -> None:
-        self._likelihood = likelihood = followed(problem)
-        structure, survey = likelihood.structure, likelihood.survey
+        self._likelihood = likelihood = problem.followed
+        structure, values, survey = shapes_of(likelihood)
         self._defined, self._periods = problem.defined, survey.y.shape[1]
-        self._static = dense.is_static(structure, survey)
+        self._static = structure.is_static(survey)
         self._linear = self._static or structure.dynamics.linear
         self._work = self._periods * (1 if self._linear else GAMMA_NODES)
-        rates = structure.rates({name: p.offset for name, p in likelihood.predictors.items()})
-        timing = [survey.gaps] if structure.poisson_arrivals else []
-        self._own_matrices = any(len(part) > 1 for part in (*rates.values(), *timing))
-        costly = self._own_matrices or (structure.dynamics.survives and not timing)
+        self._own_matrices = structure.steps_differ_by_site(values, survey)
+        convolves = structure.dynamics.survives and not structure.poisson_arrivals
+        costly = self._own_matrices or convolves
         self._limit = _STATIC_K if self._static else _OWN_K if costly else _SHARED_K
         self._K, self._warned = 0, False
-        self._means = Sitewise(linear_means, likelihood, self._work)
-        self._moments = Sitewise(moments, likelihood, self._work)
+        self._sitewise = functools.cache(self._new_sitewise)
 
     def mean(self, at: Vector) -> ByPeriod:
-        return self._means(at) if self._linear else self.mean_and_variance(at)[0]
+        return self._sitewise(marginal_mean)(at) if self._linear else self.moments(at)[0]
 
-    def mean_and_variance(self, at: Vector) -> tuple[ByPeriod, ByPeriod]:
+    def moments(self, at: Vector) -> tuple[ByPeriod, ByPeriod]:
+        """The mean and the variance."""
         if not self._linear and (summed := self._summed(at)) is not None:
             return summed
-        mean, variance, doubt = self._moments(at)
-        if not (self._linear or self._warned or doubt[self._defined].max() < 1e-4):
+        mean, variance, error = self._sitewise(marginal_moments)(at)
+        if not (self._linear or self._warned or error[self._defined].max() < 1e-4):
             self._warned = True
             warn(
                 ApproximationWarning(
@@ -64,73 +71,83 @@ class Marginals:
             )
         return mean, variance
 
-    def slopes(self, at: Vector) -> Iterator[tuple[slice, tuple[ByPeriod, Slopes]]]:
+    def jacobian(self, at: Vector) -> Chunks:
         """The mean and its Jacobian, by chunks of sites."""
-        if self._linear:
-            return Sitewise(linear_means, self._likelihood, self._work, slopes=True).chunks(at)
-        if self._summed(at) is not None:
-            work = self._range_work(self._K)
-            return Sitewise(_summed_mean, self._likelihood, work, self._K, slopes=True).chunks(at)
-        self.mean_and_variance(at)
-        return Sitewise(_approximate_mean, self._likelihood, self._work, slopes=True).chunks(at)
+        if not self._linear and self._summed(at) is not None:
+            return self._sitewise(_summed_mean, self._K, jacobian=True).chunks(at)
+        if not self._linear:
+            self.moments(at)
+        return self._sitewise(marginal_mean, jacobian=True).chunks(at)
 
-    def distributions(self, at: Vector) -> Iterator[tuple[slice, np.ndarray]] | None:
+    def distributions(self, at: Vector) -> Chunks | None:
         """P(N) over 0…K by chunks of sites, or None if no such range can hold it."""
-        return None if self._summed(at) is None else self._masses(self._K).chunks(at)
+        return None if self._summed(at) is None else self._sitewise(_mass, self._K).chunks(at)
 
     def _summed(self, at: Vector) -> tuple[ByPeriod, ByPeriod] | None:
         """The mean and variance over a range that is enlarged until it loses nothing."""
         if not self._K and not self._choose_range(at):
             return None
         while True:
-            n = np.arange(self._K + 1.0)
-            powers = np.stack([n**0, n, n**2], -1)
-            sums = np.concatenate([mass @ powers for _, mass in self._masses(self._K).chunks(at)])
+            powers = np.arange(self._K + 1.0)[:, None] ** np.arange(3)
+            chunks = self._sitewise(_mass, self._K).chunks(at)
+            sums = np.concatenate([mass @ powers for _, mass in chunks])
             lost = 1 - sums[self._defined, 0].min(initial=1)
             if lost < (_TOLERABLE if self._limit == self._K else NEGLIGIBLE):
                 return sums[..., 1], np.maximum(sums[..., 2] - sums[..., 1] ** 2, 0)
             if self._limit == self._K:
                 return None
-            self._K = min(bucket(2 * self._K), self._limit)
+            self._K = Dense.reaching(2 * self._K, self._limit).K
 
     def _choose_range(self, at: Vector) -> bool:
-        mean, variance, _ = (part[self._defined] for part in self._moments(at))
+        mean, variance, _ = (part[self._defined] for part in self._sitewise(marginal_moments)(at))
         if not (mean + 4 * np.sqrt(variance)).max(initial=0) < self._limit:
             return False
-        reach = mean + 6 * np.sqrt(variance) + 15 * variance / (mean + 0.1)
-        self._K = min(bucket(reach.max(initial=0)), self._limit)
+        highest = mean + 6 * np.sqrt(variance) + 15 * variance / (mean + 0.1)
+        self._K = Dense.reaching(highest.max(initial=0), self._limit).K
         return True
 
-    def _masses(self, K: int) -> Sitewise:
-        return Sitewise(_mass, self._likelihood, self._range_work(K), K)
+    def _new_sitewise(
+        self, function: Callable[..., Any], *K: int, jacobian: bool = False
+    ) -> Sitewise:
+        work, states = self._work, sum(K) + 1
+        if K:
+            matrices = self._own_matrices * 4 * self._likelihood.survey.gap_bits * states**2
+            work = states * self._periods + (0 if self._static else matrices)
+        return Sitewise(function, self._likelihood, work, *K, jacobian=jacobian)
 
-    def _range_work(self, K: int) -> int:
-        matrices = self._own_matrices * 4 * self._likelihood.survey.gap_bits * (K + 1) ** 2
-        return (K + 1) * self._periods + (0 if self._static else matrices)
+
+@dataclass(frozen=True)
+class MarginalAt:
+    """The same at one set of coefficients, as a protocol asks for it."""
+
+    marginals: Marginals
+    at: Vector
+
+    def mean(self) -> ByPeriod:
+        return self.marginals.mean(self.at)
+
+    def variance(self) -> ByPeriod:
+        return self.marginals.moments(self.at)[1]
+
+    def expectation(self, function: Callable[..., np.ndarray], *cells: np.ndarray) -> np.ndarray:
+        if (chunks := self.marginals.distributions(self.at)) is None:
+            raise InputError(
+                "Abundance is too large for the chance of presence to be computed. Presence data "
+                "cannot measure such numbers, so check the fit's warnings."
+            )
+        result = np.zeros(cells[0].shape)
+        for sites, mass in chunks:
+            # Far tails add nothing, and are most of the range.
+            site, period, n = np.argwhere(mass > 1e-18).T
+            for cell in range(result.shape[-1]):
+                terms = function(n, *(part[sites[site], period, cell] for part in cells))
+                np.add.at(result[..., cell], (sites[site], period), mass[site, period, n] * terms)
+        return np.where(np.isnan(sum(cells)), np.nan, result)
 
 
-def _mass(
-    structure: Structure, values: Values, survey: Survey, K: int
-) -> Float[Array, "sites periods states"]:
-    chain = dense.chain_of(structure, K, (values, survey, None))
-    first = chain.initial().value
-    if dense.is_static(structure, survey):
-        return jnp.repeat(first[:, None], survey.y.shape[1], 1)
-    kernel = choose_kernel(structure, values, survey, chain.states, scaling=False)
-    build = hoisted(kernel.build, kernel.inputs)
-
-    def period(mass: Array, now: tuple[Array, ...]) -> tuple[Array, Array]:
-        rates, gaps, moves = now
-        mass = jnp.where(moves[:, None], kernel.push(build(rates), gaps, mass), mass)
-        return mass, mass
-
-    masses = lax.scan(period, first, chain.scanned(kernel.inputs, survey.gaps, survey.moves))[1]
-    return jnp.swapaxes(masses, 0, 1)
+def _mass(structure: Structure, values: Values, survey: Survey, K: int) -> Array:
+    return marginal_distributions(Chain(structure, values, survey, K))
 
 
 def _summed_mean(structure: Structure, values: Values, survey: Survey, K: int) -> Array:
     return (_mass(structure, values, survey, K) * jnp.arange(K + 1)).sum(-1)
-
-
-def _approximate_mean(structure: Structure, values: Values, survey: Survey) -> Array:
-    return moments(structure, values, survey)[0]

@@ -1,11 +1,10 @@
 """Whether one model is a special case of another, and where in its range that case lies."""
 
 from collections.abc import Iterator, Mapping
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxnmix.core.capture import Capture
 from jaxnmix.core.dynamics import EQUILIBRIUM
 from jaxnmix.core.parameters import Parameter
 from jaxnmix.errors import InputError
@@ -13,25 +12,6 @@ from jaxnmix.estimation.estimate import Estimate
 from jaxnmix.inference.tables import inverse_link
 from jaxnmix.model.predictors import Predictor
 from jaxnmix.model.problem import Problem
-
-_CLOSED = {"gamma": 0.0, "omega": 1.0}
-# The values at which the second dynamics turn into the first.
-_SPECIAL_CASES: dict[tuple[str, str], Mapping[str, float]] = {
-    **{("closed", name): _CLOSED for name in ("constant", "autoreg", "survivor", "power")},
-    ("closed", "notrend"): {"omega": 1.0},
-    ("autoreg", "power"): {"exponent": 1.0},
-    ("trend", "autoreg"): {"omega": 0.0},
-    ("trend", "power"): {"omega": 0.0, "exponent": 1.0},
-    ("reshuffle", "notrend"): {"omega": 0.0},
-    ("reshuffle", "constant"): {"omega": 0.0},
-    ("notrend", "constant"): {},
-}
-# The values at which an optional parameter has no effect.
-_ABSENT = {
-    **dict.fromkeys(("alpha", "gain_alpha"), np.inf),
-    **dict.fromkeys(("psi", "iota", "sigma", "behavior"), 0.0),
-    "phi": 1.0,
-}
 
 
 class Nesting(NamedTuple):
@@ -102,19 +82,19 @@ def _idle(large: Problem, held: Mapping[str, float]) -> list[str]:
 def _held(small: Problem, large: Problem) -> dict[str, float]:
     """The natural-scale values at which the smaller model holds the larger's parameters."""
     one, other = small.structure, large.structure
-    pair = one.dynamics.name, other.dynamics.name
-    if pair[0] != pair[1] and pair not in _SPECIAL_CASES:
-        raise _not_nested(f"{pair[0]} dynamics are not a special case of {pair[1]} dynamics")
-    captures = type(one.protocol) is type(other.protocol) is Capture
-    if one.protocol != other.protocol and not captures:
+    first, second = one.dynamics.name, other.dynamics.name
+    if first != second and first not in other.dynamics.special_cases:
+        raise _not_nested(f"{first} dynamics are not a special case of {second} dynamics")
+    if not other.protocol.contains(one.protocol):
         raise _not_nested("their protocols differ")
     if not one.dynamics.closed and not np.array_equal(small.counts.times, large.counts.times):
         raise _not_nested("their times differ")
     inner, outer = small.likelihood.predictors, large.likelihood.predictors
     if lacking := [name for name in inner if name not in outer]:
         raise _not_nested(f"the second has no {lacking[0]}")
-    absent = {name: value for name, value in _ABSENT.items() if name in outer and name not in inner}
-    return absent | dict(_SPECIAL_CASES.get(pair, {})) | _fixed(small)
+    optional = [p for p in other.parameters if p.name not in inner and p.neutral is not None]
+    absent: Any = {parameter.name: parameter.neutral for parameter in optional}
+    return absent | dict(other.dynamics.special_cases.get(first, {})) | _fixed(small)
 
 
 def _fixed(problem: Problem) -> dict[str, float]:

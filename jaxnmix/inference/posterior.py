@@ -1,35 +1,25 @@
 """Each site's abundance given all of its counts, with the parameters held at their estimates."""
 
-from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 import pandas as pd
-from jaxtyping import Array, Float
+from jaxtyping import Float
 
-from jaxnmix.core import dense
-from jaxnmix.core.engines import Dense, Engine, Posterior
-from jaxnmix.core.forward import plain_pass
+from jaxnmix.core.engines import DISTORTING, Engine, RangeCheck
 from jaxnmix.core.parameters import Values
 from jaxnmix.core.structure import Structure, Survey
 from jaxnmix.data.arrays import whole_option
 from jaxnmix.errors import InputError, TruncationWarning, suggest, warn
 from jaxnmix.estimation.estimate import Estimate
-from jaxnmix.estimation.objective import Vector
 from jaxnmix.inference.nodes import summaries, whole_numbers
-from jaxnmix.inference.paths import draw_paths
 from jaxnmix.inference.simulation import generator
-from jaxnmix.inference.sitewise import Sitewise, followed
 from jaxnmix.inference.tables import crossed, level_axes, tail_of
-from jaxnmix.model import ranges
-from jaxnmix.model.likelihood import Likelihood
+from jaxnmix.model.ranges import Ranges, check_memory, first_engine
 
 _COLUMNS = ["estimate", "se", "lower", "upper", "mode"]
-# Mass beyond the user's K at which a posterior is visibly cut short.
-_DISTORTING = 1e-4
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -37,8 +27,8 @@ class SiteAbundance:
     """The posterior of N at every site in every period, counted or not."""
 
     _estimate: Estimate
-    # The exact model, with an engine that holds every period's posterior.
-    _likelihood: Likelihood
+    # The exact model, with engines that hold every period's posterior.
+    _ranges: Ranges
     _summaries: Float[np.ndarray, "sites periods 5"]
 
     @property
@@ -58,14 +48,20 @@ class SiteAbundance:
                 f"Abundance at site {site!r} in period {period!r} is unknown, since a covariate "
                 "that it depends on is missing. Fill that in, and fit again."
             )
-        rows, *pair = next(_posteriors(self._likelihood, self._estimate.coefficients, i))
-        n, mass = whole_numbers(*(part[i - rows.start, t] for part in pair))
+        one_site = self._ranges.only(np.arange(len(counts.sites)) == i)
+        _, nodes, posterior, _ = next(one_site.posteriors(self._estimate.coefficients))
+        n, mass = whole_numbers(nodes[0, t], posterior[0, t])
         return pd.Series(mass, pd.Index(n.astype(np.int64), name="N"), name="probability")
 
     def draws(self, n: int, *, seed: int) -> Float[np.ndarray, "n sites periods"]:
         """Joint draws of each site's path, so that sums and changes get the right spread."""
         rng, count = generator(seed, "paths"), whole_option(n, "n")
-        paths = draw_paths(self._likelihood, self._estimate.coefficients, rng, count)
+        paths = np.empty((count, *self._summaries.shape[:2]))
+        for engine, group in self._ranges.groups.items():
+            filters = self._ranges.sitewise(_forward_filter, engine, group)
+            for sites, filtered in filters.chunks(self._estimate.coefficients):
+                with jax.enable_x64(True):
+                    paths[:, sites] = engine.sample_backward(rng, filtered, count)
         paths[:, np.isnan(self._summaries[..., 0])] = np.nan
         return paths
 
@@ -80,80 +76,39 @@ def _position(what: str, label: Any, labels: pd.Index) -> int:
     return known.index(label)
 
 
-def _posterior(structure: Structure, values: Values, survey: Survey, engine: Engine) -> Posterior:
-    return engine.posterior(structure, values, survey)
-
-
-def _plain_posterior(structure: Structure, values: Values, survey: Survey, K: int) -> Any:
-    """As `Dense.posterior`, but without compiling the pass in logarithms that it seldom needs."""
-
-    def total(tilt: Array) -> tuple[Array, Array]:
-        likelihood, certain = plain_pass(dense.chain_of(structure, K, (values, survey, tilt)))
-        return likelihood.log.sum(), certain
-
-    return jax.grad(total, has_aux=True)(jnp.zeros((*survey.y.shape[:2], K + 1)))
-
-
-def _posteriors(likelihood: Likelihood, at: Vector, site: int | None = None) -> Iterator[Any]:
-    """The rows, nodes and probabilities of each chunk of sites, or of the one with this site."""
-    work, K = ranges.site_work(likelihood), likelihood.K
-    careful = Sitewise(_posterior, likelihood, work, likelihood.engine)
-    for first in careful.firsts if site is None else [site]:
-        if K is not None and not dense.is_static(likelihood.structure, likelihood.survey):
-            rows, (mass, certain) = Sitewise(_plain_posterior, likelihood, work, K).chunk(first, at)
-            if certain.all():
-                yield rows, np.broadcast_to(np.arange(K + 1.0), mass.shape), mass
-                continue
-        rows, (n, mass) = careful.chunk(first, at)
-        yield rows, n, mass
+def _forward_filter(structure: Structure, values: Values, survey: Survey, engine: Engine) -> Any:
+    return engine.forward_filter(structure, values, survey)
 
 
 def site_abundance(estimate: Estimate, level: float) -> SiteAbundance:
-    tail, defined = tail_of(level), estimate.problem.defined
-    likelihood = _first_range(estimate)
-    for attempt in range(100):
-        parts, edge = [], np.zeros(2)
-        for _, n, mass in _posteriors(likelihood, estimate.coefficients):
-            parts.append(summaries(n, mass, tail))
-            edge += np.nansum(mass[..., -2:], (0, 1))
-        table = np.where(defined[..., None], np.concatenate(parts), np.nan)
-        lost = np.isnan(table[defined]).any()
-        if (wider := _wider(estimate, likelihood, edge, lost and attempt < 2)) is None:
-            break
-        likelihood = wider
+    """A fit checks its range only up to each site's last count, and later periods may need more."""
+    tail, defined, at = tail_of(level), estimate.problem.defined, estimate.coefficients
+    likelihood, engine = estimate.problem.followed, estimate.likelihood.engine
+    if engine.bound is None:
+        engine = first_engine(likelihood, at, estimate.ceiling, spare=False)
+    check_memory(likelihood := replace(likelihood, engine=engine))
+    wider: Ranges | None = Ranges.of(likelihood, ceiling=estimate.ceiling)
+    while wider is not None:
+        ranges, parts = wider, []
+        for sites, n, mass, own in ranges.posteriors(at):
+            parts.append((sites, summaries(n, mass, tail), own))
+        order = np.argsort(np.concatenate([part[0] for part in parts]))
+        _, table, check = jax.tree.map(
+            lambda *rows, order=order: np.concatenate(rows)[order], *parts
+        )
+        wider = ranges.widened(at, check)
+    table = np.where(defined[..., None], table, np.nan)
+    _warn_of_truncation(ranges, check, np.isnan(table[defined]).any())
+    return SiteAbundance(estimate, ranges, table)
+
+
+def _warn_of_truncation(ranges: Ranges, check: RangeCheck, lost: bool) -> None:
     if lost:
         warn(TruncationWarning("The posterior of N could not be found at some sites, and is NaN."))
-    return SiteAbundance(estimate, likelihood, table)
-
-
-def _first_range(estimate: Estimate) -> Likelihood:
-    likelihood, engine = followed(estimate.problem), estimate.likelihood.engine
-    if isinstance(engine, Dense):
-        return replace(likelihood, engine=engine)
-    return _ranged(estimate, likelihood, ranges.first_bound(likelihood))
-
-
-def _ranged(estimate: Estimate, likelihood: Likelihood, K: int) -> Likelihood:
-    if estimate.ceiling is None and ranges.suits_windows(likelihood, K):
-        return replace(likelihood, engine=ranges.engine_near(likelihood, estimate.params, K))
-    return ranges.with_bound(likelihood, min(K, estimate.ceiling or K))
-
-
-def _wider(
-    estimate: Estimate, likelihood: Likelihood, edge: np.ndarray, retry: bool
-) -> Likelihood | None:
-    """A fit checks its range only up to each site's last count, and later periods may need more."""
-    engine: Any = likelihood.engine
-    if not isinstance(engine, Dense):
-        return replace(likelihood, engine=engine.widened()) if retry else None
-    beyond = ranges.tail_mass(edge)
-    if beyond > ranges.NEGLIGIBLE and estimate.ceiling != engine.K:
-        return _ranged(estimate, likelihood, ranges.enlarged(engine.K, edge))
-    if beyond > _DISTORTING:
+    if ranges.tail(check) > DISTORTING:
         warn(
             TruncationWarning(
-                f"K = {engine.K} cuts short the posterior of N at some sites. Fit again with a "
-                "larger K, or without one."
+                f"K = {ranges.widest.bound} cuts short the posterior of N at some sites. Fit again "
+                "with a larger K, or without one."
             )
         )
-    return None

@@ -9,9 +9,9 @@ import pandas as pd
 from jaxnmix.errors import ConvergenceWarning, InputError, warn
 from jaxnmix.estimation import coordinates
 from jaxnmix.estimation.estimate import Estimate
-from jaxnmix.estimation.objective import Vector
 from jaxnmix.estimation.refits import Constrained, Profiler
 from jaxnmix.inference.tables import critical_value
+from jaxnmix.model.local import Vector
 
 # How far to look for an end, in units that move a linear predictor by about 1.
 _REACH = 40.0

@@ -5,8 +5,6 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import NamedTuple
 
-import numpy as np
-
 from jaxnmix.errors import ApproximationWarning, ConvergenceWarning, InputError, warn
 from jaxnmix.estimation.estimate import Estimate
 from jaxnmix.inference.information import closure_weight
@@ -17,7 +15,7 @@ SAME_MAXIMUM = 1e-5
 
 
 class Null(NamedTuple):
-    """The statistic's large-sample law: weights by degrees of freedom, or none if it has none."""
+    """A mixture of chi-squares: weights by degrees of freedom, or none if no such mixture holds."""
 
     weights: Mapping[int, float]
     note: str
@@ -27,12 +25,15 @@ class Null(NamedTuple):
             return 1.0
         if not self.weights or not statistic > 0:
             return math.nan
-        return sum(weight * chi_square_tail(statistic, df) for df, weight in self.weights.items())
+        from scipy.special import chdtrc
+
+        tails = (weight * chdtrc(df, statistic) for df, weight in self.weights.items() if df)
+        return float(sum(tails))
 
 
 @dataclass(frozen=True, repr=False)
 class LikelihoodRatioTest:
-    """`df` counts the further coefficients, and `note` says which null law gave `pvalue`."""
+    """`df` counts the further coefficients, and `note` says how `pvalue` was found."""
 
     statistic: float
     df: int
@@ -46,20 +47,13 @@ class LikelihoodRatioTest:
         )
 
 
-def chi_square_tail(x: float, df: int) -> float:
-    """P(χ² > x) for x > 0, by the finite series that whole degrees of freedom have."""
-    orders = np.arange(df % 2 / 2, df / 2)
-    terms = (math.exp(a * math.log(x / 2) - x / 2 - math.lgamma(a + 1)) for a in orders)
-    return sum(terms) + (math.erfc(math.sqrt(x / 2)) if df % 2 else 0.0)
-
-
 def ratio_statistic(small: Estimate, large: Estimate) -> float:
     """Negative only if the larger model's optimisation failed."""
     gain = large.loglik - small.loglik
     return 0.0 if abs(gain) < SAME_MAXIMUM else 2 * gain
 
 
-def null_law(large: Estimate, nested: Nesting) -> Null:
+def null_distribution(large: Estimate, nested: Nesting) -> Null:
     free, edges = nested.interior, nested.boundary
     if nested.meaningless:
         return Null(
@@ -68,20 +62,22 @@ def null_law(large: Estimate, nested: Nesting) -> Null:
             "coefficients with no meaning under the null model.",
         )
     if not edges:
-        return Null({free: 1.0}, f"The null law is χ²({free}).")
+        return Null({free: 1.0}, f"The null distribution is χ²({free}).")
     where = f"The null model holds {' and '.join(edges)} on a boundary"
     if len(edges) == 1:
-        law = f"½ χ²({free}) + ½ χ²({free + 1})"
-        return Null({free: 0.5, free + 1: 0.5}, f"{where}, so the null law is {law}.")
-    reason = "the weights of the null law are unknown"
+        distribution = f"½ χ²({free}) + ½ χ²({free + 1})"
+        return Null(
+            {free: 0.5, free + 1: 0.5}, f"{where}, so the null distribution is {distribution}."
+        )
+    reason = "the weights of the null distribution are unknown"
     if (
         set(edges) == {"gamma", "omega"}
         and not free
         and large.likelihood.structure.dynamics.survives
     ):
         if (delta := closure_weight(large)) is not None:
-            law = "(½ − δ) χ²(0) + ½ χ²(1) + δ χ²(2)"
-            return Null({1: 0.5, 2: delta}, f"{where}, so the null law is {law}.")
+            distribution = "(½ − δ) χ²(0) + ½ χ²(1) + δ χ²(2)"
+            return Null({1: 0.5, 2: delta}, f"{where}, so the null distribution is {distribution}.")
         reason = "the information about them is not positive definite, so δ = ½ stands in"
     most = free + len(edges)
     return Null(
@@ -106,7 +102,7 @@ def caveats(small: Estimate, large: Estimate, statistic: float) -> list[str]:
     if small.boundaries:
         notes.append(
             f"The null fit also has {' and '.join(small.boundaries)} on a boundary, which the "
-            "asymptotic law does not allow for."
+            "asymptotic distribution does not allow for."
         )
     return notes
 
@@ -116,7 +112,7 @@ def likelihood_ratio(small: Estimate, large: Estimate) -> LikelihoodRatioTest:
     nested = nesting(small.problem, large.problem)
     if (df := large.rank - small.rank) == 0:
         raise InputError("The two models are the same, so there is nothing to test.")
-    statistic, null = ratio_statistic(small, large), null_law(large, nested)
+    statistic, null = ratio_statistic(small, large), null_distribution(large, nested)
     notes = [null.note, *caveats(small, large, statistic)]
     if not null.weights:
         warn(ApproximationWarning(f"{null.note} Test simpler models, or compare these by AIC."))

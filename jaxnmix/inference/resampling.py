@@ -41,7 +41,7 @@ def refitted(
     strict = kind == "sites" and not _is_singular(estimate)
     found = (
         None if one is None or not one.converged or (strict and _is_singular(one)) else one
-        for one in refit(estimate, replicates)
+        for one in refit(estimate, replicates, int(n))
     )
     return watched(found, int(n), progress)
 

@@ -10,19 +10,17 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
-from jaxnmix.core.dense import is_static
-from jaxnmix.core.parameters import Values, natural_value
+from jaxnmix.core.parameters import Values, plain_value
 from jaxnmix.core.structure import Structure, Survey
 from jaxnmix.data.counts import Counts
 from jaxnmix.data.covariates import read_only
 from jaxnmix.data.limits import check_size
 from jaxnmix.errors import InputError
-from jaxnmix.estimation.objective import Vector
-from jaxnmix.inference.detection import detection_work
-from jaxnmix.inference.sitewise import Sitewise, followed
 from jaxnmix.model.likelihood import Params, check_params, join
+from jaxnmix.model.local import Vector
 from jaxnmix.model.model import Model, specification
 from jaxnmix.model.problem import Problem, prepare
+from jaxnmix.model.sitewise import Sitewise
 
 Purpose = Literal["simulate", "replicates", "residuals", "paths"]
 Draw = tuple[Float[np.ndarray, "... sites periods"], Float[np.ndarray, "... sites periods cells"]]
@@ -49,23 +47,26 @@ def generator(seed: Any, purpose: Purpose) -> np.random.Generator:
     return np.random.default_rng([get_args(Purpose).index(purpose), int(seed)])
 
 
-def _ingredients(structure: Structure, values: Values, survey: Survey) -> tuple[Any, ...]:
-    decoded = structure.decode(values)
-    natural = [*structure.initial(values), *(["phi"] if structure.availability else [])]
-    rates = structure.decode(structure.rates(values))
-    chances = jnp.where(jnp.isnan(survey.y), 0, structure.protocol.chances(survey.y, decoded))
-    return {name: natural_value(decoded[name]) for name in natural}, rates, chances
+def _natural_values(structure: Structure, values: Values, survey: Survey) -> tuple[Any, ...]:
+    """Those of the mixture and availability, the rates, and the cell probabilities."""
+    natural = structure.to_natural(values)
+    plain = [*structure.initial(values), *(["phi"] if structure.availability else [])]
+    rates = structure.to_natural(structure.rates(values))
+    cells = jnp.where(
+        jnp.isnan(survey.y), 0, structure.protocol.cell_probabilities(survey.y, natural)
+    )
+    return {name: plain_value(natural[name]) for name in plain}, rates, cells
 
 
 class Simulator:
     """Draws for one problem's surveys. They are NaN where it has no count, or no covariates."""
 
     def __init__(self, problem: Problem, coefficients: Vector) -> None:
-        ingredients = Sitewise(_ingredients, followed(problem), detection_work(problem))
-        self._natural, self._rates, self._chances = ingredients(coefficients)
         self._structure, survey = problem.structure, problem.likelihood.survey
+        values = Sitewise(_natural_values, problem.followed, self._structure.detection_work(survey))
+        self._natural, self._rates, self._probabilities = values(coefficients)
         self._defined, self._missing = problem.defined, np.isnan(problem.y)
-        steps = survey.gaps * survey.moves * (not is_static(self._structure, survey))
+        steps = survey.gaps * survey.moves * (not self._structure.is_static(survey))
         self._steps = np.asarray(steps) * self._defined
 
     def draw(self, rng: np.random.Generator, size: int) -> Draw:
@@ -80,7 +81,7 @@ class Simulator:
         available = abundance
         if self._structure.availability:
             available = rng.binomial(abundance.astype(np.int64), self._natural["phi"]).astype(float)
-        y = self._structure.protocol.sample(rng, available, self._chances)
+        y = self._structure.protocol.sample(rng, available, self._probabilities)
         return np.where(self._defined, abundance, np.nan), np.where(self._missing, np.nan, y)
 
     def batches(self, rng: np.random.Generator, count: int) -> Iterator[np.ndarray]:

@@ -3,23 +3,14 @@
 from numbers import Real
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from jaxnmix.core.protocols import Presence, Protocol
+from jaxnmix.core.compiling import is_traced
+from jaxnmix.core.protocols import Protocol
 from jaxnmix.data.arrays import check_counts, count_array
 from jaxnmix.errors import InputError
-
-
-def is_traced(*arrays: Any) -> bool:
-    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(arrays))
-
-
-def array_module(*arrays: Any) -> Any:
-    """NumPy, which needs no compilation, unless an array is being traced."""
-    return jnp if is_traced(*arrays) else np
 
 
 def checked_counts(y: Any, protocol: Protocol, K: int | None) -> Any:
@@ -38,12 +29,12 @@ def checked_counts(y: Any, protocol: Protocol, K: int | None) -> Any:
 
 def check_suits(y: Float[np.ndarray, "sites periods cells"], protocol: Protocol, K: Any) -> None:
     """Refuse counts that this protocol and this bound could never give."""
-    if isinstance(protocol, Presence) and (y > 1).any():
+    if (y > protocol.largest_count).any():
         raise InputError(
-            f"The presence protocol takes 0 or 1, but the counts reach {np.nanmax(y):.0f}. "
+            f"The {protocol.name} protocol takes 0 or 1, but the counts reach {np.nanmax(y):.0f}. "
             "Use protocol='count', or reduce the counts to 0 and 1."
         )
-    if K is not None and checked_bound(K) < (least := protocol.least(y).max()):
+    if K is not None and checked_bound(K) < (least := protocol.min_abundance(y).max()):
         raise InputError(
             f"K = {K} is below a count: at least {least:.0f} animals were seen at one site in one "
             "period. Give a K well above that, or let fit choose it."
@@ -59,5 +50,5 @@ def checked_bound(K: Any) -> int:
 def site_is_valid(
     y: Float[Array, "sites periods cells"], protocol: Protocol
 ) -> Bool[Array, " sites"]:
-    most = 1 if isinstance(protocol, Presence) else jnp.finfo(y.dtype).max
+    most = min(protocol.largest_count, float(jnp.finfo(y.dtype).max))
     return ~((y < 0) | (y > most) | (jnp.floor(y) < y)).any((1, 2))

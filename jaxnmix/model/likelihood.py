@@ -10,11 +10,12 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Int
 
 from jaxnmix.core.chunks import in_chunks
-from jaxnmix.core.engines import Dense, Engine
+from jaxnmix.core.compiling import array_module, is_traced
+from jaxnmix.core.engines import Engine
 from jaxnmix.core.parameters import Values
 from jaxnmix.core.structure import Structure, Survey
 from jaxnmix.errors import InputError, suggest
-from jaxnmix.model.guards import array_module, checked_counts, is_traced, site_is_valid
+from jaxnmix.model.guards import checked_counts, site_is_valid
 from jaxnmix.model.predictors import Basis, Predictor
 
 # Link-scale coefficients by parameter name.
@@ -53,7 +54,7 @@ class Likelihood:
     @property
     def K(self) -> int | None:
         """The largest N in the sums, or None where there is no such bound."""
-        return self.engine.K if isinstance(self.engine, Dense) else None
+        return self.engine.bound
 
     @property
     def sizes(self) -> dict[str, int]:
@@ -63,15 +64,8 @@ class Likelihood:
 
     def take(self, sites: Int[ArrayLike, " batch"]) -> "Likelihood":
         """The likelihood of the sites at these positions, which may be traced."""
-        count = len(self.survey.y)
-
-        def pick(part: Any) -> Any:
-            if len(part) != count:
-                return part
-            return (jnp.asarray(part) if is_traced(sites) else part)[sites]
-
         sites = sites if is_traced(sites) else np.asarray(sites)
-        predictors, survey = jax.tree.map(pick, (self.predictors, self.survey))
+        predictors, survey = rows_of((self.predictors, self.survey), sites, len(self.survey.y))
         return replace(self, predictors=predictors, survey=survey)
 
     def with_y(self, y: Float[ArrayLike, "sites periods *cells"]) -> "Likelihood":
@@ -86,6 +80,17 @@ class Likelihood:
 
     def __repr__(self) -> str:
         return f"<Likelihood: counts {np.shape(self.survey.y)}, {self.engine}, sizes {self.sizes}>"
+
+
+def rows_of(arrays: Any, sites: Any, count: int) -> Any:
+    """These sites' rows of each array that has all `count` of them. The others are shared."""
+
+    def pick(part: Any) -> Any:
+        if len(part) != count:
+            return part
+        return (jnp.asarray(part) if is_traced(sites) else part)[sites]
+
+    return jax.tree.map(pick, arrays)
 
 
 def as_arrays(likelihood: Likelihood, params: Params) -> dict[str, Float[Array, " terms"]]:
@@ -133,6 +138,12 @@ def link_values(
     }
 
 
+def shapes_of(likelihood: Likelihood) -> tuple[Structure, Values, Survey]:
+    """An engine's arguments, where only their shapes matter."""
+    offsets = {name: predictor.offset for name, predictor in likelihood.predictors.items()}
+    return likelihood.structure, offsets, likelihood.survey
+
+
 def inputs(likelihood: Likelihood, params: Params) -> tuple[Values, Survey]:
     """What an engine takes: every parameter's link-scale values, and the counts."""
     dtype = jnp.result_type(float, *params.values())
@@ -152,7 +163,7 @@ def over_sites(
 ) -> Any:
     """A function that gives a row for each site, in chunks that suit the engine."""
     work = engine.work(structure, values, survey)
-    return in_chunks(lambda arrays: function(*arrays), (values, survey), len(survey.y), work)
+    return in_chunks(function, work, len(survey.y), values, survey)
 
 
 def site_values(
@@ -161,8 +172,8 @@ def site_values(
     """Each site's log-likelihood, and NaN where it cannot be vouched for."""
 
     def chunk(values: Values, survey: Survey) -> Float[Array, " sites"]:
-        loglik, doubtful = engine.evaluate(structure, values, survey)
-        return jnp.where(site_is_valid(survey.y, structure.protocol) & ~doubtful, loglik, jnp.nan)
+        loglik, inaccurate = engine.evaluate(structure, values, survey)
+        return jnp.where(site_is_valid(survey.y, structure.protocol) & ~inaccurate, loglik, jnp.nan)
 
     return over_sites(chunk, structure, engine, values, survey)
 

@@ -25,7 +25,7 @@ def used_rows(
     steps = counted_later[:, 1:].copy() if y.shape[1] > 1 else np.zeros_like(surveyed)
     # The first step's rates also carry a site that starts late.
     steps[:, 0] |= counted_later[:, 0] & (counts.times[:, 0] > counts.times.min())
-    visits = protocol.took_place(recorded, counts.occasions)
+    visits = protocol.surveyed_occasions(recorded, counts.occasions)
     return {"site": counted_later[:, 0], "step": steps, "period": surveyed, "visit": visits}
 
 
@@ -42,10 +42,10 @@ def leave_out(
         if not unknown.any():
             continue
         if parameter.level == "visit":
-            spoiled = protocol.spoiled(unknown, y.shape[2])
+            unusable = protocol.unusable_cells(unknown, y.shape[2])
         else:
-            spoiled = unknown.reshape(unknown.shape + (1,) * (3 - unknown.ndim))
-        lost = unknown.sum() if parameter.level == "site" else (spoiled & ~np.isnan(y)).sum()
+            unusable = unknown.reshape(unknown.shape + (1,) * (3 - unknown.ndim))
+        lost = unknown.sum() if parameter.level == "site" else (unusable & ~np.isnan(y)).sum()
         what = ("site" if parameter.level == "site" else "count") + ("" if lost == 1 else "s")
         warnings.append(
             DataWarning(
@@ -53,7 +53,7 @@ def leave_out(
                 f"of {_absent(design, unknown)} (first at {place(counts, first_true(unknown))})."
             )
         )
-        y = np.where(spoiled, np.nan, y)
+        y = np.where(unusable, np.nan, y)
     if np.isnan(y).all():
         raise InputError(f"No counts are left to fit. {' '.join(map(str, warnings))}")
     return y, tuple(warnings)

@@ -5,8 +5,8 @@ from typing import Any, TypeVar
 
 from jaxnmix.core.dynamics import DYNAMICS
 from jaxnmix.core.mixtures import MIXTURE_ALIASES, MIXTURES
-from jaxnmix.core.protocols import Protocol
-from jaxnmix.core.structure import PROTOCOLS, Structure
+from jaxnmix.core.protocols import PROTOCOLS, Protocol
+from jaxnmix.core.structure import Structure
 from jaxnmix.errors import InputError, suggest
 
 Choice = TypeVar("Choice")

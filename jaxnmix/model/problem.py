@@ -3,13 +3,12 @@
 import re
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 from jaxtyping import Bool, Float
 
-from jaxnmix.core.custom import CustomProtocol
 from jaxnmix.core.engines import ClosedForm
 from jaxnmix.core.parameters import AXES, Parameter
 from jaxnmix.core.structure import Structure, Survey
@@ -20,7 +19,9 @@ from jaxnmix.model.guards import check_suits
 from jaxnmix.model.likelihood import Likelihood
 from jaxnmix.model.missing import check_rates, leave_out, used_rows
 from jaxnmix.model.predictors import Basis, Predictor
-from jaxnmix.model.validity import check_custom_protocol
+
+# The log of a gain that is too small to make a population grow.
+_FEW_GAINS = -5.0
 
 
 class Specification(NamedTuple):
@@ -64,6 +65,18 @@ class Problem:
                 unknown[:, 1:] |= design.missing
         return ~np.logical_or.accumulate(unknown, 1)
 
+    @property
+    def followed(self) -> Likelihood:
+        """The exact model, with every site followed to the last period.
+
+        Where a covariate of gamma is missing, N is never reported, and must not outgrow the range.
+        """
+        predictors, survey = dict(self.likelihood.predictors), self.likelihood.survey
+        if (design := self.designs.get("gamma")) is not None and design.missing.any():
+            offset: Any = np.where(design.missing, _FEW_GAINS, design.offset)
+            predictors["gamma"] = replace(predictors["gamma"], offset=offset)
+        return replace(self.likelihood, predictors=predictors, survey=survey.followed_to_the_end())
+
     def issue_warnings(self) -> None:
         for warning in self.warnings:
             warn(warning)
@@ -87,10 +100,11 @@ def prepare(specification: Specification, counts: Counts) -> Problem:
         p.name: _predictor(designs[p.name], used[p.level]) if p in free else _constant(p, fixed)
         for p in structure.parameters
     }
-    if isinstance(structure.protocol, CustomProtocol):
-        # Only the shape of p tells this protocol how many occasions there are.
-        predictors["p"] = _by_occasion(predictors["p"], counts.occasions)
-        check_custom_protocol(structure, fixed, y.shape[2], counts.occasions)
+    if structure.protocol.occasions(y.shape[2]) is None:
+        # Only the shapes of its parameters tell this protocol how many occasions there are.
+        by_visit = [p.name for p in structure.parameters if p.level == "visit"]
+        predictors |= {name: _by_occasion(predictors[name], counts.occasions) for name in by_visit}
+    structure.protocol.check_definition(fixed, y.shape[2], counts.occasions)
     bases = {name: Basis.of(predictors[name]) for name in designs}
     survey = Survey.of(y, counts.times)  # type: ignore[arg-type]
     likelihood = Likelihood(predictors, bases, survey, structure, ClosedForm())
@@ -105,8 +119,7 @@ def _suited(counts: Counts, specification: Specification) -> Counts:
             "Counts(y), Counts.from_frame or read_counts."
         )
     protocol = specification.structure.protocol
-    alike = {"removal", "dependent_double"} >= {counts.protocol, protocol.name}
-    if counts.protocol not in (None, protocol.name) and protocol.name != "custom" and not alike:
+    if counts.protocol is not None and not protocol.reads(counts.protocol):
         raise InputError(
             f"These counts were tabulated for the {counts.protocol} protocol, but the model's is "
             f"{protocol.name}. Give the model protocol={counts.protocol!r}."
@@ -115,7 +128,8 @@ def _suited(counts: Counts, specification: Specification) -> Counts:
     occasions = protocol.occasions(counts.y.shape[2]) or counts.occasions
     if occasions == counts.occasions:
         return counts
-    words = re.findall(r"[\w.]+", specification.formulas.get("p", ""))
+    by_visit = [p.name for p in protocol.parameters if p.level == "visit"]
+    words = re.findall(r"[\w.]+", " ".join(specification.formulas.get(n, "") for n in by_visit))
     if needed := [name for name in counts.visit_covs if name in words]:
         raise InputError(
             f"The {protocol.name} protocol has {occasions} occasions here, but {needed[0]!r} has "

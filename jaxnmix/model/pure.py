@@ -9,17 +9,17 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Int
 
-from jaxnmix.core.custom import CustomProtocol
-from jaxnmix.core.engines import ClosedForm, Dense, Engine
+from jaxnmix.core.compiling import is_traced
+from jaxnmix.core.dense import Dense
+from jaxnmix.core.engines import ClosedForm, Engine
 from jaxnmix.core.parameters import AXES, Parameter, Values
 from jaxnmix.core.protocols import Protocol
 from jaxnmix.core.structure import Structure, Survey
 from jaxnmix.data.arrays import time_array
 from jaxnmix.errors import InputError
-from jaxnmix.model.guards import checked_bound, checked_counts, is_traced
+from jaxnmix.model.guards import checked_bound, checked_counts
 from jaxnmix.model.likelihood import site_values
 from jaxnmix.model.options import structure_of, unused
-from jaxnmix.model.validity import check_custom_protocol
 
 
 def log_likelihood(
@@ -71,14 +71,15 @@ def natural_inputs(
     sites, periods, cells = counts.shape
     floats = [a for a in jax.tree.leaves((y, given)) if isinstance(a, jax.Array | np.float32)]
     dtype = jnp.result_type(float, *floats)
-    occasions = structure.protocol.occasions(cells) or _custom_occasions(given["p"], cells)
+    occasions = structure.protocol.occasions(cells) or _given_occasions(structure, given, cells)
     values = {
         p.name: _shaped(p, given[p.name], (sites, periods, occasions), dtype)
         for p in structure.parameters
     }
-    if isinstance(structure.protocol, CustomProtocol):
-        check_custom_protocol(structure, {}, cells, occasions)
-        values["p"] = jnp.broadcast_to(values["p"], (sites, periods, occasions))
+    structure.protocol.check_definition({}, cells, occasions)
+    if structure.protocol.occasions(cells) is None:
+        by_visit = [p.name for p in structure.parameters if p.level == "visit"]
+        values |= {n: jnp.broadcast_to(values[n], (sites, periods, occasions)) for n in by_visit}
     survey = Survey.of(jnp.asarray(counts, dtype), _times(times, counts))
     engine: Engine = ClosedForm() if K is None else Dense(checked_bound(K))
     if K is None and not structure.has_closed_form(periods):
@@ -95,9 +96,9 @@ def _check_names(structure: Structure, given: dict[str, Any]) -> None:
         raise InputError(f"This model also needs a value for {', '.join(absent)}.")
 
 
-def _custom_occasions(p: Any, cells: int) -> int:
-    shape = jnp.shape(jnp.asarray(p))
-    return shape[2] if len(shape) == 3 and shape[2] > 1 else cells
+def _given_occasions(structure: Structure, given: Mapping[str, Any], cells: int) -> int:
+    shapes = [jnp.asarray(given[p.name]).shape for p in structure.parameters if p.level == "visit"]
+    return next((shape[2] for shape in shapes if len(shape) == 3 and shape[2] > 1), cells)
 
 
 def _times(times: Any, y: Any) -> Int[np.ndarray, "#sites periods"]:
@@ -137,13 +138,13 @@ def _shaped(
 def _unneeded_made_safe(structure: Structure, values: Values, survey: Survey) -> Values:
     """A value that no count depends on may be NaN, which must not reach the derivatives."""
     recorded, relevant = ~jnp.isnan(survey.y), survey.relevant
-    occasions = structure.protocol.occasions(recorded.shape[-1]) or values["p"].shape[-1]
+    occasions = structure.protocol.occasions_in(values, recorded.shape[-1])
     steps = relevant[:, 1:] if relevant.shape[1] > 1 else jnp.zeros_like(relevant)
     used: dict[str, Any] = {
         "site": relevant[:, 0],
         "step": steps.at[:, 0].max(relevant[:, 0] & survey.moves[:, 0]),
         "period": survey.surveyed,
-        "visit": structure.protocol.took_place(recorded, occasions),  # type: ignore[arg-type]
+        "visit": structure.protocol.surveyed_occasions(recorded, occasions),  # type: ignore[arg-type]
     }
 
     def safe(parameter: Parameter) -> Float[Array, "..."]:

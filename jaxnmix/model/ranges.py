@@ -1,94 +1,284 @@
-"""The range of N that a sum needs."""
+"""The range of N that each site's sum needs: the first choice, the check, and widening it."""
 
+import functools
 import math
-from dataclasses import replace
+from collections.abc import Callable, Iterator, Mapping
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jax.sharding import Mesh
+from jaxtyping import Array, Bool, Float, Int
 
-from jaxnmix.core.dense import is_static
-from jaxnmix.core.engines import ClosedForm, Dense, Engine
+from jaxnmix.core.chunks import chunk_size
+from jaxnmix.core.compiling import is_traced
+from jaxnmix.core.dense import Dense
+from jaxnmix.core.engines import NEGLIGIBLE, ClosedForm, Engine, RangeCheck
 from jaxnmix.core.parameters import Values
-from jaxnmix.core.structure import Survey
+from jaxnmix.core.structure import Structure, Survey
 from jaxnmix.errors import InputError
-from jaxnmix.model.guards import array_module, check_suits, checked_bound, is_traced
-from jaxnmix.model.likelihood import Likelihood, Params, as_arrays, inputs, over_sites
+from jaxnmix.model.devices import map_in_threads
+from jaxnmix.model.guards import check_suits, checked_bound
+from jaxnmix.model.likelihood import Likelihood, Params, check_params, join, link_values, shapes_of
+from jaxnmix.model.local import Layout, LocalDesign, Square, Vector, engine_values, flatten
+from jaxnmix.model.sitewise import Chunk, Program, Sitewise, width_for
 
-# Posterior mass beyond K that is of no account. It is also the error in the log-likelihood.
-NEGLIGIBLE = 1e-9
-# Mass beyond K at which it holds the estimates down, and standard errors begin to move.
-DISTORTING = 1e-4
+Sites = Int[np.ndarray, " chosen"]
 
 _MEMORY_LIMIT = 8e9
 # Arrays alive at once while a Hessian is computed, for each one that the value needs.
-_COPIES = 12
+_ARRAYS = 12
+# Numbers held for one chunk. A CPU wants them in its cache, and a GPU wants enough to be busy.
+_CPU_CHUNK, _GPU_CHUNK = 2**18, 2**24
+# Evaluations × directions × numbers held, below which a large program is best left unoptimised.
+_WORTH_OPTIMISING = 5e7
+# The columns of a site's row of results: its log-likelihood, its RangeCheck, and its gradient.
+_CHECK, _GRADIENT = slice(1, 6), slice(6, None)
 
 
-def bucket(K: float) -> int:
-    """The next bound in a short list, so that similar problems share compiled programs."""
-    states = max(K + 1, 16)
-    step = 2 ** (int(math.log2(states)) - (1 if states < 64 else 2))
-    return step * math.ceil(states / step) - 1
+class Total(NamedTuple):
+    """The log-likelihood and its derivatives in the coefficients, summed over sites."""
+
+    value: float
+    gradient: Vector
+    hessian: Square
+    check: RangeCheck
 
 
-def first_bound(likelihood: Likelihood) -> int:
-    """A bound that usually suffices, since a second compilation costs more than spare states."""
-    most = 2 * float(likelihood.structure.protocol.least(np.asarray(likelihood.survey.y)).max())
-    return bucket(most + 5 * math.sqrt(most) + 15)
+@dataclass(frozen=True, eq=False)
+class Ranges:
+    """A likelihood on the host, with an engine for each site.
+
+    Only the sites that need a wider range get one, so a few large counts do not slow the rest.
+    """
+
+    likelihood: Likelihood
+    design: LocalDesign
+    # How many times each site counts.
+    frequencies: Float[np.ndarray, " sites"]
+    groups: Mapping[Engine, Sites]
+    # The user's K. Sums may stop short of it where the rest is negligible, and never pass it.
+    ceiling: int | None = None
+    mesh: Mesh | None = None
+    # About how many evaluations are to come.
+    evaluations: int = 25
+    # Engines that were in use before, which stand in for new ones where they can.
+    compiled: frozenset[Engine] = frozenset()
+
+    @staticmethod
+    def of(likelihood: Likelihood, frequencies: np.ndarray | None = None, **more: Any) -> "Ranges":
+        """With the likelihood's own engine at every site."""
+        frequencies = np.ones(len(likelihood.survey.y)) if frequencies is None else frequencies
+        groups = {likelihood.engine: np.flatnonzero(frequencies)}
+        return Ranges(likelihood, LocalDesign.of(likelihood), frequencies, groups, **more)
+
+    def with_engine(self, engine: Engine) -> "Ranges":
+        check_memory(replace(self.likelihood, engine=engine))
+        return self._regrouped({engine: np.flatnonzero(self.frequencies)})
+
+    def _regrouped(self, groups: Mapping[Engine, Sites]) -> "Ranges":
+        return replace(self, groups=groups, compiled=self.compiled | set(self.groups))
+
+    def only(self, kept: Bool[np.ndarray, " sites"]) -> "Ranges":
+        groups = {engine: own[kept[own]] for engine, own in self.groups.items() if kept[own].any()}
+        return replace(self, frequencies=self.frequencies * kept, groups=groups)
+
+    @property
+    def widest(self) -> Engine:
+        """One engine that holds every site's N."""
+        engine = max(self.groups, key=lambda engine: engine.bound or math.inf)
+        return engine if engine.bound is None else Dense(engine.bound)
+
+    def values(self, coefficients: Vector) -> Values:
+        design = self.design
+        return engine_values(design.layout, design.predictors(coefficients, len(self.frequencies)))
+
+    def total(self, coefficients: Vector) -> Total:
+        def part(pair: tuple[Program, Chunk]) -> tuple[np.ndarray, Vector, Square]:
+            program, chunk = pair
+            (rows, _), products = program(chunk, coefficients)
+            rows, frequencies = np.asarray(rows), self.frequencies[chunk.sites]
+            frequencies[chunk.unfilled :] = 0
+            # Once a site fails nothing else is used, so the warnings of its NaNs are noise.
+            with np.errstate(all="ignore"):
+                gradient, hessian = chunk.design.total(rows[:, _GRADIENT], products, frequencies)
+            return rows[: chunk.unfilled, : _CHECK.stop], gradient, hessian
+
+        # Devices that exchange results must all take the chunks in one order.
+        spread: Callable[..., Any] = map_in_threads if self.mesh is None else map
+        rows, gradients, hessians = zip(*spread(part, self._chunks), strict=True)
+        by_site = np.zeros((len(self.frequencies), _CHECK.stop))
+        by_site[self._order] = np.concatenate(rows)
+        value = float(self.frequencies @ by_site[:, 0])
+        return Total(value, np.sum(gradients, 0), np.sum(hessians, 0), _unpacked(by_site))
+
+    @property
+    def fills_every_core(self) -> bool:
+        return self.mesh is not None or len(self._chunks) > 1
+
+    def posteriors(self, coefficients: Vector) -> Iterator[tuple[Sites, Any, Any, RangeCheck]]:
+        """By chunks: the sites, values of N, P(N | counts), and the check of their range."""
+        for engine, sites in self.groups.items():
+            if not engine.derivatives_give_posterior:
+                for own, (n, mass) in self.sitewise(_posterior, engine, sites).chunks(coefficients):
+                    lost = np.isnan(mass).any((1, 2))
+                    yield own, n, mass, RangeCheck.unbounded((np.zeros(len(own)), lost))  # type: ignore[arg-type]
+                continue
+            for program, chunk in self._chunks_of(engine, sites):
+                one_call = chunk._replace(directions=chunk.directions[:1])
+                rows, mass = (
+                    np.asarray(a)[: chunk.unfilled] for a in program(one_call, coefficients)[0]
+                )
+                mass = np.broadcast_to(mass, (len(mass), chunk.survey.y.shape[1], mass.shape[2]))
+                n = np.broadcast_to(np.arange(mass.shape[2], dtype=float), mass.shape)
+                yield chunk.sites[: chunk.unfilled], n, mass, _unpacked(rows)
+
+    def sitewise(self, function: Callable[..., Any], engine: Engine, sites: Sites) -> Sitewise:
+        """`function(structure, values, survey, engine)`, which takes the work of a posterior."""
+        work = engine.posterior_work(*shapes_of(self.likelihood))
+        return Sitewise(function, self.likelihood, work, engine, sites=sites)
+
+    def tail(self, check: RangeCheck) -> float:
+        """The posterior mass beyond the ranges, over all sites."""
+        return float(self.frequencies @ check.tail)
+
+    def widened(self, coefficients: Vector, check: RangeCheck) -> "Ranges | None":
+        """With better engines for the sites that need them, or None if there are none to give."""
+        short = np.asarray(check.failed)
+        if not short.any():
+            if self.tail(check) <= NEGLIGIBLE:
+                return None
+            short = check.tail > NEGLIGIBLE / 10 / self.frequencies.sum()
+        structure, values = self.likelihood.structure, self.values(coefficients)
+        engines = np.empty(len(short), object)
+        for engine, sites in self.groups.items():
+            engines[sites] = engine
+            if not len(moving := sites[short[sites]]):
+                continue
+            own = jax.tree.map(lambda part, moving=moving: part[moving], check)
+            with jax.enable_x64(True):
+                wider = engine.widened(structure, values, self.likelihood.survey, own, self.ceiling)
+            if wider is None or not fits_in_memory(replace(self.likelihood, engine=wider)):
+                continue
+            if wider.bound is None:
+                # Its cost does not grow with N, and each further engine has to be compiled.
+                return self.with_engine(wider)
+            covering = (other for other in {*self.groups, *self.compiled} if other.covers(wider))
+            wider = min(covering, key=lambda other: other.bound or 0, default=wider)
+            engines[sites if len(sites) <= self._chunk_size(wider) else moving] = wider
+        if all((engines[sites] == engine).all() for engine, sites in self.groups.items()):
+            return None
+        found = dict.fromkeys(engines[np.flatnonzero(self.frequencies)])
+        return self._regrouped({engine: np.flatnonzero(engines == engine) for engine in found})
+
+    def cross_check(self) -> "Ranges | None":
+        """Wider ranges to compare values with, if some N escapes the engines' own checks."""
+        structure, survey, groups = self.likelihood.structure, self.likelihood.survey, {}  # type: ignore[var-annotated]
+        for engine, sites in self.groups.items():
+            wider = engine.cross_check(structure, survey, self.ceiling) or engine
+            groups[wider] = np.append(groups.get(wider, sites[:0]), sites)
+        return None if set(groups) == set(self.groups) else replace(self, groups=groups)
+
+    def _width(self, engine: Engine) -> int:
+        work = len(self.frequencies) * engine.work(*shapes_of(self.likelihood))
+        return width_for(self.likelihood.structure, self.design, work)
+
+    def _chunk_size(self, engine: Engine) -> int:
+        shapes, devices = shapes_of(self.likelihood), 1 if self.mesh is None else self.mesh.size
+        work = engine.work(*shapes) + ((engine.bound or 0) + 1) * self._width(engine)
+        budget = _CPU_CHUNK if jax.default_backend() == "cpu" else _GPU_CHUNK
+        # What the sites share is built anew for each chunk, so a chunk must be worth that.
+        budget = max(budget, 4 * engine.shared_work(*shapes))
+        return devices * chunk_size(math.ceil(len(self.frequencies) / devices), work, budget)
+
+    def _chunks_of(self, engine: Engine, sites: Sites) -> list[tuple[Program, Chunk]]:
+        likelihood, width = self.likelihood, self._width(engine)
+        work = (
+            self.evaluations * len(self.frequencies) * width * engine.work(*shapes_of(likelihood))
+        )
+        optimise = engine.bound is not None or work > _WORTH_OPTIMISING
+        layout, keeps_posterior = self.design.layout, self.mesh is None
+        options = engine, layout, keeps_posterior
+        program = Program(
+            _derivatives, options, likelihood.structure, layout, width, optimise, self.mesh
+        )
+        size = self._chunk_size(engine)
+        return [(program, c) for c in program.chunks(self.design, likelihood.survey, sites, size)]
+
+    @functools.cached_property
+    def _chunks(self) -> list[tuple[Program, Chunk]]:
+        return [pair for group in self.groups.items() for pair in self._chunks_of(*group)]
+
+    @functools.cached_property
+    def _order(self) -> Sites:
+        return np.concatenate(list(self.groups.values()))
 
 
-def tail_mass(occupancy: Float[np.ndarray, " states"]) -> float:
-    """The posterior mass beyond K, if it goes on falling as it does just below K."""
-    xp, last, before = array_module(occupancy), occupancy[-1], occupancy[-2]
-    return last / (1 - xp.minimum(last / xp.maximum(before, 1e-30), 0.999))
+def _derivatives(
+    structure: Structure,
+    values: Values,
+    survey: Survey,
+    directions: Values,
+    engine: Engine,
+    layout: Layout,
+    keeps_posterior: bool,
+) -> tuple[tuple[Float[Array, "sites numbers"], Array | None], Array]:
+    """One row for each site, since each transfer from the device has a fixed cost."""
+    found = engine.derivatives(structure, values, survey, directions)
+    gradient, products, check = (
+        flatten(layout, found.gradient),
+        flatten(layout, found.products),
+        found.check,
+    )
+    broken = ~check.finite | ~jnp.isfinite(gradient.sum(1) + products.sum((0, 2)))
+    columns = found.loglik, broken, check.inaccurate, check.last_states, check.mean, gradient
+    return (jnp.column_stack(columns), found.posterior if keeps_posterior else None), products
 
 
-def enlarged(K: int, occupancy: Float[np.ndarray, " states"]) -> int:
-    """A bound at which the tail should be negligible, and at most about double."""
-    last, before = occupancy[-1], occupancy[-2]
-    extra = math.inf
-    if 0 < last < 1e-4 and last < before:
-        extra = 1.5 * math.log(NEGLIGIBLE / 100 / tail_mass(occupancy)) / math.log(last / before)
-    return bucket(K + min(max(extra, K / 4), K + 1))
+def _unpacked(rows: Float[np.ndarray, "sites numbers"]) -> RangeCheck:
+    check: Any = rows[:, _CHECK]
+    return RangeCheck(check[:, 0] == 0, check[:, 1] != 0, check[:, 2:4], check[:, 4])
 
 
-def is_costly(likelihood: Likelihood, K: int) -> bool:
-    """Whether sums over 0…K take longer than compiling a program that avoids them."""
-    structure = likelihood.structure
-    linear_in_K = is_static(structure, likelihood.survey) and not structure.availability
-    return (20_000 if linear_in_K else 640) <= K
+def _posterior(structure: Structure, values: Values, survey: Survey, engine: Engine) -> Any:
+    return engine.posterior(structure, values, survey)
 
 
-def suits_windows(likelihood: Likelihood, K: int) -> bool:
-    """Whether windows can serve this model, and would be quicker than the range 0…K."""
-    if not is_costly(likelihood, K):
-        return False
-    from jaxnmix.core import windows
-
-    return windows.serves(likelihood.structure)
+def _evaluation(structure: Structure, values: Values, survey: Survey, engine: Engine) -> RangeCheck:
+    return RangeCheck.unbounded(engine.evaluate(structure, values, survey))
 
 
-def site_work(likelihood: Likelihood) -> int:
-    """How many numbers the engine holds for one site."""
-    values = {name: predictor.offset for name, predictor in likelihood.predictors.items()}
-    return likelihood.engine.work(likelihood.structure, values, likelihood.survey)
+def first_range(likelihood: Likelihood, ceiling: int | None = None, spare: bool = True) -> Dense:
+    """A bound that usually suffices. Where `spare` states are cheap, they save a compilation."""
+    structure, y = likelihood.structure, np.asarray(likelihood.survey.y)
+    most = 2 * float(structure.protocol.min_abundance(y).max())
+    usual = Dense.reaching(most + 5 * math.sqrt(most) + 15, ceiling)
+    is_cheap = structure.is_static(likelihood.survey) and not structure.availability
+    if spare and is_cheap and y[..., 0].size * usual.K < 100_000 and 4 * usual.K < 20_000:
+        return Dense.reaching(4 * usual.K, ceiling)
+    return usual
+
+
+def _memory(likelihood: Likelihood) -> int:
+    """The bytes that a Hessian needs, even with one site at a time."""
+    engine, shapes = likelihood.engine, shapes_of(likelihood)
+    return 8 * _ARRAYS * (engine.work(*shapes) + engine.shared_work(*shapes))
+
+
+def fits_in_memory(likelihood: Likelihood) -> bool:
+    return _memory(likelihood) <= _MEMORY_LIMIT
 
 
 def check_memory(likelihood: Likelihood) -> None:
-    """Refuse a sum that would not fit, even with one site at a time."""
-    numbers, K = site_work(likelihood), likelihood.K
-    if K is not None and not is_static(likelihood.structure, likelihood.survey):
-        rates = [p.name for p in likelihood.structure.parameters if p.level == "step"]
-        steps = max([1, *(likelihood.predictors[name].offset.shape[1] for name in rates)])
-        numbers += (K + 1) ** 2 * (1 if likelihood.structure.poisson_arrivals else steps * 4)
-    if (size := 8 * _COPIES * numbers) > _MEMORY_LIMIT:
+    if not fits_in_memory(likelihood):
+        K = likelihood.K
         what = "The windows on N" if K is None else f"Summing over N = 0…{K:,}"
         raise InputError(
-            f"{what} would need about {size / 1e9:,.0f} GB of memory, and the limit is "
-            f"{_MEMORY_LIMIT / 1e9:.0f} GB. Check the largest counts, leave K out so that windows "
-            "can be used, or try method='mvn'."
+            f"{what} would need about {_memory(likelihood) / 1e9:,.0f} GB of memory, and the limit "
+            f"is {_MEMORY_LIMIT / 1e9:.0f} GB. Check the largest counts, leave K out so that "
+            "windows can be used, or try method='mvn'."
         )
 
 
@@ -112,46 +302,41 @@ def bound_engine(likelihood: Likelihood, K: int | None, near: Params | None) -> 
             "This model needs a range of N. Give K=, or near= with concrete parameters "
             "(such as fit.params) for the range to suit."
         )
-    engine = engine_near(likelihood, near)
-    return Dense(bucket(1.25 * engine.K)) if isinstance(engine, Dense) else engine
-
-
-def engine_near(likelihood: Likelihood, params: Params, K: int | None = None) -> Engine:
-    """An engine that holds the posterior of N in every period, searching up from K."""
-    K = K or first_bound(likelihood)
+    check_params(likelihood.sizes, near)
     # The answer shapes a program, so it is needed now, even if the caller is being traced.
     with jax.enable_x64(True), jax.core.eval_context():
-        params = jax.tree.map(lambda part: np.asarray(part, float), dict(params))
-        params = as_arrays(likelihood, params)
-        while not suits_windows(likelihood, K):
-            occupancy = np.asarray(_occupancy(with_bound(likelihood, K), params))
-            if not np.isfinite(occupancy).all():
+        engine = _engine_near(likelihood, join(likelihood, near).astype(float))
+    # A range of N needs room for the parameters to move. Windows follow them.
+    return engine if engine.bound is None else Dense.reaching(1.25 * engine.bound)
+
+
+def _engine_near(likelihood: Likelihood, coefficients: Vector) -> Engine:
+    """An engine that holds the posterior of N in every period."""
+    followed = replace(likelihood, survey=likelihood.survey.followed_to_the_end())
+    engine = first_engine(likelihood, coefficients, spare=False)
+    wider: Ranges | None = Ranges.of(replace(followed, engine=engine))
+    while (ranges := wider) is not None:
+        if (engine := ranges.widest).bound is None:
+            check = Sitewise(_evaluation, likelihood, engine.work(*shapes_of(likelihood)), engine)(
+                coefficients
+            )
+        else:
+            check = ranges.total(coefficients).check
+        if (wider := ranges.widened(coefficients, check)) is None and engine.bound is not None:
+            if not check.finite.all():
                 raise InputError("The counts are impossible at these parameters. Give others.")
-            if tail_mass(occupancy) < NEGLIGIBLE:
-                return Dense(K)
-            K = enlarged(K, occupancy)
-        return _windows_near(likelihood, params)
+            if ranges.tail(check) > NEGLIGIBLE:
+                check_memory(replace(likelihood, engine=Dense(2 * engine.bound + 1)))
+    return engine
 
 
-def _windows_near(likelihood: Likelihood, params: Params) -> Engine:
-    """Planned windows, widened until they pass their own check, if they can."""
-    from jaxnmix.core import windows
-
-    engine = windows.plan_windows(likelihood.structure, *inputs(likelihood, params))
-    while True:
-        likelihood = replace(likelihood, engine=engine)
-        check_memory(likelihood)
-        is_final = engine.is_widest or windows.is_regular(likelihood.structure)
-        if is_final or not np.isnan(likelihood.per_site(params)).any():
-            return engine
-        engine = engine.widened()
-
-
-@jax.jit
-def _occupancy(likelihood: Likelihood, params: Params) -> Float[Array, " states"]:
-    structure, engine = likelihood.structure, likelihood.engine
-
-    def last_states(values: Values, survey: Survey) -> Float[Array, "sites 2"]:
-        return engine.posterior(structure, values, survey)[1][..., -2:].sum(1)
-
-    return jnp.sum(over_sites(last_states, structure, engine, *inputs(likelihood, params)), 0)
+def first_engine(
+    likelihood: Likelihood, coefficients: Vector, ceiling: int | None = None, spare: bool = True
+) -> Engine:
+    """The first range, or windows that suit these coefficients if that would be costly."""
+    usual = first_range(likelihood, ceiling, spare)
+    if ceiling is not None:
+        return usual
+    with jax.enable_x64(True):
+        values: Any = link_values(likelihood, coefficients)
+        return usual.or_windows(likelihood.structure, values, likelihood.survey)

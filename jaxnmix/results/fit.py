@@ -17,7 +17,7 @@ from jaxnmix.estimation.estimate import Estimate, estimate
 from jaxnmix.inference import coefficients, predictions, residuals
 from jaxnmix.inference.abundance import abundance_table
 from jaxnmix.inference.bootstrap import Bootstrap, bootstrap
-from jaxnmix.inference.detection import corrected_counts
+from jaxnmix.inference.corrected_counts import corrected_counts
 from jaxnmix.inference.goodness import GoodnessOfFit, goodness_of_fit
 from jaxnmix.inference.posterior import SiteAbundance, site_abundance
 from jaxnmix.inference.profiles import Profile

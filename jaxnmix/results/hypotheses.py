@@ -20,7 +20,7 @@ class ClosureTest:
     """A small `pvalue` is evidence that the population is open. `note` says how it was found."""
 
     statistic: float
-    # The weight of χ²(2) in the asymptotic null law, or NaN where there is no such law.
+    # The weight of χ²(2) in the asymptotic null distribution, or NaN where there is none.
     delta: float
     pvalue: float
     note: str
@@ -84,7 +84,7 @@ def likelihood_ratio_test(smaller: Fit, larger: Fit) -> LikelihoodRatioTest:
     """Test a model against one that contains it.
 
     Where the smaller model lies on the larger's boundary, as Poisson does for negbin and zip, the
-    null law is a mixture of chi-squares (Self and Liang 1987).
+    null distribution is a mixture of chi-squares (Self and Liang 1987).
 
     >>> likelihood_ratio_test(fit(Model(), counts), fit(Model(mixture="negbin"), counts)).pvalue
     """

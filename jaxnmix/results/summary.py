@@ -7,7 +7,6 @@ from typing import ClassVar
 import numpy as np
 import pandas as pd
 
-from jaxnmix.core.multinomial import Multinomial, Removal
 from jaxnmix.estimation.estimate import Estimate
 from jaxnmix.model.problem import Problem
 from jaxnmix.results import display
@@ -68,16 +67,14 @@ def _parts(problem: Problem) -> str:
     structure, protocol = problem.structure, problem.structure.protocol
     parts = [f"{structure.mixture.name} mixture", f"{structure.dynamics.name} dynamics"]
     parts += ["negbin gains"] if structure.negbin_gains else []
-    parts.append(f"{protocol.name} protocol")
-    if isinstance(protocol, Removal) and protocol.lengths:
-        parts[-1] += f" (lengths {', '.join(f'{length:g}' for length in protocol.lengths)})"
-    return ", ".join(parts)
+    return ", ".join([*parts, protocol.description])
 
 
 def _processes(problem: Problem, fixed: Mapping[str, float]) -> Facts:
     """Each parameter's formula, behind its link, or else its fixed value."""
     facts = []
-    for name, link, *_ in problem.structure.parameters:
+    for parameter in problem.structure.parameters:
+        name, link = parameter.name, parameter.link
         if name in fixed:
             facts.append((f"  {name}", f"fixed at {fixed[name]:g}"))
         else:
@@ -90,7 +87,7 @@ def _processes(problem: Problem, fixed: Mapping[str, float]) -> Facts:
 
 def data_size(problem: Problem) -> str:
     sites, periods, cells = problem.y.shape
-    last = "cell" if isinstance(problem.structure.protocol, Multinomial) else "visit"
+    last = "cell" if problem.structure.protocol.cells_are_exclusive else "visit"
     shape = " × ".join((plural(sites, "site"), plural(periods, "period"), plural(cells, last)))
     return f"{shape}, {plural(int((~np.isnan(problem.y)).sum()), 'count')} used"
 

@@ -9,7 +9,6 @@ from jaxnmix.data.formulas.values import Factor
 from jaxnmix.data.formulas.variables import from_counts
 from jaxnmix.estimation.estimate import Estimate
 from jaxnmix.inference.predictions import parameter_of, predict
-from jaxnmix.results.meanings import meaning
 
 
 def fitted_values(estimate: Estimate, name: str) -> dict[str, pd.Series]:
@@ -51,6 +50,6 @@ def typical_table(estimate: Estimate) -> pd.DataFrame:
         at = {key: typical(column) for key, column in fitted_values(estimate, name).items()}
         newdata = pd.DataFrame(at, pd.Index([name], name="parameter"))
         row = predict(estimate, name, newdata, 0.95).assign(at=described(at))
-        row.insert(0, "meaning", meaning(estimate.problem.structure, name))
+        row.insert(0, "meaning", estimate.problem.structure.meaning(name))
         rows.append(row)
     return pd.concat(rows)

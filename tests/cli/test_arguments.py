@@ -9,7 +9,7 @@ from jaxnmix.cli import console, inputs, main, options
 from jaxnmix.cli.parser import parse
 from jaxnmix.core.dynamics import DYNAMICS
 from jaxnmix.core.mixtures import MIXTURES
-from jaxnmix.core.structure import PROTOCOLS
+from jaxnmix.core.protocols import PROTOCOLS
 
 
 @pytest.mark.parametrize("command", ["fit", "closure", "compare", "simulate"])

@@ -7,8 +7,7 @@ import numpy as np
 import pytest
 
 import jaxnmix as nm
-from jaxnmix.estimation.programs import Care, curvature_at
-from jaxnmix.model.likelihood import join
+from jaxnmix.model.likelihood import inputs
 from tests.cases import load_case
 from tests.surveys import open_counts
 
@@ -27,6 +26,23 @@ def lowered_for_cuda(function, *arguments):
     return jax.export.export(jax.jit(function), platforms=["cuda"])(*arguments).mlir_module()
 
 
+def derivatives_for_fits(likelihood):
+    """The program that a fit compiles, and its arguments."""
+    params = {name: np.zeros(size) for name, size in likelihood.sizes.items()}
+    values, survey = inputs(likelihood, params)
+    directions = {name: np.ones((4, len(survey.y), *v.shape[1:])) for name, v in values.items()}
+
+    def program(values, survey, directions):
+        return likelihood.engine.derivatives(likelihood.structure, values, survey, directions)[:3]
+
+    return program, values, survey, directions
+
+
+@pytest.fixture
+def gpu_forms(monkeypatch):
+    monkeypatch.setattr(jax.lax, "platform_dependent", lambda *a, cpu, default: default(*a))
+
+
 @pytest.mark.parametrize("kernel", KERNELS)
 def test_value_gradient_and_hessian_lower_for_cuda(kernel, x64):
     options, periods, bound = KERNELS[kernel]
@@ -39,30 +55,50 @@ def test_value_gradient_and_hessian_lower_for_cuda(kernel, x64):
         value, gradient = jax.value_and_grad(likelihood)(params)
         return gradient, (value, gradient)
 
-    def for_fits(at):
-        return tuple(curvature_at(Care.SCALED, likelihood, np.ones(4), at))
-
     for text in (
         lowered_for_cuda(jax.jacfwd(gradient, has_aux=True), params),
-        lowered_for_cuda(for_fits, join(likelihood, params)),
+        lowered_for_cuda(*derivatives_for_fits(likelihood)),
     ):
         assert "callback" not in text
         assert all("HIGHEST" in product for product in re.findall(r"dot_general %.*", text))
 
 
-@pytest.mark.parametrize("dynamics", ["constant", "autoreg"])
-def test_a_fit_on_cuda_loops_only_over_periods(dynamics, x64):
+@pytest.mark.parametrize(("dynamics", "loops"), [("constant", 2), ("autoreg", 3)])
+def test_a_fit_on_cuda_loops_only_over_periods_and_a_convolution(dynamics, loops, x64):
     likelihood = nm.Model(dynamics=dynamics).bind(nm.Counts(open_counts(0)), K=K)
-    text = lowered_for_cuda(
-        lambda at: tuple(curvature_at(0, likelihood, np.ones(60), at)), np.zeros(4)
-    )
-    assert text.count("stablehlo.while") == 2
+    assert lowered_for_cuda(*derivatives_for_fits(likelihood)).count("stablehlo.while") == loops
 
 
 @pytest.mark.parametrize("dynamics", ["constant", "autoreg"])
-def test_the_forms_that_a_gpu_takes_give_the_same_value(dynamics, x64, monkeypatch):
-    monkeypatch.setattr(jax.lax, "platform_dependent", lambda *a, cpu, default: default(*a))
+def test_the_forms_that_a_gpu_takes_give_the_same_fit(dynamics, x64, gpu_forms):
     model, counts, case = load_case(dynamics)
-    # A bound that no other test uses, so that the program is traced afresh.
-    value = model.bind(counts, K=61)(case["probe"]["params"])
-    assert value == pytest.approx(case["probe"]["loglik"], rel=1e-8)
+    # A bound that no other test uses, so that the programs are traced afresh.
+    likelihood = model.bind(counts, K=61)
+    assert likelihood(case["probe"]["params"]) == pytest.approx(case["probe"]["loglik"], rel=1e-8)
+    found = nm.pure_fit(likelihood)
+    assert found.loglik == pytest.approx(case["mle"]["loglik"], abs=1e-5)
+    for name, se in case["mle"]["se"].items():
+        np.testing.assert_allclose(found.se[name], se, rtol=2e-3)
+
+
+@pytest.mark.parametrize("gains", ["poisson", "negbin"])
+def test_memory_on_a_gpu_grows_as_the_square_of_K(gains, x64, gpu_forms):
+    counts = nm.Counts(open_counts(0, sites=8), site_covs={"x": np.arange(8.0)})
+    model = nm.Model(dynamics="autoreg", gamma="~ x", gains=gains)
+
+    def numbers_for_each_matrix_entry(K):
+        program, *arguments = derivatives_for_fits(model.bind(counts, K=K))
+        memory = jax.jit(program).lower(*arguments).compile().memory_analysis()
+        return memory.temp_size_in_bytes / 8 / (8 * (K + 1) ** 2)
+
+    small, large = map(numbers_for_each_matrix_entry, (63, 255))
+    assert large < 1.1 * small < 150
+
+
+def test_running_out_of_device_memory_is_explained(monkeypatch):
+    def exhausted(*_):
+        raise jax.errors.JaxRuntimeError("RESOURCE_EXHAUSTED: Out of memory allocating 3 bytes.")
+
+    monkeypatch.setattr("jaxnmix.model.sitewise._compile", lambda _: exhausted)
+    with pytest.raises(MemoryError, match=r"ran out of memory.*smaller K"):
+        nm.fit(nm.Model(), nm.Counts(open_counts(0)))

@@ -90,7 +90,7 @@ def test_float32(name):
 
 
 def test_many_sites_go_through_in_chunks(x64, monkeypatch):
-    monkeypatch.setattr("jaxnmix.core.chunks._CHUNK_NUMBERS", 3000)
+    monkeypatch.setattr("jaxnmix.core.chunks.MOST_NUMBERS", 3000)
     model, counts, case = load_case("closed")
     likelihood = model.bind(counts, K=59)
     assert "scan" in str(jax.make_jaxpr(likelihood)(case["probe"]["params"]))

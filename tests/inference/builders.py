@@ -7,7 +7,7 @@ import numpy as np
 from scipy.special import expit
 
 import jaxnmix as nm
-from jaxnmix.core.engines import Dense
+from jaxnmix.core.dense import Dense
 from jaxnmix.estimation.covariance import Covariance
 from jaxnmix.estimation.estimate import Estimate
 from jaxnmix.model.likelihood import join

@@ -86,7 +86,7 @@ GRID = list(_grid())
 SAMPLE = [GRID[number] for number in (1, 3, 7, 9, 14, 17, 18, 23, 26, 28)]
 
 
-def _count_law(mean, size):
+def _count_distribution(mean, size):
     """P(k) on a new last axis."""
     mean = np.asarray(mean, float)[..., None]
     if size is None:
@@ -126,7 +126,9 @@ class Oracle:
             "ricker": lambda: N * np.exp(gamma * (1 - N / np.exp(link))),
             "gompertz": lambda: N * np.exp(gamma * (1 - np.log1p(N) / np.log1p(np.exp(link)))),
         }.get(name, lambda: gamma * N)()
-        gains = _count_law(births + self._scalar("iota", default=0), self._scalar("gain_alpha"))
+        gains = _count_distribution(
+            births + self._scalar("iota", default=0), self._scalar("gain_alpha")
+        )
         survivors = stats.binom.pmf(N, N[:, None], omega)
         if name == "survivor":
             return survivors @ [np.r_[np.zeros(s), gains[s]][: len(N)] for s in N]
@@ -134,7 +136,7 @@ class Oracle:
 
     def initial(self, i):
         psi = self._scalar("psi", expit, 0)
-        return psi * (N == 0) + (1 - psi) * _count_law(self.lam[i], self._scalar("alpha"))
+        return psi * (N == 0) + (1 - psi) * _count_distribution(self.lam[i], self._scalar("alpha"))
 
     def prior(self):
         """(sites, periods, states)"""
@@ -156,9 +158,9 @@ class Oracle:
     def _thinning(self, i, t):
         return stats.binom.pmf(N, N[:, None], self.phi[i, t])
 
-    def evidence(self, i, t):
+    def emission(self, i, t):
         seen = ~np.isnan(self.y[i, t])
-        y, q = self.y[i, t, seen], self.chances()[i, t, seen]
+        y, q = self.y[i, t, seen], self.cell_probabilities()[i, t, seen]
         if not seen.any():
             return np.ones(len(N))
         if self.case.protocol == "count":
@@ -171,7 +173,7 @@ class Oracle:
 
     def joint(self, i, s, t):
         """The posterior of (N_s, N_t), for s <= t."""
-        stages = [self.moves[i][u] * self.evidence(i, u) for u in range(4)]
+        stages = [self.moves[i][u] * self.emission(i, u) for u in range(4)]
         before, between, after = (
             np.linalg.multi_dot([np.eye(len(N)), np.eye(len(N)), *part])
             for part in (stages[: s + 1], stages[s + 1 : t + 1], stages[t + 1 :])
@@ -182,17 +184,17 @@ class Oracle:
     def posterior(self):
         return np.array([[np.diag(self.joint(i, t, t)) for t in range(4)] for i in range(5)])
 
-    def count_laws(self):
+    def count_distributions(self):
         """P(a cell holds k), as (sites, periods, cells, k), and NaN where it was not surveyed."""
-        laws, prior, chances = (
+        distributions, prior, chances = (
             np.full((*self.y.shape, len(N)), np.nan),
             self.prior(),
-            self.chances(),
+            self.cell_probabilities(),
         )
         for i, t, j in np.argwhere(~np.isnan(self.y)):
             available = prior[i, t] @ self._thinning(i, t)
-            law = available @ stats.binom.pmf(N, N[:, None], chances[i, t, j])
+            distribution = available @ stats.binom.pmf(N, N[:, None], chances[i, t, j])
             if self.case.protocol == "presence":
-                law = law[0] * (N == 0) + (1 - law[0]) * (N == 1)
-            laws[i, t, j] = law
-        return laws
+                distribution = distribution[0] * (N == 0) + (1 - distribution[0]) * (N == 1)
+            distributions[i, t, j] = distribution
+        return distributions

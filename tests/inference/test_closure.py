@@ -25,10 +25,12 @@ def loglik(y, gamma, loss, lam, p):
     gains = np.exp(-gamma) * gamma**N / special.factorial(N)
     kept = special.comb(N[:, None], N) * (1 - loss) ** N * loss ** np.maximum(N[:, None] - N, 0)
     step = np.array([np.convolve(row, gains)[: len(N)] for row in kept])
-    belief = stats.poisson.pmf(N, np.exp(lam))
+    filtered = stats.poisson.pmf(N, np.exp(lam))
     for t in range(y.shape[1]):
-        belief = (belief @ step if t else belief) * stats.binom.pmf(y[:, t], N, special.expit(p))
-    return np.log(belief.sum(1)).sum()
+        filtered = (filtered @ step if t else filtered) * stats.binom.pmf(
+            y[:, t], N, special.expit(p)
+        )
+    return np.log(filtered.sum(1)).sum()
 
 
 def weight_by_differences(fit):

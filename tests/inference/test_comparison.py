@@ -55,7 +55,7 @@ def stub(model, loglik=0.0, counts=COUNTS, at=0.0, **changes):
     ],
     ids=str,
 )
-def test_null_law(smaller, larger, degrees):
+def test_null_distribution(smaller, larger, degrees):
     test = nm.likelihood_ratio_test(stub(smaller, -10.0), stub(larger, -8.5))
     assert (test.statistic, test.df) == (3, max(degrees))
     assert test.pvalue == pytest.approx(

@@ -8,8 +8,8 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 import jaxnmix as nm
-from jaxnmix.core.engines import Dense
-from jaxnmix.inference import marginals, sitewise
+from jaxnmix.core.dense import Dense
+from jaxnmix.inference import marginals
 from jaxnmix.inference.simulation import Simulator
 from tests.inference.builders import KNOWN_P, fit_at, fit_of
 from tests.inference.oracle import SAMPLE
@@ -56,7 +56,8 @@ def test_chunks_of_sites_change_nothing(monkeypatch):
         return *tables, posterior.distribution("fir", 2004), fit.simulate(seed=1).counts.y
 
     whole = answers()
-    monkeypatch.setattr(sitewise, "_CHUNK_NUMBERS", 100)
+    monkeypatch.setattr("jaxnmix.core.chunks.MOST_NUMBERS", 100)
+    monkeypatch.setattr("jaxnmix.model.ranges._CPU_CHUNK", 100)
     for one, other in zip(whole, answers(), strict=True):
         assert_allclose(one, other, rtol=1e-10)
 
@@ -65,15 +66,15 @@ def test_chunks_of_sites_change_nothing(monkeypatch):
 def test_the_closed_form_has_a_shifted_poisson_posterior(lam):
     y = np.round(lam * np.array([[[0.5, 0.25]], [[0.6, 0.2]]]))
     posterior = fit_at(KNOWN_P, nm.Counts(y), {"lam": [np.log(lam)]}).site_abundance()
-    law = stats.poisson(lam / 4, loc=y[1].sum())
-    row = [law.mean(), law.std(), *law.ppf([0.025, 0.975])]
+    distribution = stats.poisson(lam / 4, loc=y[1].sum())
+    row = [distribution.mean(), distribution.std(), *distribution.ppf([0.025, 0.975])]
     assert_allclose(posterior.table.iloc[1, :4], row, rtol=1e-7)
     found = posterior.distribution(2)
-    assert_allclose(found, law.pmf(found.index), atol=1e-6 * found.max())
+    assert_allclose(found, distribution.pmf(found.index), atol=1e-6 * found.max())
     assert found[posterior.table["mode"].iloc[1]] == found.max()
     draws = posterior.draws(4000, seed=1)[:, 1, 0]
-    assert abs(draws.mean() - law.mean()) < 4 * law.std() / np.sqrt(4000)
-    assert draws.std() == pytest.approx(law.std(), rel=4 / np.sqrt(8000))
+    assert abs(draws.mean() - distribution.mean()) < 4 * distribution.std() / np.sqrt(4000)
+    assert draws.std() == pytest.approx(distribution.std(), rel=4 / np.sqrt(8000))
 
 
 def test_expectations_at_a_million_animals():
@@ -82,10 +83,10 @@ def test_expectations_at_a_million_animals():
     counts = nm.simulate(model, params, (300, 2), seed=1).counts
     fit = fit_at(model, counts, params)
     assert_allclose(fit.abundance()["estimate"], [3e8, 2.1e8])
-    first, law = counts.y[:, 0, 0], stats.nbinom(2, 2 / (2 + 5e5))
-    assert_allclose(fit.residuals()[:, 0, 0], (first - law.mean()) / law.std())
+    first, distribution = counts.y[:, 0, 0], stats.nbinom(2, 2 / (2 + 5e5))
+    assert_allclose(fit.residuals()[:, 0, 0], (first - distribution.mean()) / distribution.std())
     ranks = stats.norm.cdf(fit.residuals("quantile", seed=1)[:, 0, 0])
-    assert_allclose(ranks, law.cdf(first), atol=4.5 * np.sqrt(0.25 / 2000))
+    assert_allclose(ranks, distribution.cdf(first), atol=4.5 * np.sqrt(0.25 / 2000))
 
 
 @pytest.mark.parametrize(("dynamics", "mixture"), [("ricker", "zip"), ("gompertz", "poisson")])

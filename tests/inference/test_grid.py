@@ -65,11 +65,16 @@ def test_abundance_and_trend(case):
 
 @sampled
 def test_fitted_values_and_residuals(case):
-    fit, y, laws = fit_of(case), case.y, oracle_of(case).count_laws()
-    mean = laws @ N
+    fit, y, distributions = fit_of(case), case.y, oracle_of(case).count_distributions()
+    mean = distributions @ N
     assert_allclose(fit.fitted(), mean, rtol=1e-6)
-    assert_allclose(fit.residuals(), (y - mean) / np.sqrt(laws @ N**2 - mean**2), atol=1e-5)
-    below, at = (laws * (y[..., None] > N)).sum(-1), (laws * (y[..., None] == N)).sum(-1)
+    assert_allclose(
+        fit.residuals(), (y - mean) / np.sqrt(distributions @ N**2 - mean**2), atol=1e-5
+    )
+    below, at = (
+        (distributions * (y[..., None] > N)).sum(-1),
+        (distributions * (y[..., None] == N)).sum(-1),
+    )
     share = below + generator(3, "residuals").random(y.shape) * at
     assert_allclose(fit.residuals("quantile", seed=3), stats.norm.ppf(share), atol=1e-5)
 
@@ -87,11 +92,11 @@ def test_site_abundance(case):
     assert_allclose(found.distribution("fir", 2002).loc[N[:40]], mass[4, 1, :40], atol=1e-8)
 
 
-def assert_mean_of(draws, values, law):
+def assert_mean_of(draws, values, distribution):
     """Within 4.5 standard errors, which all of these comparisons together rarely pass."""
-    mean = (law * values).sum()
+    mean = (distribution * values).sum()
     assert abs(draws.mean() - mean) <= 4.5 * np.sqrt(
-        (law * (values - mean) ** 2).sum() / len(draws)
+        (distribution * (values - mean) ** 2).sum() / len(draws)
     )
 
 
@@ -100,10 +105,13 @@ def test_paths_have_the_joint_posterior(case):
     paths = fit_of(case).site_abundance().draws(20_000, seed=1)
     for site in range(5):
         for s, t in ((0, 1), (1, 2), (2, 3), (0, 3)):
-            law, (first, second) = oracle_of(case).joint(site, s, t), paths[:, site, [s, t]].T
-            assert_mean_of(first, N[:, None], law)
-            assert_mean_of(second, N, law)
-            assert_mean_of(abs(second - first), abs(N - N[:, None]), law)
+            distribution, (first, second) = (
+                oracle_of(case).joint(site, s, t),
+                paths[:, site, [s, t]].T,
+            )
+            assert_mean_of(first, N[:, None], distribution)
+            assert_mean_of(second, N, distribution)
+            assert_mean_of(abs(second - first), abs(N - N[:, None]), distribution)
 
 
 @sampled
@@ -111,7 +119,7 @@ def test_simulation_has_the_models_law(case):
     fit, oracle = fit_of(case), oracle_of(case)
     simulator = Simulator(fit._estimate.problem, fit._estimate.coefficients)
     abundance, y = simulator.draw(np.random.default_rng(1), 20_000)
-    prior, laws = oracle.prior(), oracle.count_laws()
+    prior, distributions = oracle.prior(), oracle.count_distributions()
     for i, t in np.ndindex(5, 4):
         assert_mean_of(abundance[:, i, t], N, prior[i, t])
         assert_mean_of(abundance[:, i, t] <= 1, N <= 1, prior[i, t])
@@ -121,15 +129,15 @@ def test_simulation_has_the_models_law(case):
                 change, abs(N - N[:, None]), prior[i, t - 1, :, None] * oracle.moves[i][t]
             )
     for cell in map(tuple, np.argwhere(~np.isnan(case.y))):
-        assert_mean_of(y[:, *cell], N, laws[cell])
-        assert_mean_of(y[:, *cell] == 0, N == 0, laws[cell])
+        assert_mean_of(y[:, *cell], N, distributions[cell])
+        assert_mean_of(y[:, *cell] == 0, N == 0, distributions[cell])
     assert_array_equal(np.isnan(fit.simulate(seed=1).counts.y), np.isnan(case.y))
 
 
 @pytest.mark.parametrize("case", [case for case in SAMPLE if case.protocol != "presence"], ids=str)
 def test_corrected_counts(case):
     def seen(oracle):
-        chances = oracle.chances() * oracle.phi[..., None] + 0 * case.y
+        chances = oracle.cell_probabilities() * oracle.phi[..., None] + 0 * case.y
         return chances if case.protocol == "count" else np.nansum(chances, -1)
 
     surveyed = np.where(np.isnan(case.y).all(-1), np.nan, 1)

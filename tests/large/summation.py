@@ -91,18 +91,18 @@ def summed(dynamics, rates, times, y, K, depth=40):
             for j, first, row in matrices[-1]:
                 mass[first : first + len(row)] += before[j] * row
         seen = ~np.isnan(counts)
-        evidence = stats.binom.pmf(counts[seen, None], n, p[period, seen, None]).prod(0)
-        total = mass @ evidence
-        loglik, mass = loglik + np.log(total), mass * evidence / total
-        history.append((mass, evidence / total, matrices))
-    posterior, ahead = [], np.ones(K + 1)
-    for mass, evidence, matrices in reversed(history):
-        posterior.append(mass * ahead)
-        ahead = ahead * evidence
+        emission = stats.binom.pmf(counts[seen, None], n, p[period, seen, None]).prod(0)
+        total = mass @ emission
+        loglik, mass = loglik + np.log(total), mass * emission / total
+        history.append((mass, emission / total, matrices))
+    posterior, backward = [], np.ones(K + 1)
+    for mass, emission, matrices in reversed(history):
+        posterior.append(mass * backward)
+        backward = backward * emission
         for matrix in reversed(matrices):
-            after, ahead = ahead, np.zeros(K + 1)
+            after, backward = backward, np.zeros(K + 1)
             for j, first, row in matrix:
-                ahead[j] = row @ after[first : first + len(row)]
+                backward[j] = row @ after[first : first + len(row)]
     return loglik, np.array(posterior[::-1])
 
 

@@ -5,7 +5,6 @@ import pytest
 
 import jaxnmix as nm
 from jaxnmix.core.windows import Windows
-from jaxnmix.estimation import wide
 from tests.large import summation
 from tests.surveys import open_counts
 
@@ -28,9 +27,10 @@ def test_windows_and_the_dense_sum_reach_one_maximum(fit):
 
 
 def test_windows_that_lose_mass_are_widened(fit, monkeypatch):
-    monkeypatch.setattr(wide, "_planned", lambda *_: Windows(depth=10.0, steps=16))
-    widened, calls = wide.widened, []
-    monkeypatch.setattr(wide, "widened", lambda *given: calls.append(1) or widened(*given))
+    for module in ("jaxnmix.core.windows", "jaxnmix.core.windows.engine"):
+        monkeypatch.setattr(f"{module}.plan_windows", lambda *_: Windows(depth=10.0, steps=16))
+    widened, calls = Windows.widened, []
+    monkeypatch.setattr(Windows, "widened", lambda *given: calls.append(1) or widened(*given))
     again = nm.fit(fit.model, fit.counts)
     assert calls
     assert again.loglik == pytest.approx(fit.loglik, abs=1e-7)

@@ -5,9 +5,9 @@ import numpy as np
 import pytest
 
 import jaxnmix as nm
-from jaxnmix.estimation.objective import Objective
-from jaxnmix.estimation.programs import Care
+from jaxnmix.core.dense import Arithmetic, Dense
 from jaxnmix.model.likelihood import join, split
+from jaxnmix.model.ranges import Ranges
 from tests.cases import load_case
 from tests.enumeration import enumerated
 
@@ -20,16 +20,18 @@ def central_differences(function, at, step=1e-5):
 
 
 @pytest.mark.parametrize(
-    ("options", "care"),
+    ("options", "arithmetic"),
     [
-        ({"gamma": "~ x", "omega": "~ z", "mixture": "zip"}, Care.SCALED),
-        ({"dynamics": "notrend", "lam": "~ x", "protocol": "presence"}, Care.PLAIN),
-        ({"dynamics": "power", "iota": "~ z", "gains": "negbin", "phi": "~ x"}, Care.SCALED),
-        ({"dynamics": "survivor", "gamma": "~ x", "protocol": "removal"}, Care.SCALED),
-        ({"gamma": "~ x", "mixture": "negbin"}, Care.LOGARITHMIC),
+        ({"gamma": "~ x", "omega": "~ z", "mixture": "zip"}, Arithmetic.TILTED),
+        ({"dynamics": "notrend", "lam": "~ x", "protocol": "presence"}, Arithmetic.PLAIN),
+        ({"dynamics": "power", "iota": "~ z", "gains": "negbin", "phi": "~ x"}, Arithmetic.TILTED),
+        ({"dynamics": "survivor", "gamma": "~ x", "protocol": "removal"}, Arithmetic.TILTED),
+        ({"dynamics": "autoreg", "omega": "~ z", "iota": "~ x"}, Arithmetic.TILTED),
+        ({"dynamics": "closed", "lam": "~ x", "mixture": "zip"}, Arithmetic.TILTED),
+        ({"gamma": "~ x", "mixture": "negbin"}, Arithmetic.LOGARITHMIC),
     ],
 )
-def test_the_hessian_that_fits_use(options, care):
+def test_the_hessian_that_fits_use(options, arithmetic):
     rng = np.random.default_rng(1)
     y = rng.integers(0, 2, (6, 4, 2)).astype(float)
     y[0, 1] = y[1, 2:] = y[2] = np.nan
@@ -40,14 +42,14 @@ def test_the_hessian_that_fits_use(options, care):
         times=np.cumsum(rng.integers(1, 3, (6, 4)), 1),
     )
     likelihood = nm.Model(p="~ z", **options).bind(counts, K=11)
-    objective = Objective(likelihood, rng.integers(1, 4, 6) * 1.0, care=care)
+    ranges = Ranges.of(likelihood, rng.integers(1, 4, 6) * 1.0).with_engine(Dense(11, arithmetic))
     at = rng.normal(0, 0.4, sum(likelihood.sizes.values()))
-    point = objective(at)
+    point = ranges.total(at)
     assert point.value == pytest.approx(
-        objective.copies @ likelihood.per_site(split(likelihood, at))
+        ranges.frequencies @ likelihood.per_site(split(likelihood, at))
     )
-    gradient = central_differences(lambda x: objective(x).value, at)
-    hessian = central_differences(lambda x: objective(x).gradient, at)
+    gradient = central_differences(lambda x: ranges.total(x).value, at)
+    hessian = central_differences(lambda x: ranges.total(x).gradient, at)
     np.testing.assert_allclose(point.gradient, gradient, atol=1e-7)
     np.testing.assert_allclose(point.hessian, hessian, atol=1e-7)
 

@@ -5,7 +5,6 @@ import pytest
 import jaxnmix as nm
 from jaxnmix.model.model import specification
 from jaxnmix.results.display import number
-from jaxnmix.results.meanings import meaning
 
 
 def test_the_summary_is_a_table_of_the_coefficients(result):
@@ -58,4 +57,4 @@ def test_numbers_keep_four_digits_at_any_size(value, text):
     ],
 )
 def test_a_meaning_follows_the_model(options, name, words):
-    assert meaning(specification(nm.Model(**options)).structure, name) == words
+    assert specification(nm.Model(**options)).structure.meaning(name) == words

@@ -5,7 +5,6 @@ nodes there, and `spectral` carries probability between them. Since every summan
 every h-th term gives the whole sum to rounding, and the cost does not grow with N.
 """
 
-from jaxnmix.core.windows.engine import Windows, serves
-from jaxnmix.core.windows.plan import is_regular, plan_windows
+from jaxnmix.core.windows.engine import Windows, plan_windows
 
-__all__ = ["Windows", "is_regular", "plan_windows", "serves"]
+__all__ = ["Windows", "plan_windows"]

@@ -11,7 +11,7 @@ from jaxtyping import Float
 from scipy.interpolate import CubicSpline
 from scipy.special import betaln, gammaln, xlog1py, xlogy
 
-from jaxnmix.core import laws
+from jaxnmix.core import distributions
 from jaxnmix.errors import InputError
 
 Numbers = Float[np.ndarray, "..."]
@@ -68,7 +68,7 @@ class _Gains(NamedTuple):
         return np.floor(self.mean * (1 if self.size is None else np.maximum(1 - 1 / self.size, 0)))
 
     def draw(self, rng: np.random.Generator) -> Numbers:
-        return laws.sample_count(rng, self.mean, self.size)
+        return distributions.sample_count(rng, self.mean, self.size)
 
     def log_mass(self, count: Numbers) -> Numbers:
         k, size = np.maximum(count, 0), self.size
@@ -97,7 +97,7 @@ class Step(NamedTuple):
         return survivors, _Gains(np.exp(self.log_gains), self.size)
 
     def tilted(self, tilt: float) -> "Step":
-        """The step's law times exp(tilt · N after it). Any tilt is right, and a good one quick."""
+        """The step's distribution times exp(tilt · N after it). A good tilt makes draws quick."""
         if self.size is not None:
             tilt = min(tilt, np.logaddexp(0, np.log(0.95 * self.size) - self.log_gains.max()))
         each = np.logaddexp(self.log_stay + tilt, self.log_leave)

@@ -4,7 +4,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
-from jaxnmix.core.weights import LOG_ZERO, Weight
+from jaxnmix.core.logscale import LOG_ZERO, LogScaled
 from jaxnmix.core.windows.frames import Spreads
 from jaxnmix.core.windows.mixing import shares
 from jaxnmix.core.windows.saddle import Saddle
@@ -13,7 +13,7 @@ from jaxnmix.core.windows.timeline import Timeline
 
 
 def disagreement(
-    line: Timeline, saddle: Saddle, spreads: Spreads, mesh: Mesh, first: Sweep, chains: Weight
+    line: Timeline, saddle: Saddle, spreads: Spreads, mesh: Mesh, first: Sweep, chains: LogScaled
 ) -> Float[Array, " sites"]:
     """The relative difference between the two sweeps' likelihoods."""
     line, first, chains = lax.stop_gradient((line, first, chains))
@@ -23,7 +23,7 @@ def disagreement(
     return jnp.where(share == 0, 0.0, share * jnp.abs(ratio - 1).reshape(share.shape)).sum(0)
 
 
-def doubtful(
+def inaccurate(
     line: Timeline, saddle: Saddle, loglik: Float[Array, " sites"], error: Float[Array, " sites"]
 ) -> Bool[Array, " sites"]:
     def by_site(part: Array) -> Array:

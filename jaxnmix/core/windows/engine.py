@@ -2,21 +2,20 @@
 
 import dataclasses
 import functools
-import math
 from dataclasses import dataclass
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Float
+from jaxtyping import Array, Float
 
-from jaxnmix.core.engines import Evaluation, Posterior
-from jaxnmix.core.multinomial import Multinomial
+from jaxnmix.core.engines import Engine, Evaluation, Posterior, RangeCheck, rounding_of_large_sums
 from jaxnmix.core.parameters import Values
-from jaxnmix.core.protocols import RepeatedCounts
 from jaxnmix.core.structure import Structure, Survey
-from jaxnmix.core.windows.checks import disagreement, doubtful
+from jaxnmix.core.windows import paths, plan
+from jaxnmix.core.windows.checks import disagreement, inaccurate
 from jaxnmix.core.windows.frames import spreads_of
 from jaxnmix.core.windows.mixing import weighted
 from jaxnmix.core.windows.posterior import posterior
@@ -24,24 +23,12 @@ from jaxnmix.core.windows.saddle import find_saddle
 from jaxnmix.core.windows.sweep import Mesh, sweep
 from jaxnmix.core.windows.timeline import timeline_of
 
-
-def serves(structure: Structure) -> bool:
-    """Whether a period's evidence has the form that windows need: a power times factorials."""
-    counted = type(structure.protocol) is RepeatedCounts and not structure.availability
-    exact = structure.dynamics.approximation is None
-    return exact and (counted or isinstance(structure.protocol, Multinomial))
-
-
-def next_side(side: float) -> int:
-    """The next size in a short list, so that similar problems share compiled programs."""
-    if side <= 10:
-        return 10
-    step = 2 ** (int(math.log2(side)) - 2)
-    return step * math.ceil(side / step)
+# The depth after three widenings. What is wrong then is not the windows' size.
+_DEEPEST = 120
 
 
 @dataclass(frozen=True)
-class Windows:
+class Windows(Engine):
     """Sums over windows of N, which follow the parameters. Only their sizes are fixed."""
 
     side: int = 10  # a window has side² nodes
@@ -50,19 +37,24 @@ class Windows:
     # The most single steps that a site takes. None allows for the longest gap in every period.
     steps: int | None = None
 
-    def widened(self) -> "Windows":
-        """Windows that reach further, with nodes that are closer together."""
-        return Windows(next_side(2 * self.side), 2 * self.gain_nodes, 1.5 * self.depth, self.steps)
-
-    @property
-    def is_widest(self) -> bool:
-        """Whether they have been widened three times. What is wrong then is not their size."""
-        return self.depth > 120
-
-    def covering(self, other: "Windows") -> "Windows":
-        """These windows, with no fewer nodes than the others."""
-        side, gain_nodes = max(self.side, other.side), max(self.gain_nodes, other.gain_nodes)
-        return dataclasses.replace(self, side=side, gain_nodes=gain_nodes)
+    def widened(
+        self,
+        structure: Structure,
+        values: Values,
+        survey: Survey,
+        check: RangeCheck,
+        ceiling: int | None,
+    ) -> "Windows | None":
+        if not check.finite.all():
+            return None
+        # If the parameters have moved to where more nodes are needed, that alone may be the cure.
+        planned = plan_windows(structure, values, survey)
+        side, gain_nodes = max(self.side, planned.side), max(self.gain_nodes, planned.gain_nodes)
+        if (wider := dataclasses.replace(self, side=side, gain_nodes=gain_nodes)) != self:
+            return wider
+        if self.depth > _DEEPEST:
+            return None
+        return Windows(plan.next_side(2 * side), 2 * gain_nodes, 1.5 * self.depth, self.steps)
 
     @property
     def mesh(self) -> Mesh:
@@ -84,18 +76,29 @@ class Windows:
     def work(self, structure: Structure, values: Values, survey: Survey) -> int:
         return self.mesh.work(structure, survey, self.steps)
 
-    def sample_paths(
-        self,
-        rng: np.random.Generator,
-        structure: Structure,
-        values: Values,
-        survey: Survey,
-        draws: int,
-    ) -> Float[np.ndarray, "draws sites periods"]:
-        """Whole-number draws from the joint posterior of N in every period."""
-        from jaxnmix.core.windows.paths import sample_paths
+    def posterior_work(self, structure: Structure, values: Values, survey: Survey) -> int:
+        return self.fine_mesh.work(structure, survey, self.steps)
 
-        return sample_paths(rng, structure, values, survey, self.fine_mesh, self.steps, draws)
+    def forward_filter(self, structure: Structure, values: Values, survey: Survey) -> Any:
+        whole = survey.followed_to_the_end()
+        return paths.forward_filter(structure, values, whole, self.fine_mesh, self.steps)
+
+    def sample_backward(
+        self, rng: np.random.Generator, filtered: Any, draws: int
+    ) -> Float[np.ndarray, "draws sites periods"]:
+        return paths.sample_backward(rng, filtered, draws)
+
+    def hessian_rounding(self, abundance: Float[Array, "sites periods"]) -> Any:
+        return rounding_of_large_sums(abundance)
+
+
+def plan_windows(structure: Structure, values: Values, survey: Survey) -> Windows:
+    """Windows that suit these counts near these parameters. The arrays must be concrete."""
+    usual = Windows(steps=plan.most_steps(structure, survey))
+    if plan.is_regular(structure):
+        return usual
+    side, gain_nodes = plan.sizes(structure, values, survey, usual.mesh)
+    return dataclasses.replace(usual, side=side, gain_nodes=gain_nodes)
 
 
 @functools.partial(jax.jit, static_argnums=(0, 1))
@@ -108,4 +111,4 @@ def _evaluate(engine: Windows, structure: Structure, values: Values, survey: Sur
     loglik = chains.sum(0).logarithm
     error = disagreement(line, saddle, spreads, engine.mesh, result, chains)
     counted = survey.relevant[:, 0]
-    return jnp.where(counted, loglik, 0.0), doubtful(line, saddle, loglik, error) & counted
+    return jnp.where(counted, loglik, 0.0), inaccurate(line, saddle, loglik, error) & counted

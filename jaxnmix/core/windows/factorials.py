@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxnmix.core.weights import LOG_ZERO, Weight
+from jaxnmix.core.logscale import LOG_ZERO, LogScaled
 
 Numbers = Float[Array, "..."]
 
@@ -67,8 +67,8 @@ def log_ratio(n: Numbers, offset: Numbers) -> Numbers:
     return _stirling_excess(n + 1, offset) + remainders + offset * jnp.log(n + 1)
 
 
-def log_mass(n: Numbers, mean: Weight, size: Weight | None) -> Numbers:
-    """A Poisson or negative binomial law, as deviances that are small where n is likely.
+def log_mass(n: Numbers, mean: LogScaled, size: LogScaled | None) -> Numbers:
+    """A Poisson or negative binomial distribution, as deviances that are small where n is likely.
 
     It leaves out the factor of mean^n.
     """
@@ -84,14 +84,14 @@ def log_mass(n: Numbers, mean: Weight, size: Weight | None) -> Numbers:
     return dispersion - deviance - peak
 
 
-def bounded(size: Weight) -> Weight:
+def bounded(size: LogScaled) -> LogScaled:
     """A negative binomial's size, kept where its square and inverse square are finite."""
     limit = 100.0 if size.log.dtype == jnp.float64 else 25.0
-    return Weight(jnp.clip(size.log, -limit, limit))
+    return LogScaled(jnp.clip(size.log, -limit, limit))
 
 
 class Points(NamedTuple):
-    """Any whole numbers, as the states of a law."""
+    """Any whole numbers, as the states of a distribution."""
 
     n: Float[Array, "... states"]
 
@@ -105,5 +105,5 @@ class Points(NamedTuple):
         rest = self.n - count[..., None]
         return jnp.where(rest < 0, LOG_ZERO, log_ratio(jnp.maximum(rest, 0), count[..., None]))
 
-    def log_rising(self, size: Weight) -> Numbers:
+    def log_rising(self, size: LogScaled) -> Numbers:
         return log_excess(size.value, self.n)

@@ -2,7 +2,7 @@
 
 A negative binomial of mean a million and size 1 is both millions wide and sharp at 0, which no
 even grid resolves. So each forecast is checked against the moments that it must have. If it fails,
-a shifted gamma law with the exact mean and variance takes its place.
+a shifted gamma distribution with the exact mean and variance takes its place.
 """
 
 from typing import NamedTuple
@@ -92,7 +92,7 @@ def _carried(line: Timeline, first: _Cumulants, found: _Cumulants) -> _Cumulants
 
 
 def _gamma_nodes(cumulants: _Cumulants, nodes: int) -> tuple[Nodes, Nodes]:
-    """Each stretch of the law is shared between the nodes at its ends, which keeps the mean."""
+    """Each stretch of mass is shared between the nodes at its ends, which keeps the mean."""
     mean, variance, third = (jnp.maximum(part, 1e-9)[..., None] for part in cumulants)
     # The bound on the shape keeps the incomplete gamma function quick, at a skewness of 0.02.
     deviation = jnp.sqrt(variance)
@@ -106,7 +106,7 @@ def _gamma_nodes(cumulants: _Cumulants, nodes: int) -> tuple[Nodes, Nodes]:
     above = jnp.maximum(x, 0)
     beyond = shape * lax.igammac(shape + 1 + 0 * x, above) - x * lax.igammac(shape + 0 * x, above)
     mass = jnp.maximum(jnp.diff(beyond, 2), 0) * scale / stride
-    # The law's derivatives act through its position and width, which gives the moments theirs.
+    # Its derivatives act through its position and width, which gives the moments theirs.
     moved = mean + (edges[..., 1:-1] - lax.stop_gradient(mean)) * (
         deviation / lax.stop_gradient(deviation)
     )

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
-from jaxnmix.core.weights import LOG_ZERO
+from jaxnmix.core.logscale import LOG_ZERO
 from jaxnmix.core.windows.saddle import Saddle, Slots
 from jaxnmix.core.windows.timeline import Timeline
 
@@ -87,7 +87,7 @@ def spreads_of(line: Timeline, saddle: Saddle) -> Spreads:
     tail = _tail(saddle.excess, saddle.variance)
     gains = Spread(zeros, saddle.gain_mean, saddle.gain_variance, zeros + 1 / 3)
     if line.gain_size is not None:
-        # The counts can confine the gains far more than their own law does.
+        # The counts can confine the gains far more than their own distribution does.
         confined = saddle.information / (1 + saddle.information * carried)
         variance = gains.variance / (1 + gains.variance * confined)
         gains = gains._replace(variance=variance, tail=_tail(gains.excess, variance))

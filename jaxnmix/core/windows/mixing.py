@@ -6,16 +6,16 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from jaxnmix.core.engines import Posterior
+from jaxnmix.core.logscale import LOG_ZERO, LogScaled
 from jaxnmix.core.parameters import Values
 from jaxnmix.core.structure import Structure
-from jaxnmix.core.weights import LOG_ZERO, Weight
 from jaxnmix.core.windows.sweep import Sweep
 from jaxnmix.core.windows.timeline import Timeline
 
 Nodes = Float[Array, "chains periods nodes"]
 
 
-def weighted(structure: Structure, values: Values, line: Timeline, result: Sweep) -> Weight:
+def weighted(structure: Structure, values: Values, line: Timeline, result: Sweep) -> LogScaled:
     """P(start, counts), shaped (starts, sites)."""
     nothing = result.total == 0
     log_total = jnp.log(jnp.abs(jnp.where(nothing, 1.0, result.total)))
@@ -24,12 +24,12 @@ def weighted(structure: Structure, values: Values, line: Timeline, result: Sweep
     chains = chains.or_one(line.last >= 0)
     if structure.mixture.name != "zip":
         return chains[None]
-    empty, occupied = structure.decode(structure.initial(values))["psi"]
+    empty, occupied = structure.to_natural(structure.initial(values))["psi"]
     starts = jax.tree.map(lambda *parts: jnp.stack(parts), occupied, empty)
     return chains.map(lambda part: part.reshape(2, -1)) * starts
 
 
-def shares(chains: Weight) -> Float[Array, "starts sites"]:
+def shares(chains: LogScaled) -> Float[Array, "starts sites"]:
     """P(start | counts)."""
     plain = chains.times_exp(-chains.peak(0)).value
     return plain / plain.sum(0)

@@ -1,6 +1,5 @@
 """Whole-number paths of N from the posterior: back from the last count, then on from it."""
 
-import dataclasses
 import functools
 from typing import Any, NamedTuple
 
@@ -9,11 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxnmix.core import laws
-from jaxnmix.core.chunks import in_chunks
-from jaxnmix.core.compiling import quick_jit
+from jaxnmix.core import distributions
 from jaxnmix.core.dynamics import Dynamics
-from jaxnmix.core.parameters import Decoded, Values
+from jaxnmix.core.parameters import NaturalValues, Values
 from jaxnmix.core.structure import Structure, Survey
 from jaxnmix.core.windows.backward import Numbers, Step, Table
 from jaxnmix.core.windows.frames import spreads_of
@@ -35,20 +32,12 @@ class _Filtered(NamedTuple):
     log_onward: Any
 
 
-def sample_paths(
-    rng: np.random.Generator,
-    structure: Structure,
-    values: Values,
-    survey: Survey,
-    mesh: Mesh,
-    steps: int | None,
-    draws: int,
+def sample_backward(
+    rng: np.random.Generator, filtered: _Filtered, draws: int
 ) -> Float[np.ndarray, "draws sites periods"]:
-    whole = dataclasses.replace(survey, whole=True)
-    filtered = jax.tree.map(np.asarray, _filter(structure, values, whole, mesh, steps))
     if not np.isfinite(filtered.share).all():
         raise InputError("N cannot be drawn: the counts are all but impossible at these values.")
-    paths = np.empty((draws, *survey.y.shape[:2]))
+    paths = np.empty((draws, len(filtered.share), filtered.line.slots.shape[-1]))
     for site, share in enumerate(filtered.share.astype(float)):
         starts = rng.choice(len(share), draws, p=share / share.sum())
         for start in np.unique(starts):
@@ -62,23 +51,18 @@ def _part(tree: Any, index: Any) -> Any:
     return jax.tree.map(lambda part: part[index], tree)
 
 
-@functools.partial(quick_jit, static_argnums=(0, 3, 4))
-def _filter(
+def forward_filter(
     structure: Structure, values: Values, survey: Survey, mesh: Mesh, steps: int | None
 ) -> _Filtered:
-    def chunk(arrays: tuple[Values, Survey]) -> _Filtered:
-        line = timeline_of(structure, *arrays, steps)
-        saddle = find_saddle(line)
-        result = sweep(line, saddle.tilt, spreads_of(line, saddle), mesh)
-        share = shares(weighted(structure, arrays[0], line, result))
-        known = jnp.where(saddle.found | (line.last < 0), share.ravel(), jnp.nan)
-        parts = line, known, saddle.tilt, result.frame.n, result.messages, result.log_onward
-        return jax.tree.map(
-            lambda part: part.reshape(*share.shape, *part.shape[1:]).swapaxes(0, 1),
-            _Filtered(*parts),
-        )
-
-    return in_chunks(chunk, (values, survey), len(survey.y), mesh.work(structure, survey, steps))
+    line = timeline_of(structure, values, survey, steps)
+    saddle = find_saddle(line)
+    result = sweep(line, saddle.tilt, spreads_of(line, saddle), mesh)
+    share = shares(weighted(structure, values, line, result))
+    known = jnp.where(saddle.found | (line.last < 0), share.ravel(), jnp.nan)
+    parts = line, known, saddle.tilt, result.frame.n, result.messages, result.log_onward
+    return jax.tree.map(
+        lambda part: part.reshape(*share.shape, *part.shape[1:]).swapaxes(0, 1), _Filtered(*parts)
+    )
 
 
 def _draw_chain(
@@ -92,7 +76,7 @@ def _draw_chain(
 
     if last < 0:
         size = None if line.alpha is None else np.exp(line.alpha.log)
-        path[:, 0] = laws.sample_count(rng, np.full(draws, np.exp(line.lam.log)), size)
+        path[:, 0] = distributions.sample_count(rng, np.full(draws, np.exp(line.lam.log)), size)
     else:
         path[:, last] = table(last).draw(rng, draws)
     for slot in reversed(range(last)):
@@ -115,5 +99,5 @@ def _step(line: Timeline, slot: int, n: Numbers) -> Step:
 
 
 @functools.partial(jax.jit, static_argnums=0)
-def _log_gains(dynamics: Dynamics, rates: Decoded, parents: Array) -> Array:
+def _log_gains(dynamics: Dynamics, rates: NaturalValues, parents: Array) -> Array:
     return jnp.broadcast_to(dynamics.gain_mean(rates, parents).log, parents.shape)

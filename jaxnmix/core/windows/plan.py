@@ -1,6 +1,5 @@
 """The sizes of the windows, which must be fixed before a program is compiled."""
 
-import dataclasses
 import functools
 import math
 
@@ -9,12 +8,12 @@ import numpy as np
 from jaxtyping import Array, Bool
 
 from jaxnmix.core.compiling import quick_jit
+from jaxnmix.core.logscale import LOG_ZERO
 from jaxnmix.core.parameters import Values
 from jaxnmix.core.structure import Structure, Survey
-from jaxnmix.core.weights import LOG_ZERO
-from jaxnmix.core.windows.engine import Windows, next_side
 from jaxnmix.core.windows.frames import Spread, Spreads, spreads_of
 from jaxnmix.core.windows.saddle import find_saddle
+from jaxnmix.core.windows.sweep import Mesh
 from jaxnmix.core.windows.timeline import steps_per_unit, timeline_of
 
 # Room for the parameters to move, and for the coarser pass that checks the result.
@@ -26,13 +25,22 @@ def is_regular(structure: Structure) -> bool:
     return structure.poisson_arrivals and structure.mixture.name != "negbin"
 
 
-def plan_windows(structure: Structure, values: Values, survey: Survey) -> Windows:
-    """Windows that suit these counts near these parameters. The arrays must be concrete."""
+def next_side(side: float) -> int:
+    """The next size in a short list, so that similar problems share compiled programs."""
+    if side <= 10:
+        return 10
+    step = 2 ** (int(math.log2(side)) - 2)
+    return step * math.ceil(side / step)
+
+
+def most_steps(structure: Structure, survey: Survey) -> int:
     lengths = 1 if structure.poisson_arrivals else np.asarray(survey.gaps)
-    steps = int((np.asarray(survey.moves) * lengths).sum(1).max()) * steps_per_unit(structure)
-    windows = Windows(steps=steps)
-    if is_regular(structure):
-        return windows
+    return int((np.asarray(survey.moves) * lengths).sum(1).max()) * steps_per_unit(structure)
+
+
+def sizes(structure: Structure, values: Values, survey: Survey, windows: Mesh) -> tuple[int, int]:
+    """The side of a window of N, and the nodes of a window of gains."""
+    steps = most_steps(structure, survey)
     spreads, found = jax.tree.map(np.asarray, _spreads(structure, values, survey, steps))
     # Sites with no counts add nothing, however wide their N may be.
     counted = np.resize(~np.isnan(survey.y).all((1, 2)), len(found))
@@ -43,10 +51,10 @@ def plan_windows(structure: Structure, values: Values, survey: Survey) -> Window
     if structure.negbin_gains and steps:
         gains = jax.tree.map(lambda part: part[:, 1:], spreads.gains)
         gain_nodes = next_side(math.sqrt(_nodes_needed(gains, windows.depth))) ** 2
-    return dataclasses.replace(windows, side=next_side(math.sqrt(nodes)), gain_nodes=gain_nodes)
+    return next_side(math.sqrt(nodes)), gain_nodes
 
 
-@functools.partial(quick_jit, brief=True, static_argnums=(0, 3))
+@functools.partial(quick_jit, optimise=False, static_argnums=(0, 3))
 def _spreads(
     structure: Structure, values: Values, survey: Survey, steps: int
 ) -> tuple[Spreads, Bool[Array, " chains"]]:

@@ -1,6 +1,5 @@
 """The posterior of N in each period, on the nodes of its window."""
 
-import dataclasses
 import functools
 
 import jax
@@ -8,7 +7,6 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array
 
-from jaxnmix.core.chunks import in_chunks
 from jaxnmix.core.engines import Posterior
 from jaxnmix.core.parameters import Values
 from jaxnmix.core.structure import Structure, Survey
@@ -25,17 +23,7 @@ from jaxnmix.core.windows.timeline import timeline_of
 def posterior(
     structure: Structure, values: Values, survey: Survey, mesh: Mesh, steps: int | None
 ) -> Posterior:
-    def chunk(arrays: tuple[Values, Survey]) -> Posterior:
-        return _of_sites(structure, *arrays, mesh, steps)
-
-    arrays = values, dataclasses.replace(survey, whole=True)
-    return in_chunks(chunk, arrays, len(survey.y), mesh.work(structure, survey, steps))
-
-
-def _of_sites(
-    structure: Structure, values: Values, survey: Survey, mesh: Mesh, steps: int | None
-) -> Posterior:
-    line = timeline_of(structure, values, survey, steps)
+    line = timeline_of(structure, values, survey.followed_to_the_end(), steps)
     saddle = find_saddle(line)
     spreads = spreads_of(lax.stop_gradient(line), saddle)
 

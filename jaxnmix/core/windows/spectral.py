@@ -13,8 +13,8 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Complex, Float
 
-from jaxnmix.core import laws
-from jaxnmix.core.weights import Chance, Weight
+from jaxnmix.core import distributions
+from jaxnmix.core.logscale import LogScaled, Probability
 from jaxnmix.core.windows.factorials import Points
 from jaxnmix.core.windows.frames import Frame, Nodes
 from jaxnmix.core.windows.saddle import Slots
@@ -80,7 +80,7 @@ def _imaginary(angle: Array) -> Array:
     return lax.complex(jnp.zeros_like(angle), angle)
 
 
-def tilted(survival: Chance, tilt: Slots) -> tuple[Slots, Slots, Slots]:
+def tilted(survival: Probability, tilt: Slots) -> tuple[Slots, Slots, Slots]:
     """log(1 - ω + ωr), and the tilted chances of staying and of leaving."""
     stay = survival.yes.times_exp(tilt)
     # The total is raised to the power N, so near 1 it needs more than its absolute accuracy.
@@ -89,7 +89,7 @@ def tilted(survival: Chance, tilt: Slots) -> tuple[Slots, Slots, Slots]:
     return log_total, stay.times_exp(-log_total).value, survival.no.times_exp(-log_total).value
 
 
-def _grown(mean: Weight, tilt: Array) -> Array:
+def _grown(mean: LogScaled, tilt: Array) -> Array:
     """mean · (exp(tilt) - 1), with neither cancellation nor overflow."""
     log = jnp.maximum(tilt, 0) + jnp.log(-jnp.expm1(-jnp.abs(tilt)))
     return jnp.sign(tilt) * mean.times_exp(log).value
@@ -167,7 +167,7 @@ def _by_summing(
     Their generating function has a pole, and a tail that would need a far longer cycle.
     """
     assert line.gain_size is not None
-    mass = laws.negative_binomial(
+    mass = distributions.negative_binomial(
         line.gains(frame.n)[..., None],
         line.gain_size[..., None, None],
         Points(gains.n[..., None, :]),

@@ -7,8 +7,8 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
+from jaxnmix.core.logscale import LogScaled
 from jaxnmix.core.structure import Structure, Survey
-from jaxnmix.core.weights import Weight
 from jaxnmix.core.windows.factorials import log_excess, log_mass, log_ratio
 from jaxnmix.core.windows.frames import Frame, Nodes, Spread, Spreads
 from jaxnmix.core.windows.saddle import Slots
@@ -61,7 +61,7 @@ class Sweep(NamedTuple):
     log_onward: Nodes
 
 
-def _initial(line: Timeline, frame: Frame) -> tuple[Chains, Weight]:
+def _initial(line: Timeline, frame: Frame) -> tuple[Chains, LogScaled]:
     """The mixture at the first window's centre, and at its nodes over that, but for 1/N!."""
     centre, offsets, lam = frame.centre[:, :1], frame.offsets[:, 0], line.lam[:, None]
     log = lam.log * offsets
@@ -70,10 +70,10 @@ def _initial(line: Timeline, frame: Frame) -> tuple[Chains, Weight]:
         slope = jnp.log1p(centre / size.value) - jnp.log1p(lam.times_exp(-size.log).value)
         log += slope * offsets + log_excess(size.value + centre, offsets)
     factor = (lam ** (centre + offsets)).factor
-    return log_mass(centre[:, 0], line.lam, line.alpha), Weight(log, factor)
+    return log_mass(centre[:, 0], line.lam, line.alpha), LogScaled(log, factor)
 
 
-def _evidence(line: Timeline, frame: Frame) -> tuple[Slots, Weight]:
+def _evidence(line: Timeline, frame: Frame) -> tuple[Slots, LogScaled]:
     """The counts' evidence at each centre, and at the nodes over that, with the mixture's 1/N!."""
     centre, offsets, missed = frame.centre[..., None], frame.offsets, line.missed[..., None]
     unseen, seen = centre - line.counts, line.counts > 0
@@ -85,7 +85,7 @@ def _evidence(line: Timeline, frame: Frame) -> tuple[Slots, Weight]:
     factor = (missed ** (frame.n - line.least[..., None])).factor
     return (
         at_centre + line.missed.log * (frame.centre - line.least),
-        Weight(missed.log * offsets + (powers[..., None] * ratios).sum(-2), factor),
+        LogScaled(missed.log * offsets + (powers[..., None] * ratios).sum(-2), factor),
     )
 
 

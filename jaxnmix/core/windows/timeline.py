@@ -14,14 +14,11 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxnmix.core.dense import is_static
+from jaxnmix.core.arrivals import Arrivals
 from jaxnmix.core.dynamics import DYNAMICS, Dynamics
-from jaxnmix.core.kernels import arrivals_of
-from jaxnmix.core.multinomial import Multinomial
-from jaxnmix.core.parameters import Decoded, Values, rearranged
-from jaxnmix.core.protocols import recorded
+from jaxnmix.core.logscale import LOG_ZERO, LogScaled, Probability
+from jaxnmix.core.parameters import NaturalValues, Values, indexed
 from jaxnmix.core.structure import Structure, Survey
-from jaxnmix.core.weights import LOG_ZERO, Chance, Weight
 from jaxnmix.core.windows.factorials import Points, bounded
 
 
@@ -30,14 +27,14 @@ from jaxnmix.core.windows.factorials import Points, bounded
 class Timeline:
     """A zip site is two chains: all the occupied ones come first, and then all the empty ones."""
 
-    lam: Weight  # (chains,)
-    alpha: Weight | None
+    lam: LogScaled  # (chains,)
+    alpha: LogScaled | None
     # P(counts | N) is `constant` times missed^(N - the largest count) ∏ N!/(N - count)!.
-    constant: Weight  # (chains,)
+    constant: LogScaled  # (chains,)
     counts: Float[Array, "chains slots counts"]
-    missed: Weight  # (chains, slots)
-    survival: Chance  # (chains, steps)
-    rates: Decoded  # (chains, steps)
+    missed: LogScaled  # (chains, slots)
+    survival: Probability  # (chains, steps)
+    rates: NaturalValues  # (chains, steps)
     recruits: Bool[Array, "chains steps"]
     slots: Int[Array, "chains periods"]
     # The slot of the last count, or -1 if there is none.
@@ -64,13 +61,15 @@ class Timeline:
         return self.counts.max(-1)
 
     @property
-    def gain_size(self) -> Weight | None:
+    def gain_size(self) -> LogScaled | None:
         return bounded(self.rates["gain_alpha"]) if "gain_alpha" in self.rates else None
 
-    def gains(self, parents: Float[Array, "chains steps nodes"], immigrants: bool = True) -> Weight:
+    def gains(
+        self, parents: Float[Array, "chains steps nodes"], immigrants: bool = True
+    ) -> LogScaled:
         """Mean gains. The last axis has length 1 if they depend on nobody."""
         rates = {name: rate for name, rate in self.rates.items() if immigrants or name != "iota"}
-        mean = self.dynamics.gain_mean(rearranged(rates, (..., None)), parents)
+        mean = self.dynamics.gain_mean(indexed(rates, (..., None)), parents)
         return mean.or_zero(self.recruits[..., None])
 
 
@@ -80,7 +79,7 @@ def steps_per_unit(structure: Structure) -> int:
 
 
 def count_steps(structure: Structure, survey: Survey, planned: int | None) -> int:
-    if is_static(structure, survey):
+    if structure.is_static(survey):
         return 0
     longest = 1 if structure.poisson_arrivals else 2**survey.gap_bits - 1
     return planned or survey.y.shape[1] * longest * steps_per_unit(structure)
@@ -91,7 +90,7 @@ def timeline_of(
 ) -> Timeline:
     sites = len(survey.y)
     steps = count_steps(structure, survey, planned)
-    decoded = structure.decode(values)
+    natural = structure.to_natural(values)
     lengths = 1 if structure.poisson_arrivals else survey.gaps * steps_per_unit(structure)
     slots = jnp.cumsum(jnp.where(survey.moves & survey.relevant & (steps > 0), lengths, 0), 1)
     # The period that each slot belongs to, or leads to.
@@ -99,7 +98,7 @@ def timeline_of(
     period = jnp.minimum((slots[:, None, :] < slot[:, None]).sum(-1), slots.shape[1] - 1)
     left = jnp.take_along_axis(slots, period, 1) - slot
 
-    constant, counts, missed = _evidence(structure, decoded, survey.y, pooled=steps == 0)
+    constant, counts, missed = _evidence(structure, natural, survey.y, pooled=steps == 0)
     counts = jnp.where(left[..., None] == 0, jnp.take_along_axis(counts, period[..., None], 1), 0)
     missed = _gathered(missed, period).or_one(left == 0)
 
@@ -108,20 +107,20 @@ def timeline_of(
     thins = recruits = left >= 0
     if steps_per_unit(structure) == 2:
         thins, recruits = thins & (left % 2 == 1), recruits & (left % 2 == 0)
-    certain = Weight(jnp.zeros(left.shape, survey.y.dtype))
+    certain = LogScaled(jnp.zeros(left.shape, survey.y.dtype))
     stay, leave = rates["omega"] if dynamics.survives else (certain.times_exp(LOG_ZERO), certain)
-    survival = Chance(stay.or_one(thins), leave.or_zero(thins))
+    survival = Probability(stay.or_one(thins), leave.or_zero(thins))
 
-    def by_site(weight: Weight) -> Weight:
+    def by_site(weight: LogScaled) -> LogScaled:
         return weight.map(lambda part: jnp.broadcast_to(part, (sites,)))
 
-    lam = by_site(decoded["lam"])
-    alpha = by_site(bounded(decoded["alpha"])) if "alpha" in decoded else None
+    lam = by_site(natural["lam"])
+    alpha = by_site(bounded(natural["alpha"])) if "alpha" in natural else None
     last = jnp.where(survey.surveyed, slots, -1).max(1)
     line = Timeline(
         lam, alpha, constant, counts, missed, survival, rates, recruits, slots, last, dynamics
     )
-    return _with_empty_starts(line) if "psi" in decoded else line
+    return _with_empty_starts(line) if "psi" in natural else line
 
 
 def _gathered(tree: Any, period: Int[Array, "sites slots"]) -> Any:
@@ -134,14 +133,17 @@ def _gathered(tree: Any, period: Int[Array, "sites slots"]) -> Any:
 
 
 def _evidence(
-    structure: Structure, decoded: Decoded, y: Float[Array, "sites periods cells"], pooled: bool
-) -> tuple[Weight, Float[Array, "sites periods counts"], Weight]:
+    structure: Structure,
+    natural: NaturalValues,
+    y: Float[Array, "sites periods cells"],
+    pooled: bool,
+) -> tuple[LogScaled, Float[Array, "sites periods counts"], LogScaled]:
     """Where N never changes, all of the periods are pooled into the first."""
-    constant, (missed,) = structure.protocol.summarise(y, decoded, Points(jnp.zeros(1, y.dtype)))
+    constant, (missed,) = structure.protocol.emission_factors(
+        y, natural, Points(jnp.zeros(1, y.dtype))
+    )
     missed = missed.map(lambda part: jnp.broadcast_to(part, y.shape[:2]))
-    counts = recorded(y)[1]
-    if isinstance(structure.protocol, Multinomial):
-        counts = counts.sum(-1, keepdims=True)
+    counts = jnp.nan_to_num(structure.protocol.binomial_counts(y))
     if not pooled:
         return constant.prod(), counts, missed
     least = counts.max(-1)
@@ -151,14 +153,14 @@ def _evidence(
 
 def _rates(
     structure: Structure, values: Values, survey: Survey, steps: int
-) -> tuple[Dynamics, Decoded]:
+) -> tuple[Dynamics, NaturalValues]:
     if steps == 0:
         nothing = jnp.zeros((1, 1), survey.y.dtype)
-        return DYNAMICS["reshuffle"], {"lam": Weight(nothing)}
+        return DYNAMICS["reshuffle"], {"lam": LogScaled(nothing)}
     if structure.poisson_arrivals:
-        survival, gains = arrivals_of(structure, values, survey)
+        survival, gains = Arrivals.of(structure, values, survey)
         return DYNAMICS["constant"], {"omega": survival, "gamma": gains}
-    return structure.dynamics, structure.decode(structure.rates(values))
+    return structure.dynamics, structure.to_natural(structure.rates(values))
 
 
 def _with_empty_starts(line: Timeline) -> Timeline:

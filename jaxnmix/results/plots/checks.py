@@ -31,7 +31,7 @@ def residuals(
     seed: int | None = None,
     ax: "Axes | None" = None,
 ) -> "Axes":
-    """Residuals against the "fitted" counts, the "period", or the "normal" law's quantiles.
+    """Residuals against the "fitted" counts, the "period", or "normal" quantiles.
 
     Only the kind "quantile", which needs a seed, is normal under the model.
     """

@@ -9,7 +9,6 @@ import pandas as pd
 from jaxnmix.errors import InputError
 from jaxnmix.model.options import choose
 from jaxnmix.results.fit import Fit, estimate_of
-from jaxnmix.results.meanings import meaning
 from jaxnmix.results.plots import canvas
 from jaxnmix.results.typical import described, fitted_values, typical
 
@@ -74,5 +73,5 @@ def _rug(ax: "Axes", values: np.ndarray) -> None:
 
 
 def _axis_label(fit: Fit, name: str) -> str:
-    words = meaning(estimate_of(fit).problem.structure, name)
+    words = estimate_of(fit).problem.structure.meaning(name)
     return f"{words} ({name})" if words else name

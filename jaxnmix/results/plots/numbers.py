@@ -5,7 +5,6 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from jaxnmix.core.multinomial import Multinomial
 from jaxnmix.data.counts import Counts
 from jaxnmix.data.labels import label_text
 from jaxnmix.errors import InputError
@@ -33,7 +32,7 @@ def counts(source: Counts | Fit, *, ax: "Axes | None" = None) -> "Axes":
     else:
         problem = estimate_of(source).problem
         survey, y = problem.counts, problem.y
-        cells = isinstance(problem.structure.protocol, Multinomial)
+        cells = problem.structure.protocol.cells_are_exclusive
     visits, totals = (~np.isnan(y)).sum(-1), np.nansum(y, -1)
     seen = np.where(visits > 0, totals / (1 if cells else np.maximum(visits, 1)), np.nan)
     what, ax = "Animals seen at a site" if cells else "Count on a visit", canvas.axes(ax)

@@ -4,23 +4,23 @@ import math
 import os
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from dataclasses import replace
 from typing import Any
 
 import jax
 import numpy as np
 
 from jaxnmix import errors
-from jaxnmix.core.custom import CustomProtocol
+from jaxnmix.core.protocols.custom import CustomProtocol
 from jaxnmix.data.counts import Counts
 from jaxnmix.data.state import counts_from_state, counts_to_state
 from jaxnmix.errors import InputError, JaxnmixWarning
-from jaxnmix.estimation import wide
 from jaxnmix.estimation.approximations import approximated
 from jaxnmix.estimation.covariance import Covariance
 from jaxnmix.estimation.estimate import METHODS, Estimate
-from jaxnmix.estimation.objective import Objective, Vector
 from jaxnmix.model.guards import check_suits, checked_bound
-from jaxnmix.model.likelihood import Likelihood
+from jaxnmix.model.likelihood import Likelihood, link_values
+from jaxnmix.model.local import Vector
 from jaxnmix.model.model import Model, specification
 from jaxnmix.model.problem import Problem, prepare
 from jaxnmix.model.ranges import with_bound
@@ -140,14 +140,15 @@ def _with_range(likelihood: Likelihood, K: int | None, coefficients: Vector) -> 
         return with_bound(likelihood, K)
     if likelihood.structure.has_closed_form(likelihood.survey.y.shape[1]):
         return likelihood
-    from jaxnmix.core.windows import serves
-
-    if not serves(likelihood.structure):
+    if not likelihood.structure.allows_windows:
         raise Damage("its model needs a K, and it has none")
+    from jaxnmix.core.windows import plan_windows
+
     # Whatever computes with these windows checks them, and widens them if it must.
     with jax.enable_x64(True):
-        objective = Objective(likelihood, np.ones(len(likelihood.survey.y)))
-        return wide.windowed(objective, coefficients).likelihood
+        values: Any = link_values(likelihood, coefficients)
+        windows = plan_windows(likelihood.structure, values, likelihood.survey)
+    return replace(likelihood, engine=windows)
 
 
 def _warning(name: str, message: str) -> JaxnmixWarning:

@@ -1,13 +1,11 @@
 """A model as JSON, and back."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any
 
-from jaxnmix.core.capture import Capture
-from jaxnmix.core.custom import CustomProtocol
-from jaxnmix.core.multinomial import Removal
-from jaxnmix.core.protocols import Protocol
-from jaxnmix.core.structure import PROTOCOLS
+from jaxnmix.core.protocols import PROTOCOLS, Protocol
+from jaxnmix.core.protocols.custom import CustomProtocol
 from jaxnmix.errors import InputError
 from jaxnmix.model.model import Model
 
@@ -32,16 +30,8 @@ def is_custom(state: dict[str, Any]) -> bool:
 def _protocol_state(protocol: str | Protocol) -> str | dict[str, Any]:
     if isinstance(protocol, str):
         return protocol
-    if type(protocol) is Capture:
-        options = {"behavior": protocol.behavior, "heterogeneity": protocol.heterogeneity}
-        return {"name": "capture", **options}
-    if type(protocol) is Removal:
-        return {"name": "removal", "lengths": protocol.lengths}
-    if type(protocol) is CustomProtocol:
-        parameters = {name: [link, formula] for name, link, formula in protocol.extras}
-        return {"name": "custom", "parameters": parameters}
-    if PROTOCOLS.get(protocol.name) == protocol:
-        return protocol.name
+    if type(protocol) in (CustomProtocol, type(PROTOCOLS.get(protocol.name))):
+        return {"name": protocol.name, **protocol.options} if protocol.options else protocol.name
     raise InputError(
         f"A fit with the protocol class {type(protocol).__name__} cannot be saved, because the "
         "file holds no code. Write the protocol as a CustomProtocol."
@@ -51,10 +41,9 @@ def _protocol_state(protocol: str | Protocol) -> str | dict[str, Any]:
 def _protocol(state: Any, function: Callable[..., Any] | None) -> str | Protocol:
     if isinstance(state, str):
         return state
-    if state["name"] == "capture":
-        return Capture(state["behavior"], state["heterogeneity"])
-    if state["name"] == "removal":
-        return Removal(state["lengths"])
-    if state["name"] != "custom" or function is None:
-        raise InputError(f"There is no protocol {state['name']!r}.")
-    return CustomProtocol(function, state["parameters"])
+    name, options = state["name"], {key: state[key] for key in state if key != "name"}
+    if name == CustomProtocol.name and function is not None:
+        return CustomProtocol(function, **options)
+    if name not in PROTOCOLS:
+        raise InputError(f"There is no protocol {name!r}.")
+    return replace(PROTOCOLS[name], **{key: options[key] for key in PROTOCOLS[name].options})

@@ -2,82 +2,116 @@
 
 from abc import abstractmethod
 from dataclasses import dataclass
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.scipy.special import gammaln
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
-from jaxnmix.core import laws
-from jaxnmix.core.parameters import Decoded
-from jaxnmix.core.protocols import Observed, Protocol, Summary, recorded
-from jaxnmix.core.weights import Chance, Weight
+from jaxnmix.core.compiling import array_module
+from jaxnmix.core.distributions import States
+from jaxnmix.core.logscale import LogScaled, Probability
+from jaxnmix.core.parameters import AXES, NaturalValues, Parameter, Starts
+from jaxnmix.core.protocols.base import (
+    DETECTION,
+    Cells,
+    EmissionFactors,
+    Observed,
+    Protocol,
+    recorded,
+)
 from jaxnmix.errors import InputError
 
 
 @dataclass(frozen=True)
 class Multinomial(Protocol):
-    """A subclass gives the cell probabilities, and the rest follows."""
+    """A subclass gives the cell probabilities π, and the rest follows."""
+
+    cells_are_exclusive = True
 
     @abstractmethod
-    def cells(self, values: Decoded, happened: Bool[Array, "... occasions"]) -> Chance:
+    def cells(self, values: NaturalValues, happened: Bool[Array, "... occasions"]) -> Probability:
         """The probability of each cell, and (with no cell axis) of being in none of them."""
 
-    def count_occasions(self, y: Observed, values: Decoded) -> int:
-        return self.occasions(y.shape[-1]) or values["p"].yes.log.shape[-1]
-
-    def outcomes(self, y: Observed, values: Decoded) -> Chance:
+    def outcomes(self, y: Observed, values: NaturalValues) -> Probability:
         """As `cells`, where unavailable animals and unrecorded cells count as unseen."""
-        surveyed = ~jnp.isnan(y)
-        happened = self.took_place(surveyed, self.count_occasions(y, values))  # type: ignore[arg-type]
+        surveyed: Any = ~jnp.isnan(y)
+        happened = self.surveyed_occasions(surveyed, self.occasions_in(values, y.shape[-1]))
         cells, unseen = self.cells(values, jnp.asarray(happened))
         unseen += cells.or_zero(~surveyed).sum()
         if "phi" in values:
             available, away = values["phi"]
             cells, unseen = cells * available[..., None], unseen * available + away
-        return Chance(cells.or_zero(surveyed), unseen)
+        return Probability(cells.or_zero(surveyed), unseen)
 
-    def work(self, cells: int, states: int, availability: bool) -> int:
-        return max(cells, states)
+    def overall_detection(self, starts: Starts, cells: int) -> Any:
+        if self.parameters[0] == DETECTION:
+            return 1 - (1 - starts["p"]) ** (self.occasions(cells) or 2)
+        values = {
+            p.name: p.to_natural(jnp.full((1,) * AXES[p.level], 1.0 * starts[p.name]), True)
+            for p in self.parameters
+        }
+        seen = self.cell_probabilities(jnp.zeros((1, 1, cells)), values).sum()
+        return array_module(starts).clip(seen, 1e-3, 1)
 
-    def least(self, y: Float[np.ndarray, "... cells"]) -> Float[np.ndarray, "..."]:
-        return np.nansum(y, -1)
-
-    def spoiled(
+    def unusable_cells(
         self, unknown: Bool[np.ndarray, "... occasions"], cells: int
     ) -> Bool[np.ndarray, "... cells"]:
         return np.repeat(unknown.any(-1, keepdims=True), cells, -1)
 
-    def summarise(self, y: Observed, values: Decoded, states: laws.States) -> Summary:
+    def emission_factors(
+        self, y: Observed, values: NaturalValues, states: States
+    ) -> EmissionFactors:
+        """∏ π^y/y! over the cells, and the statistic q = 1 - Σ π."""
         _, seen = recorded(y)
         cells, unseen = self.outcomes(y, values)
-        return Summary((cells**seen).times_exp(-states.log_factorial(seen)).prod(), (unseen,))
+        constant = (cells**seen).times_exp(-states.log_factorial(seen)).prod()
+        return EmissionFactors(constant, (unseen,))
 
-    def evidence(self, y: Observed, statistics: tuple[Weight, ...], states: laws.States) -> Weight:
+    def emission(self, y: Observed, statistics: tuple[LogScaled, ...], states: States) -> LogScaled:
+        """q^(N - Σ y) N!/(N - Σ y)!."""
         total = recorded(y)[1].sum(-1)
         others = jnp.maximum(states.n - total[..., None], 0)
         return (statistics[0][..., None] ** others).times_exp(states.log_falling(total))
 
-    def poisson_likelihood(self, y: Observed, values: Decoded) -> Weight:
-        """P(y) for one period with Poisson N, whose cells are independent Poisson counts."""
+    def has_binomial_emission(self, availability: bool) -> bool:
+        return True
+
+    def poisson_likelihood(self, y: Observed, values: NaturalValues) -> LogScaled:
+        """∏ Poisson(y; λπ), since thinning a Poisson count gives independent Poisson counts."""
         _, seen = recorded(y)
         means = self.outcomes(y, values).yes * values["lam"][:, None, None]
         return (means**seen).times_exp(-means.value - gammaln(seen + 1)).prod()[:, 0]
 
-    def chances(self, y: Observed, values: Decoded) -> Float[Array, "sites periods cells"]:
+    def cell_probabilities(self, y: Observed, values: NaturalValues) -> Observed:
         present = {name: value for name, value in values.items() if name != "phi"}
         return self.outcomes(y, present).yes.value
+
+    def count_covariance(self, probabilities: Observed, available: Array) -> tuple[Observed, Array]:
+        return available[..., None] * probabilities, -jnp.ones_like(available)
 
     def sample(
         self,
         rng: np.random.Generator,
         available: Float[np.ndarray, "... sites periods"],
-        chances: Float[np.ndarray, "sites periods cells"],
+        probabilities: Cells,
     ) -> Float[np.ndarray, "... sites periods cells"]:
-        seen = chances.sum(-1, keepdims=True)
-        outcomes = np.concatenate([chances, np.maximum(1 - seen, 0)], -1) / np.maximum(seen, 1)
+        outcomes = _with_unseen(probabilities)
         return rng.multinomial(available.astype(np.int64), outcomes)[..., :-1].astype(float)
+
+    def sample_in_jax(
+        self, key: PRNGKeyArray, available: Float[Array, "sites periods"], probabilities: Observed
+    ) -> Observed:
+        outcomes, dtype = _with_unseen(probabilities), probabilities.dtype
+        return jax.random.multinomial(key, available, outcomes, dtype=dtype)[..., :-1]
+
+
+def _with_unseen(probabilities: Any) -> Any:
+    """With one more cell, so that they add up to 1."""
+    xp, seen = array_module(probabilities), probabilities.sum(-1, keepdims=True)
+    return xp.concatenate([probabilities, xp.maximum(1 - seen, 0)], -1) / xp.maximum(seen, 1)
 
 
 @dataclass(frozen=True)
@@ -109,6 +143,18 @@ class Removal(Multinomial):
             raise InputError(f"lengths must be one positive number per pass, not {self.lengths!r}.")
         object.__setattr__(self, "lengths", tuple(lengths.tolist()))
 
+    @property
+    def parameters(self) -> tuple[Parameter, ...]:
+        return (DETECTION.described("Detection per unit of time") if self.lengths else DETECTION,)
+
+    @property
+    def description(self) -> str:
+        lengths = ", ".join(f"{length:g}" for length in self.lengths or ())
+        return super().description + (f" (lengths {lengths})" if lengths else "")
+
+    def reads(self, tabulated_for: str) -> bool:
+        return tabulated_for in (Removal.name, DependentDouble.name)
+
     def occasions(self, cells: int) -> int:
         if self.lengths is not None and len(self.lengths) != cells:
             raise InputError(
@@ -117,17 +163,18 @@ class Removal(Multinomial):
             )
         return cells
 
-    def spoiled(
+    def unusable_cells(
         self, unknown: Bool[np.ndarray, "... occasions"], cells: int
     ) -> Bool[np.ndarray, "... cells"]:
         return np.logical_or.accumulate(unknown, -1)
 
-    def cells(self, values: Decoded, happened: Bool[Array, "... occasions"]) -> Chance:
+    def cells(self, values: NaturalValues, happened: Bool[Array, "... occasions"]) -> Probability:
         hit, miss = self._per_pass(values["p"]).or_never(happened)
         earlier = np.tri(happened.shape[-1], k=-1, dtype=bool)
-        return Chance(hit * miss[..., None, :].or_one(earlier).prod(), miss.prod())
+        return Probability(hit * miss[..., None, :].or_one(earlier).prod(), miss.prod())
 
-    def _per_pass(self, detection: Chance) -> Chance:
+    def _per_pass(self, detection: Probability) -> Probability:
+        """1 - q^L, with q = 1 - p, for passes of length L."""
         if self.lengths is None:
             return detection
         # 1 - q^L = p (1 - q^L)/(1 - q), whose second part tends to L as p falls to 0.
@@ -140,7 +187,7 @@ class Removal(Multinomial):
         )
         ratio = jnp.where(rare, series, jnp.log(jnp.expm1(lengths * safe) / jnp.expm1(safe)))
         factor = jax.lax.stop_gradient(detection.no.factor)
-        return Chance(detection.yes.times_exp(ratio), Weight(lengths * log_miss, factor))
+        return Probability(detection.yes.times_exp(ratio), LogScaled(lengths * log_miss, factor))
 
 
 @dataclass(frozen=True)

@@ -14,12 +14,13 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
-from jaxnmix.core import laws
+from jaxnmix.core import distributions
 from jaxnmix.core.arrivals import Arrivals
+from jaxnmix.core.dense.transitions import arrivals_matrix
 from jaxnmix.core.dynamics import DYNAMICS
-from jaxnmix.core.parameters import Decoded
+from jaxnmix.core.logscale import LogScaled
+from jaxnmix.core.parameters import NaturalValues
 from jaxnmix.core.structure import Structure
-from jaxnmix.core.weights import Weight
 from jaxnmix.errors import InputError
 
 Matrix = Float[Array, "sites states states"]
@@ -38,13 +39,13 @@ def approximate(structure: Structure) -> Structure:
     return replace(structure, dynamics=replace(DYNAMICS[name], approximation=_TRANSITIONS[name]))
 
 
-def transition(arrivals: Arrivals, states: laws.Range) -> Weight:
+def transition(arrivals: Arrivals, states: distributions.Range) -> LogScaled:
     """The matrix, with exact values wherever the paper prescribes them."""
     (stay, leave), gains = arrivals
     omega, loss, gamma = (part.value[:, None, None] for part in (stay, leave, gains))
     a, b = states.n[:, None], states.n
     smallest = float(jnp.finfo(a.dtype).tiny) ** 0.4
-    # The normal laws have no spread here, and the step is a single binomial or Poisson.
+    # The normal distributions have no spread here, and the step is a single binomial or Poisson.
     degenerate = (a == 0) | (omega * loss < smallest**0.2) | (gamma < smallest**0.2)
     small_a = (2 * a < b - 0.25 * gamma) & (2 * a < 1.75 * gamma - b)
     survivors, spread, gamma = (
@@ -52,17 +53,17 @@ def transition(arrivals: Arrivals, states: laws.Range) -> Weight:
     )
     log_density, share = _normal_parts(survivors, spread, gamma, jnp.minimum(a, b), b)
     is_exact = degenerate | small_a
-    plain = jnp.where(is_exact, arrivals.matrix(states), share)
+    plain = jnp.where(is_exact, arrivals_matrix(arrivals, states), share)
     # Anything smaller has no finite second derivative of its logarithm.
     held = plain > smallest
     log = jnp.log(jnp.where(held, plain, 1.0)) + jnp.where(is_exact, 0.0, log_density)
-    return Weight(log).or_zero(held)
+    return LogScaled(log).or_zero(held)
 
 
 def _normal_parts(
     survivors: Array, spread: Array, gamma: Array, most: Array, b: Array
 ) -> tuple[Matrix, Matrix]:
-    """The log density of b, and the share of its survivors' law that lies between 0 and `most`."""
+    """The log density of b, and the probability that its survivors number from 1 to `most`."""
     variance = spread + gamma
     surprise = b - (survivors + gamma)
     log_density = surprise**2 * (-0.5 / variance) - jnp.log(2 * math.pi * variance) / 2
@@ -75,16 +76,16 @@ def _normal_parts(
     return log_density, jnp.where(most == 0, 0.0, share)
 
 
-def _matrix(name: str, rates: Decoded, states: laws.Range) -> Weight:
+def _matrix(name: str, rates: NaturalValues, states: distributions.Range) -> LogScaled:
     return transition(Arrivals.across(DYNAMICS[name], rates, jnp.ones((), int), 1), states)
 
 
 # Named functions pickle, and stay equal to themselves so that compiled programs are found again.
-def _constant(rates: Decoded, states: laws.Range) -> Weight:
+def _constant(rates: NaturalValues, states: distributions.Range) -> LogScaled:
     return _matrix("constant", rates, states)
 
 
-def _notrend(rates: Decoded, states: laws.Range) -> Weight:
+def _notrend(rates: NaturalValues, states: distributions.Range) -> LogScaled:
     return _matrix("notrend", rates, states)
 
 

@@ -12,7 +12,7 @@ from jax import lax
 from jax.typing import DTypeLike
 from jaxtyping import Array, Float
 
-from jaxnmix.core.weights import LOG_ZERO, Chance, Weight, softplus
+from jaxnmix.core.logscale import LOG_ZERO, LogScaled, Probability, softplus
 
 
 class States(Protocol):
@@ -29,7 +29,7 @@ class States(Protocol):
 
     def log_n_factorial(self) -> Float[Array, "... states"]: ...
 
-    def log_rising(self, size: Weight) -> Float[Array, "... states"]:
+    def log_rising(self, size: LogScaled) -> Float[Array, "... states"]:
         """log Γ(size + n)/(Γ(size) size^n), which falls smoothly to 0 as size grows."""
 
 
@@ -65,7 +65,7 @@ class Range:
         )(starts)
         return self.log_n_factorial() - rows.reshape(*count.shape, size)
 
-    def log_rising(self, size: Weight) -> Float[Array, "... states"]:
+    def log_rising(self, size: LogScaled) -> Float[Array, "... states"]:
         log_previous = np.concatenate([[LOG_ZERO, LOG_ZERO], np.log(np.arange(1, self.K + 1))])
         terms = softplus(jnp.asarray(log_previous[: self.K + 1], self.dtype) - size.log)
         return jnp.cumsum(terms, axis=-1)
@@ -75,20 +75,24 @@ class Range:
         return self.log_falling(self.n).T - self.log_n_factorial()
 
 
-def poisson(mean: Weight, states: States) -> Weight:
+def poisson(mean: LogScaled, states: States) -> LogScaled:
+    """mean^n exp(-mean)/n!."""
     return (mean**states.n).times_exp(-mean.value - states.log_n_factorial())
 
 
-def negative_binomial(mean: Weight, size: Weight, states: States) -> Weight:
-    """Written as a correction to the Poisson, so that it stays accurate for a huge size."""
+def negative_binomial(mean: LogScaled, size: LogScaled, states: States) -> LogScaled:
+    """mean^n/n! · Γ(size + n)/(Γ(size) size^n) · (1 + mean/size)^-(size + n).
+
+    Written as a correction to the Poisson, it stays accurate for a huge size.
+    """
     spread = jnp.log1p(mean.times_exp(-size.log).value)
     correction = states.log_rising(size) - (states.n + size.value) * spread
     return (mean**states.n).times_exp(correction - states.log_n_factorial())
 
 
-def thinning(chance: Chance, states: Range) -> Weight:
-    """Binomial(column; row, chance), on two new last axes."""
-    yes, no = chance.map(lambda part: part[..., None, None])
+def thinning(probability: Probability, states: Range) -> LogScaled:
+    """Binomial(column; row, probability), on two new last axes."""
+    yes, no = probability.map(lambda part: part[..., None, None])
     lost = jnp.maximum(states.n[:, None] - states.n, 0)
     return (yes**states.n * no**lost).times_exp(states.log_binomials())
 

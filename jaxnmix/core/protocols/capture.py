@@ -7,15 +7,20 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
-from jaxnmix.core.multinomial import Multinomial
-from jaxnmix.core.parameters import Decoded, Parameter
-from jaxnmix.core.protocols import DETECTION
-from jaxnmix.core.weights import Chance, Weight
+from jaxnmix.core.logscale import LogScaled, Probability
+from jaxnmix.core.parameters import NaturalValues, Parameter
+from jaxnmix.core.protocols.base import DETECTION, Protocol
+from jaxnmix.core.protocols.multinomial import Multinomial
 from jaxnmix.errors import InputError
 from jaxnmix.limits import MAX_OCCASIONS
 
 _NODES = 129
-_REACH = 10.0
+_MAX_Z = 10.0
+
+_BEHAVIOR = Parameter(
+    "behavior", "identity", "period", meaning="Change in logit p after capture", neutral=0.0
+)
+_SIGMA = Parameter("sigma", "log", "period", meaning="Spread of logit p", start=1.0, neutral=0.0)
 
 
 @dataclass(frozen=True)
@@ -48,8 +53,10 @@ class Capture(Multinomial):
 
     @property
     def parameters(self) -> tuple[Parameter, ...]:
-        extras = (Parameter("behavior", "identity", "period"), Parameter("sigma", "log", "period"))
-        return (DETECTION, *(extra for extra in extras if extra.name in self.formulas))
+        return (DETECTION, *(p for p in (_BEHAVIOR, _SIGMA) if p.name in self.formulas))
+
+    def contains(self, other: Protocol) -> bool:
+        return other.name == self.name
 
     def occasions(self, cells: int) -> int:
         occasions = cells.bit_length()
@@ -73,31 +80,32 @@ class Capture(Multinomial):
         nodes = _NODES if self.heterogeneity else 1
         return max(states, nodes * (cells + 1) * cells.bit_length())
 
-    def took_place(
+    def surveyed_occasions(
         self, surveyed: Bool[np.ndarray, "... cells"], occasions: int
     ) -> Bool[np.ndarray, "... occasions"]:
         return (surveyed[..., None] & self.histories(occasions)[1:]).any(-2)
 
-    def cells(self, values: Decoded, happened: Bool[Array, "... occasions"]) -> Chance:
+    def cells(self, values: NaturalValues, happened: Bool[Array, "... occasions"]) -> Probability:
+        """∫ ∏ₖ P(the history's outcome on occasion k | z) φ(z) dz, for every history."""
         detection = values["p"].map(lambda part: part[..., None, :])
-        spread = Weight(jnp.zeros((), detection.yes.log.dtype))
+        weights = LogScaled(jnp.zeros((), detection.yes.log.dtype))
         if "sigma" in values:
             sigma = values["sigma"].value[..., None]
             logit = detection.yes.log - detection.no.log
-            nodes, spread = normal_nodes(_centre(logit[..., 0, :], happened), sigma)
-            detection = _shifted(detection, (sigma * nodes)[..., None])
+            nodes, weights = normal_nodes(_mean_logit(logit[..., 0, :], happened), sigma)
+            detection = _add_to_logit(detection, (sigma * nodes)[..., None])
         recapture = detection
         if "behavior" in values:
-            recapture = _shifted(detection, values["behavior"][..., None, None])
+            recapture = _add_to_logit(detection, values["behavior"][..., None, None])
         first, later = (
-            chance.or_never(happened[..., None, :]).map(lambda part: part[..., None, :])
-            for chance in (detection, recapture)
+            probability.or_never(happened[..., None, :]).map(lambda part: part[..., None, :])
+            for probability in (detection, recapture)
         )
         caught = self.histories(happened.shape[-1])
         marked = np.cumsum(caught, -1) > caught
         steps = later.yes.where(caught, later.no).where(marked, first.yes.where(caught, first.no))
-        outcomes = (steps.prod() * spread[..., None]).sum(-2)
-        return Chance(outcomes[..., 1:], outcomes[..., 0])
+        outcomes = (steps.prod() * weights[..., None]).sum(-2)
+        return Probability(outcomes[..., 1:], outcomes[..., 0])
 
 
 @dataclass(frozen=True)
@@ -118,15 +126,15 @@ class DoubleObserver(Capture):
         return super().histories(occasions)[:, ::-1]
 
 
-def _shifted(chance: Chance, logit: Float[Array, "..."]) -> Chance:
-    if chance.yes.factor is None:
-        return Chance.from_logit(chance.yes.log - chance.no.log + logit)
-    yes = chance.yes.times_exp(logit)
-    total = (yes + chance.no).log
-    return Chance(yes.times_exp(-total), chance.no.times_exp(-total))
+def _add_to_logit(probability: Probability, logit: Float[Array, "..."]) -> Probability:
+    if probability.yes.factor is None:
+        return Probability.from_logit(probability.yes.log - probability.no.log + logit)
+    yes = probability.yes.times_exp(logit)
+    total = (yes + probability.no).log
+    return Probability(yes.times_exp(-total), probability.no.times_exp(-total))
 
 
-def _centre(
+def _mean_logit(
     logit: Float[Array, "... occasions"], happened: Bool[Array, "... occasions"]
 ) -> Float[Array, "... 1"]:
     total = jnp.where(happened, logit, 0).sum(-1, keepdims=True)
@@ -135,16 +143,16 @@ def _centre(
 
 def normal_nodes(
     logit: Float[Array, "... 1"], sigma: Float[Array, "... 1"]
-) -> tuple[Float[Array, "... nodes"], Weight]:
+) -> tuple[Float[Array, "... nodes"], LogScaled]:
     """A rule for integrating functions of expit(logit + sigma z) over a standard normal z.
 
     Gauss–Hermite fails at large sigma, where the function turns within 1/sigma of one point. This
     is the trapezoid rule after a sinh map that crowds the nodes around that point.
     """
     logit, sigma = lax.stop_gradient((logit, jnp.maximum(sigma, 0.1)))
-    centre, width = jnp.clip(-logit / sigma, -_REACH, _REACH), 4 / sigma
-    low, high = jnp.arcsinh((-_REACH - centre) / width), jnp.arcsinh((_REACH - centre) / width)
+    centre, width = jnp.clip(-logit / sigma, -_MAX_Z, _MAX_Z), 4 / sigma
+    low, high = jnp.arcsinh((-_MAX_Z - centre) / width), jnp.arcsinh((_MAX_Z - centre) / width)
     grid = low + (high - low) * jnp.linspace(0, 1, _NODES, dtype=logit.dtype)
     nodes = centre + width * jnp.sinh(grid)
-    density = Weight(jnp.log(jnp.cosh(grid)) - nodes**2 / 2)
+    density = LogScaled(jnp.log(jnp.cosh(grid)) - nodes**2 / 2)
     return nodes, density.times_exp(-density.sum().log[..., None])

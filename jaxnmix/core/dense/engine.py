@@ -1,0 +1,262 @@
+"""The sum over 0…K, behind the interface that every engine has."""
+
+import enum
+import math
+from dataclasses import dataclass, replace
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float
+
+from jaxnmix.core.chunks import bucket
+from jaxnmix.core.dense import sampling
+from jaxnmix.core.dense.derivatives import forward_backward
+from jaxnmix.core.dense.forward import Chain, guarded_forward, log_forward, static_joint
+from jaxnmix.core.engines import (
+    NEGLIGIBLE,
+    Derivatives,
+    Engine,
+    Evaluation,
+    Posterior,
+    RangeCheck,
+    hessian_products,
+)
+from jaxnmix.core.parameters import Values
+from jaxnmix.core.structure import Structure, Survey
+
+# Gaps are taken step by step while that makes a survey at most this many times as long.
+_MOST_STEPS = 8
+
+
+class Arithmetic(enum.IntEnum):
+    """How an open model's derivatives are computed. Each is slower, and underflows later."""
+
+    TILTED = 0  # two matrices, scaled for each site
+    PLAIN = 1  # a matrix for each site
+    LOGARITHMIC = 2
+
+
+@dataclass(frozen=True)
+class Dense(Engine):
+    K: int
+    arithmetic: Arithmetic = Arithmetic.TILTED
+
+    derivatives_give_posterior = True
+
+    @staticmethod
+    def reaching(abundance: float, ceiling: int | None = None) -> "Dense":
+        """With a bound from a short list, so that similar problems share compiled programs."""
+        K = bucket(max(abundance + 1, 16)) - 1
+        return Dense(min(K, ceiling or K))
+
+    @property
+    def bound(self) -> int:
+        return self.K
+
+    def evaluate(self, structure: Structure, values: Values, survey: Survey) -> Evaluation:
+        chain = Chain(structure, values, survey, self.K)
+        loglik = _static(chain)[0] if structure.is_static(survey) else guarded_forward(chain)
+        return loglik, jnp.zeros(loglik.shape, bool)
+
+    def posterior(self, structure: Structure, values: Values, survey: Survey) -> Posterior:
+        chain = Chain(structure, values, survey.followed_to_the_end(), self.K)
+        zeros = jnp.zeros((*survey.y.shape[:2], self.K + 1), survey.y.dtype)
+        if structure.is_static(survey):
+            mass = zeros + _static(chain)[1]
+        else:
+            mass = jax.grad(lambda by: guarded_forward(replace(chain, perturbation=by)).sum())(
+                zeros
+            )
+        return zeros + chain.states.n, mass
+
+    def derivatives(
+        self, structure: Structure, values: Values, survey: Survey, directions: Values
+    ) -> Derivatives:
+        if not _takes_single_steps(structure, survey):
+            return self._derivatives(Chain(structure, values, survey, self.K), directions)
+        steps, periods, ends = survey.in_single_steps()
+
+        def spread(values: Values) -> Values:
+            return structure.in_periods(values, periods)
+
+        chain = Chain(structure, spread(values), steps, self.K)
+        found = self._derivatives(chain, jax.vmap(spread)(directions))
+        gather = jax.linear_transpose(spread, jax.tree.map(lambda part: part[0], directions))
+        assert found.posterior is not None
+        return found._replace(
+            gradient=gather(found.gradient)[0],
+            products=jax.vmap(gather)(found.products)[0],
+            posterior=found.posterior[:, ends],
+        )
+
+    def _derivatives(self, chain: Chain, directions: Values) -> Derivatives:
+        survey = chain.survey
+        if chain.structure.is_static(survey):
+            found, used = _static_derivatives(chain, directions), survey.relevant[:, :1]
+        elif self.arithmetic == Arithmetic.LOGARITHMIC:
+            found, used = _log_derivatives(chain, directions), survey.relevant
+        else:
+            found = forward_backward(chain, directions, self.arithmetic == Arithmetic.TILTED)
+            # A site that starts late has an abundance at the study's first time too.
+            used = jnp.concatenate([chain.moves[:, :1], survey.relevant], 1)
+        evaluation, gradient, products, posterior = found
+        check = _check(evaluation, posterior, used)
+        return Derivatives(
+            evaluation[0], gradient, products, check, posterior[:, -survey.y.shape[1] :]
+        )
+
+    def forward_filter(self, structure: Structure, values: Values, survey: Survey) -> Any:
+        chain = Chain(structure, values, survey.followed_to_the_end(), self.K)
+        return sampling.backward_kernels(chain)
+
+    def sample_backward(
+        self, rng: np.random.Generator, filtered: Any, draws: int
+    ) -> Float[np.ndarray, "draws sites periods"]:
+        return sampling.sample_backward(rng, filtered, draws)
+
+    def widened(
+        self,
+        structure: Structure,
+        values: Values,
+        survey: Survey,
+        check: RangeCheck,
+        ceiling: int | None,
+    ) -> Engine | None:
+        if check.failed.any():
+            return self._with_safer_arithmetic(structure, values, survey)
+        if ceiling == self.K:
+            return None
+        wider = replace(Dense.reaching(self._needed(check), ceiling), arithmetic=self.arithmetic)
+        return wider if ceiling else wider.or_windows(structure, values, survey)
+
+    def _with_safer_arithmetic(
+        self, structure: Structure, values: Values, survey: Survey
+    ) -> Engine | None:
+        if self.arithmetic == Arithmetic.LOGARITHMIC or structure.is_static(survey):
+            return None
+        is_tilted = self._is_tilted(structure) and structure.steps_differ_by_site(values, survey)
+        return Dense(self.K, Arithmetic.PLAIN if is_tilted else Arithmetic.LOGARITHMIC)
+
+    def _is_tilted(self, structure: Structure) -> bool:
+        return self.arithmetic == Arithmetic.TILTED and structure.poisson_arrivals
+
+    def _needed(self, check: RangeCheck) -> float:
+        """A bound at which the tail should be negligible, and at most about double."""
+        before, last = map(float, check.last_states.sum(0))
+        extra = math.inf
+        if 0 < last < min(1e-4, before):
+            extra = 1.5 * math.log(NEGLIGIBLE / 100 / check.tail.sum()) / math.log(last / before)
+        return self.K + min(max(extra, self.K / 4), self.K + 1)
+
+    def is_costly(self, structure: Structure, survey: Survey) -> bool:
+        """Whether the sums take longer than compiling a program that avoids them."""
+        linear_in_K = structure.is_static(survey) and not structure.availability
+        return (20_000 if linear_in_K else 640) <= self.K
+
+    def suits_windows(self, structure: Structure, survey: Survey) -> bool:
+        """Whether windows can serve this model, and would be quicker than this range."""
+        return self.is_costly(structure, survey) and structure.allows_windows
+
+    def or_windows(self, structure: Structure, values: Values, survey: Survey) -> Engine:
+        if not self.suits_windows(structure, survey):
+            return self
+        # Most fits never need them, and they take a while to import.
+        from jaxnmix.core.windows import plan_windows
+
+        return plan_windows(structure, values, survey)
+
+    def cross_check(
+        self, structure: Structure, survey: Survey, ceiling: int | None
+    ) -> Engine | None:
+        """N inside a gap that is taken as a matrix power has no posterior to look at."""
+        if not _has_gaps(structure, survey) or _takes_single_steps(structure, survey):
+            return None
+        wider = replace(Dense.reaching(self.K + 1, ceiling), arithmetic=self.arithmetic)
+        return None if wider == self else wider
+
+    def covers(self, other: Engine) -> bool:
+        return (
+            isinstance(other, Dense) and other.arithmetic == self.arithmetic and other.K <= self.K
+        )
+
+    def work(self, structure: Structure, values: Values, survey: Survey) -> int:
+        states, cells = self.K + 1, survey.y.shape[2]
+        steps = sum(survey.longest_gaps) if _has_gaps(structure, survey) else survey.y.shape[1]
+        periods = min(steps, _MOST_STEPS * survey.y.shape[1])
+        work = periods * structure.protocol.work(cells, states, structure.availability)
+        if structure.is_static(survey):
+            return work
+        if self.arithmetic == Arithmetic.LOGARITHMIC:
+            return work + 16 * states**2
+        if structure.steps_differ_by_site(values, survey) and not self._is_tilted(structure):
+            return work + max(periods, 8) * states**2
+        return work
+
+    def shared_work(self, structure: Structure, values: Values, survey: Survey) -> int:
+        if structure.is_static(survey):
+            return 0
+        periods = max((rate.shape[1] for rate in structure.rates(values).values()), default=1)
+        return (self.K + 1) ** 2 * (1 if structure.poisson_arrivals else 4 * periods)
+
+    def posterior_work(self, structure: Structure, values: Values, survey: Survey) -> int:
+        kernels = 0 if structure.is_static(survey) else survey.y.shape[1] * (self.K + 1) ** 2
+        return self.work(structure, values, survey) + kernels
+
+
+def _has_gaps(structure: Structure, survey: Survey) -> bool:
+    """Whether some gap takes several steps. Under Poisson arrivals any gap is one step."""
+    is_open = not structure.is_static(survey)
+    return is_open and survey.gap_bits > 1 and not structure.poisson_arrivals
+
+
+def _takes_single_steps(structure: Structure, survey: Survey) -> bool:
+    """Stepping across a short gap takes K² a step, and a matrix power takes K³."""
+    is_short = sum(survey.longest_gaps) <= _MOST_STEPS * survey.y.shape[1]
+    return _has_gaps(structure, survey) and is_short
+
+
+def _static(chain: Chain) -> tuple[Float[Array, " sites"], Float[Array, "sites 1 states"]]:
+    """log Σₙ P(N = n) P(counts | n), and each term's share of that sum."""
+    joint, constant = static_joint(chain)
+    total = joint.sum()
+    return chain.logarithm(total * constant), joint.times_exp(-total.log[:, None]).value[:, None]
+
+
+def _static_derivatives(
+    chain: Chain, directions: Values
+) -> tuple[Evaluation, Values, Values, Array]:
+    def total(values: Values) -> tuple[Array, tuple[Array, Array]]:
+        loglik, posterior = _static(replace(chain, values=values))
+        return loglik.sum(), (loglik, posterior)
+
+    gradient, products, (loglik, posterior) = hessian_products(
+        jax.grad(total, has_aux=True), chain.values, directions
+    )
+    return (loglik, jnp.zeros(loglik.shape, bool)), gradient, products, posterior
+
+
+def _log_derivatives(chain: Chain, directions: Values) -> tuple[Evaluation, Values, Values, Array]:
+    def total(values: Values, perturbation: Array) -> tuple[Array, Array]:
+        loglik = log_forward(replace(chain, values=values, perturbation=perturbation))
+        return loglik.sum(), loglik
+
+    def first(values: Values) -> tuple[Values, tuple[Array, Array]]:
+        zeros = jnp.zeros((*chain.survey.y.shape[:2], chain.K + 1), chain.states.dtype)
+        (gradient, posterior), loglik = jax.grad(total, (0, 1), has_aux=True)(values, zeros)
+        return gradient, (loglik, posterior)
+
+    gradient, products, (loglik, posterior) = hessian_products(first, chain.values, directions)
+    return (loglik, jnp.zeros(loglik.shape, bool)), gradient, products, posterior
+
+
+def _check(
+    evaluation: Evaluation,
+    posterior: Float[Array, "sites times states"],
+    used: Bool[Array, "sites times"],
+) -> RangeCheck:
+    """Times after a site's last count are not `used`, since they say nothing of K."""
+    mass = jnp.where(used[..., None], posterior, 0).sum(1)
+    mean = (mass * jnp.arange(mass.shape[-1])).sum(-1) / jnp.maximum(used.sum(1), 1)
+    return RangeCheck(jnp.isfinite(evaluation[0]), evaluation[1], mass[:, -2:], mean)

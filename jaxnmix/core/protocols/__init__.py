@@ -1,0 +1,18 @@
+"""How N is observed in one period: the hidden Markov model's emission distributions."""
+
+from jaxnmix.core.protocols.base import Protocol
+from jaxnmix.core.protocols.capture import Capture, DoubleObserver
+from jaxnmix.core.protocols.multinomial import DependentDouble, Removal
+from jaxnmix.core.protocols.repeated import Presence, RepeatedCounts
+
+PROTOCOLS: dict[str, Protocol] = {
+    protocol.name: protocol
+    for protocol in (
+        RepeatedCounts(),
+        Presence(),
+        Removal(),
+        DoubleObserver(),
+        DependentDouble(),
+        Capture(),
+    )
+}

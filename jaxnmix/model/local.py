@@ -1,0 +1,198 @@
+"""Each site's linear predictors, as a function of a few coordinates of that site's own.
+
+A site's log-likelihood depends on the coefficients β only through its predictors η, and
+
+    η = offset + Dᵀ z,    z = A β.
+
+D holds a few directions in η, and A is sparse. However many terms the formula for `lam` has, for
+example, a site has one value of it, and so needs one direction. A compiled program sees only η and
+D, so it serves every formula. The chain rule through A is done here, in NumPy, and its cost follows
+the non-zeros of the design.
+"""
+
+import functools
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import numpy as np
+from jaxtyping import Float, Int
+
+from jaxnmix.core.compiling import array_module
+from jaxnmix.core.parameters import Values
+
+if TYPE_CHECKING:
+    from jaxnmix.model.likelihood import Likelihood
+
+Vector = Float[np.ndarray, " coefficients"]
+Square = Float[np.ndarray, "coefficients coefficients"]
+
+
+class Block(NamedTuple):
+    """One parameter's part of a site's flat vector of predictors."""
+
+    name: str
+    shape: tuple[int, ...]
+    # Whether every site has the same values, which lets them share a transition matrix.
+    shared: bool
+
+
+Layout = tuple[Block, ...]
+
+
+def unflatten(layout: Layout, flat: Any) -> dict[str, Any]:
+    """From (…, sites, predictors) to each parameter's own axes."""
+    ends = np.cumsum([math.prod(block.shape) for block in layout])
+    return {
+        name: flat[..., end - math.prod(shape) : end].reshape(*flat.shape[:-1], *shape)
+        for (name, shape, _), end in zip(layout, ends, strict=True)
+    }
+
+
+def flatten(layout: Layout, values: Values) -> Any:
+    parts = [(values[name], values[name].ndim - len(shape)) for name, shape, _ in layout]
+    flat = [part.reshape(*part.shape[:leading], -1) for part, leading in parts]
+    return array_module(values).concatenate(flat, -1)
+
+
+def engine_values(layout: Layout, flat: Any) -> Values:
+    """As an engine takes them, with a site axis of length 1 where they are shared."""
+    values = unflatten(layout, flat)
+    return {name: values[name][:1] if shared else values[name] for name, _, shared in layout}
+
+
+@dataclass(frozen=True, eq=False)
+class LocalDesign:
+    layout: Layout
+    offset: Float[np.ndarray, "#sites predictors"]
+    directions: Float[np.ndarray, "#sites local predictors"]
+    # The non-zeros of each site's A: their rows, their columns and their values.
+    row: Int[np.ndarray, " nonzeros"]
+    column: Int[np.ndarray, "#sites nonzeros"]
+    entry: Float[np.ndarray, "#sites nonzeros"]
+    coefficients: int
+
+    @staticmethod
+    def of(likelihood: "Likelihood") -> "LocalDesign":
+        layout, predictors = _layout(likelihood), likelihood.predictors
+        parts = [_factorised(np.asarray(predictors[b.name].matrix), b.shape) for b in layout]
+        sizes = [
+            (*d.shape[1:], predictors[b.name].matrix.shape[-1])
+            for b, (d, *_) in zip(layout, parts, strict=True)
+        ]
+        corners = np.cumsum([(0, 0, 0), *sizes], 0)
+        directions = np.zeros((max(len(part[0]) for part in parts), *corners[-1, :2]))
+        offsets, rows, columns, entries = [], [], [], []
+        for i, (block, (own, row, column, entry)) in enumerate(zip(layout, parts, strict=True)):
+            (top, left, first), (bottom, right, _) = corners[i : i + 2]
+            directions[:, top:bottom, left:right] = own
+            offset = np.asarray(predictors[block.name].offset)
+            offsets.append(
+                np.broadcast_to(offset, (len(offset), *block.shape)).reshape(len(offset), -1)
+            )
+            rows.append(top + row)
+            columns.append(first + column)
+            entries.append(entry)
+        offset, column, entry = map(_side_by_side, (offsets, columns, entries))
+        return LocalDesign(
+            layout, offset, directions, np.concatenate(rows), column, entry, int(corners[-1, 2])
+        )
+
+    def take(self, sites: Int[np.ndarray, " chunk"]) -> "LocalDesign":
+        arrays = {name: getattr(self, name) for name in ("offset", "directions", "column", "entry")}
+        return replace(self, **{name: a[sites] for name, a in arrays.items() if len(a) > 1})
+
+    def predictors(self, coefficients: Vector, sites: int) -> Float[np.ndarray, "sites predictors"]:
+        local = (self.entry * coefficients[self.column]) @ self._row_indicators
+        flat = self.offset + (local[:, None] @ self.directions)[:, 0]
+        return flat if len(flat) == sites else flat.repeat(sites, 0)
+
+    def total(
+        self,
+        gradient: Float[np.ndarray, "sites predictors"],
+        products: Float[np.ndarray, "sites local predictors"],
+        frequencies: Float[np.ndarray, " sites"],
+    ) -> tuple[Vector, Square]:
+        """Σ w Aᵀ D g and Σ w Aᵀ (D H Dᵀ) A, from each site's gradient g and products D H."""
+        along = np.concatenate([gradient[:, None], products], 1) @ self.directions.swapaxes(1, 2)
+        along = along[..., self.row] * (frequencies[:, None] * self.entry)[:, None]
+        first, second = along[:, 0], along[:, 1 + self.row] * self.entry[..., None]
+        if len(self.column) == 1:
+            first, second = first.sum(0), second.sum(0)
+        size = self.coefficients
+        cells = self.column[..., None] * size + self.column[:, None]
+        half = np.bincount(cells.ravel(), second.ravel() / 2, size**2).reshape(size, size)
+        return np.bincount(self.column.ravel(), first.ravel(), size), half + half.T
+
+    def jacobian(
+        self, along: Float[np.ndarray, "sites local ..."]
+    ) -> Float[np.ndarray, "sites ... coefficients"]:
+        """In the coefficients, from a site's derivatives along its directions."""
+        matrix = np.zeros((len(along), along.shape[1], self.coefficients))
+        np.add.at(matrix, (np.arange(len(along))[:, None], self.row, self.column), self.entry)
+        flat = along.reshape(*along.shape[:2], math.prod(along.shape[2:])).swapaxes(1, 2) @ matrix
+        return flat.reshape(len(along), *along.shape[2:], self.coefficients)
+
+    @functools.cached_property
+    def _row_indicators(self) -> Float[np.ndarray, "nonzeros local"]:
+        return np.eye(self.directions.shape[1])[self.row]
+
+
+def _layout(likelihood: "Likelihood") -> Layout:
+    """Shapes that depend on the formulas only where sharing an axis saves transition matrices."""
+    structure, survey = likelihood.structure, likelihood.survey
+    offsets: Mapping[str, Any] = {name: p.offset for name, p in likelihood.predictors.items()}
+    sites, periods, cells = survey.y.shape
+    rates = [offsets[p.name].shape for p in structure.parameters if p.level == "step"]
+    shapes = {
+        "site": (sites,),
+        "step": np.broadcast_shapes(*rates),
+        "period": (sites, periods),
+        "visit": (sites, periods, structure.protocol.occasions_in(offsets, cells)),
+    }
+    kept = {p.name for p in structure.mixture.parameters[not structure.dynamics.uses_lam :]}
+    chosen = {
+        p.name: offsets[p.name].shape if p.name in kept else shapes[p.level]
+        for p in structure.parameters
+    }
+    return tuple(Block(name, shape[1:], shape[0] == 1) for name, shape in chosen.items())
+
+
+def _factorised(
+    matrix: Float[np.ndarray, "#sites ... terms"], shape: tuple[int, ...]
+) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
+    """One parameter's D, and the rows, columns and values of its A.
+
+    The directions are a site's rows of the design or its non-zero columns, whichever are fewer.
+    """
+    sites, own_shape, terms = len(matrix), matrix.shape[1:-1], matrix.shape[-1]
+    rows = math.prod(own_shape)
+    matrix = matrix.reshape(sites, rows, terms)
+    by_site = _nonzero_columns((matrix != 0).any(1))
+    if by_site.shape[-1] < rows:
+        directions = np.take_along_axis(matrix, by_site[:, None], 2).swapaxes(1, 2)
+        row, column, entry = np.arange(by_site.shape[-1]), by_site, np.ones((1, by_site.shape[-1]))
+    else:
+        by_row = _nonzero_columns(matrix != 0)
+        directions, row = np.eye(rows)[None], np.arange(rows).repeat(by_row.shape[-1])
+        column = np.broadcast_to(by_row, (len(by_row), rows, by_row.shape[-1]))
+        column, entry = (
+            a.reshape(len(a), -1) for a in (column, np.take_along_axis(matrix, column, 2))
+        )
+    leading = directions.shape[:2]
+    directions = np.broadcast_to(directions.reshape(*leading, *own_shape), (*leading, *shape))
+    return directions.reshape(*leading, math.prod(shape)), row, column, entry
+
+
+def _nonzero_columns(nonzero: np.ndarray) -> Int[np.ndarray, "#sites ... most"]:
+    """Their positions on the last axis, filled up with positions of zeros to a common number."""
+    most, terms = int(nonzero.sum(-1).max()), nonzero.shape[-1]
+    if most == terms:
+        return np.arange(terms).reshape(*(1,) * (nonzero.ndim - 1), terms)
+    return np.argsort(~nonzero, -1, kind="stable")[..., :most]
+
+
+def _side_by_side(blocks: list[np.ndarray]) -> np.ndarray:
+    sites = max(map(len, blocks))
+    return np.concatenate([b if len(b) == sites else b.repeat(sites, 0) for b in blocks], 1)

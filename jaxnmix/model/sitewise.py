@@ -1,0 +1,198 @@
+"""A function with a row for each site, compiled once and run on the host's chunks of sites.
+
+A program takes linear predictors and never a design matrix, so it depends on the model's structure
+and on the shape of a chunk, and not on the formulas.
+"""
+
+import functools
+import math
+from collections.abc import Callable, Hashable, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.sharding import Mesh
+from jaxtyping import Array, Float, Int
+
+from jaxnmix.core.chunks import bucket, chunk_size
+from jaxnmix.core.compiling import quick_jit
+from jaxnmix.core.parameters import Values
+from jaxnmix.core.structure import Structure, Survey
+from jaxnmix.model.devices import over_devices, placed
+from jaxnmix.model.likelihood import Likelihood, rows_of
+from jaxnmix.model.local import Layout, LocalDesign, Vector, engine_values, unflatten
+
+# Below this many numbers in all, optimising a program takes longer than it saves.
+_WORTH_OPTIMISING = 2**17
+# Above this many, a program that takes just the directions needed repays its compilation.
+_WORTH_SPECIALISING = 500_000
+
+
+class Chunk(NamedTuple):
+    # Repeats of the last site fill a short chunk, so that one program serves them all.
+    sites: Int[np.ndarray, " filled"]
+    unfilled: int
+    design: LocalDesign
+    survey: Survey
+    # The design's directions, in groups of as many as the program takes at once.
+    directions: list[Float[Array, "filled width predictors"]]
+
+
+@dataclass(frozen=True)
+class Program:
+    """`function(structure, values, survey, *options)`, whose arrays have the sites first.
+
+    With a `width`, it is also given that many directions after the survey, and returns a pair:
+    its result, and an array of derivatives shaped (directions, sites, …).
+    """
+
+    function: Callable[..., Any]
+    options: tuple[Hashable, ...]
+    structure: Structure
+    layout: Layout
+    width: int = 0
+    optimise: bool = True
+    mesh: Mesh | None = None
+
+    def chunks(
+        self, design: LocalDesign, survey: Survey, sites: Int[np.ndarray, " sites"], size: int
+    ) -> Iterator[Chunk]:
+        for first in range(0, len(sites), size):
+            filled = sites[np.minimum(np.arange(first, first + size), len(sites) - 1)]
+            own, count = design.take(filled), min(size, len(sites) - first)
+            arrays = rows_of(survey, filled, len(survey.y)), self._grouped(own.directions, size)
+            yield Chunk(filled, count, own, *placed(arrays, self.mesh))
+
+    def _grouped(self, directions: np.ndarray, size: int) -> list[np.ndarray]:
+        if not self.width:
+            return []
+        sites, local, predictors = directions.shape
+        groups = max(math.ceil(local / self.width), 1)
+        padded = np.zeros((sites, groups * self.width, predictors))
+        padded[:, :local] = directions
+        return [
+            np.broadcast_to(part, (size, *part.shape[1:])) for part in np.split(padded, groups, 1)
+        ]
+
+    def __call__(self, chunk: Chunk, coefficients: Vector) -> tuple[Any, Any]:
+        """The result, still on its device, and the derivatives along all of the directions."""
+        predictors = placed(chunk.design.predictors(coefficients, len(chunk.sites)), self.mesh)
+        with jax.enable_x64(True), _explaining_memory():
+            if not self.width:
+                return jax.block_until_ready(self._compiled(predictors, chunk.survey)), None
+            pairs = [self._compiled(predictors, chunk.survey, group) for group in chunk.directions]
+            along = np.concatenate([np.asarray(pair[1]) for pair in pairs], 1)
+        return pairs[0][0], along[:, : chunk.design.directions.shape[1]]
+
+    @functools.cached_property
+    def _compiled(self) -> Callable[..., Any]:
+        return _compile(self)
+
+
+@functools.lru_cache(maxsize=512)
+def _compile(program: Program) -> Callable[..., Any]:
+    function, structure, layout = program.function, program.structure, program.layout
+
+    def run(predictors: Array, survey: Survey, directions: Array | None = None) -> Any:
+        values = engine_values(layout, predictors)
+        if directions is None:
+            return function(structure, values, survey, *program.options)
+        by_parameter = unflatten(layout, jnp.swapaxes(directions, 0, 1))
+        result, along = function(structure, values, survey, by_parameter, *program.options)
+        return result, jnp.swapaxes(along, 0, 1)
+
+    return quick_jit(over_devices(run, program.mesh), program.optimise)
+
+
+def width_for(structure: Structure, design: LocalDesign, work: int) -> int:
+    """How many directions a program takes at once. More than that take further calls."""
+    if work > _WORTH_SPECIALISING:
+        return bucket(max(design.directions.shape[1], 1))
+    return max(len(structure.parameters), 4)
+
+
+@contextmanager
+def _explaining_memory() -> Iterator[None]:
+    try:
+        yield
+    except jax.errors.JaxRuntimeError as error:
+        if "RESOURCE_EXHAUSTED" not in str(error) and "out of memory" not in str(error).lower():
+            raise
+        raise MemoryError(
+            f"The {jax.default_backend()} device ran out of memory. Memory grows as K², and for "
+            "each site where a rate varies by site. Give a smaller K, simplify the formulas of "
+            "gamma and omega, or free the device of other work. JAX_PLATFORMS=cpu uses the host."
+        ) from error
+
+
+class Sitewise:
+    """`function(structure, values, survey, *options)`, which holds `work` numbers for each site.
+
+    With `jacobian`, the result is the value and its Jacobian in the coefficients, on a last axis.
+    """
+
+    def __init__(
+        self,
+        function: Callable[..., Any],
+        likelihood: Likelihood,
+        work: int,
+        *options: Hashable,
+        jacobian: bool = False,
+        sites: Int[np.ndarray, " chosen"] | None = None,
+    ) -> None:
+        design, structure, total = (
+            LocalDesign.of(likelihood),
+            likelihood.structure,
+            len(likelihood.survey.y),
+        )
+        width = width_for(structure, design, total * work) if jacobian else 0
+        if jacobian:
+            function, options = _with_derivatives, (function, *options)
+        work *= 1 + width
+        optimise = work * total >= _WORTH_OPTIMISING
+        self._program = Program(function, options, structure, design.layout, width, optimise)
+        chosen = np.arange(total) if sites is None else sites
+        self._chunks = list(
+            self._program.chunks(design, likelihood.survey, chosen, chunk_size(total, work))
+        )
+
+    def __call__(self, coefficients: Vector) -> Any:
+        parts = [result for _, result in self.chunks(coefficients)]
+        if len(parts) == 1:
+            return parts[0]
+        return jax.tree.map(lambda *rows: np.concatenate(rows), *parts)
+
+    def chunks(self, coefficients: Vector) -> Iterator[tuple[Int[np.ndarray, " sites"], Any]]:
+        """Each chunk's sites, and the result there."""
+        for chunk in self._chunks:
+            result, along = self._program(chunk, coefficients)
+            if along is not None:
+                along = np.broadcast_to(along, (len(chunk.sites), *along.shape[1:]))
+                result = result, chunk.design.jacobian(along)
+            yield (
+                chunk.sites[: chunk.unfilled],
+                jax.tree.map(functools.partial(_rows, chunk.unfilled), result),
+            )
+
+
+def _rows(count: int, part: Array) -> np.ndarray:
+    return np.broadcast_to(np.asarray(part)[:count], (count, *part.shape[1:]))
+
+
+def _with_derivatives(
+    structure: Structure,
+    values: Values,
+    survey: Survey,
+    directions: Values,
+    function: Callable[..., Array],
+    *options: Hashable,
+) -> tuple[Array, Array]:
+    def along(direction: Values) -> tuple[Array, Array]:
+        # Values that the sites share have directions that they share.
+        own = {name: part[: len(values[name])] for name, part in direction.items()}
+        return jax.jvp(lambda at: function(structure, at, survey, *options), (values,), (own,))
+
+    return jax.vmap(along, out_axes=(None, 0))(directions)
