@@ -1,5 +1,6 @@
 """Every public name. The package imports this module when one of them is first used."""
 
+from jaxnmix.cache import enable_cache
 from jaxnmix.core.protocols.capture import Capture
 from jaxnmix.core.protocols.custom import CustomProtocol
 from jaxnmix.core.protocols.multinomial import Removal
@@ -50,6 +51,7 @@ __all__ = [
     "average",
     "closure_test",
     "compare",
+    "enable_cache",
     "fit",
     "fit_all",
     "likelihood_ratio_test",

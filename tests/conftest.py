@@ -7,13 +7,19 @@ from pathlib import Path
 import jax
 import pytest
 
-# The tests spend far longer compiling their small programs than running them.
-jax.config.update("jax_disable_most_optimizations", True)
 gc.set_threshold(50_000, 20, 100)
 
 
-def pytest_configure():
-    """Use XLA's quicker code generator, if it still has one. An unknown flag ends the process."""
+def pytest_addoption(parser):
+    parser.addoption("--optimised", action="store_true", help="compile as a user's programs are")
+
+
+def pytest_configure(config):
+    """The tests spend far longer compiling their small programs than running them."""
+    if config.getoption("--optimised"):
+        return
+    jax.config.update("jax_disable_most_optimizations", True)
+    # XLA's quicker code generator has gone from later releases, and an unknown flag ends a process.
     if "XLA_FLAGS" not in os.environ:
         flags = {"XLA_FLAGS": "--xla_cpu_use_fusion_emitters=false"}
         probe = [sys.executable, "-c", "import jax; jax.numpy.ones(1) + 1"]

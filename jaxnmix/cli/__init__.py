@@ -8,7 +8,8 @@ import sys
 from collections.abc import Sequence
 from types import ModuleType
 
-from jaxnmix.cli import cache, console, interrupts
+from jaxnmix import cache
+from jaxnmix.cli import console, interrupts
 from jaxnmix.cli.parser import UsageError, parse
 from jaxnmix.errors import InputError
 from jaxnmix.garbage import collection_paused

@@ -27,6 +27,8 @@ _BATCH = 16
 _EVALUATIONS = 6
 # From this many replicates, a narrower range than the original's repays its compilation.
 _MANY = 300
+# That range, over the least that holds the estimate's own posterior.
+_ROOM = 1.25
 
 
 class Replicate(NamedTuple):
@@ -84,7 +86,7 @@ def _narrowed(objective: Objective, at: Vector) -> Objective:
         return objective
     mass = sum(part.sum((0, 1)) for _, _, part, _ in ranges.posteriors(objective.transform @ at))
     needed = np.count_nonzero(~(np.cumsum(mass[::-1]) < NEGLIGIBLE))  # type: ignore[index]
-    narrow = Dense.reaching(1.25 * needed)
+    narrow = Dense.reaching(_ROOM * needed)
     return objective.over(ranges.with_engine(narrow)) if narrow.K <= 0.75 * K else objective
 
 

@@ -139,7 +139,7 @@ class MarginalAt:
         for sites, mass in chunks:
             # Far tails add nothing, and are most of the range.
             site, period, n = np.argwhere(mass > 1e-18).T
-            for cell in range(result.shape[-1]):
+            for cell in range(cells[0].shape[-1]):
                 terms = function(n, *(part[sites[site], period, cell] for part in cells))
                 np.add.at(result[..., cell], (sites[site], period), mass[site, period, n] * terms)
         return np.where(np.isnan(sum(cells)), np.nan, result)

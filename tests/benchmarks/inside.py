@@ -11,6 +11,7 @@ import jax
 import numpy as np
 
 import jaxnmix as nm
+from jaxnmix.estimation.objective import Objective
 from jaxnmix.model.likelihood import split
 from tests.benchmarks.processes import unmarked_command
 from tests.cases import NAMES, load_case
@@ -57,6 +58,24 @@ def refit(path, options):
     first = seconds(fit)
     # Short times are noisy, so they are repeated for about five seconds.
     return {"first": first, "again": seconds(fit, max(5, round(5 / seconds(fit))))}
+
+
+def candidates(path, models):
+    """The seconds until each of several fits has ended."""
+    counts, began, times, logliks = nm.read_counts(path), time.perf_counter(), [], []
+    for options in models:
+        logliks.append(nm.fit(nm.Model(**options), counts).loglik)
+        times.append(time.perf_counter() - began)
+    return {"times": times, "loglik": logliks}
+
+
+def site_effects(sites):
+    """One Hessian of a closed model with a coefficient for each site."""
+    counts = nm.Counts(open_counts(0, sites, 1, 3), site_covs={"id": np.arange(sites)})
+    likelihood = nm.Model(lam="~ factor(id)", dynamics="closed").bind(counts, K=63)
+    objective, at = Objective.of(likelihood), np.zeros(sites + 1)
+    objective(at)
+    return {"seconds": seconds(lambda: objective(at).hessian, 30)}
 
 
 def bootstrap(path, replicates):

@@ -2,7 +2,8 @@
 #
 # Mode "once" fits. Mode "again" also times further fits in the same process. Mode "count" is for
 # fits that would take hours: it times single evaluations, and counts those that pcountOpen's own
-# optimiser call makes, while the same likelihood is supplied over standard input.
+# optimiser call makes, while the same likelihood is supplied over standard input. Mode "closed"
+# fits a list of models with pcount.
 suppressMessages(library(unmarked))
 arguments <- commandArgs(trailingOnly = TRUE)
 options <- jsonlite::fromJSON(arguments[2])
@@ -10,6 +11,7 @@ mode <- arguments[3]
 
 table <- read.csv(arguments[1])
 if (is.null(table$visit)) table$visit <- 1
+if (is.null(table$year)) table$year <- 1
 labels <- lapply(table[c("site", "year", "visit")], function(column) sort(unique(column)))
 grid <- expand.grid(rev(labels))
 table <- table[match(do.call(paste, grid[3:1]), do.call(paste, table[names(labels)])), ]
@@ -18,8 +20,21 @@ by <- function(group) {
   if (!length(covariates)) return(NULL)
   aggregate(covariates, list(factor(group, unique(group))), function(x) x[!is.na(x)][1])[-1]
 }
+y <- matrix(table$count, length(labels$site), byrow = TRUE)
+report <- function(result) cat(jsonlite::toJSON(result, auto_unbox = TRUE, digits = NA), "\n")
+
+if (mode == "closed") {
+  frame <- unmarkedFramePCount(y, siteCovs = by(grid$site), obsCovs = covariates)
+  loglik <- function(lam, p, mixture) {
+    model <- as.formula(paste(p, lam))
+    -suppressWarnings(pcount(model, frame, mixture = c(poisson = "P", negbin = "NB")[[mixture]]))@negLogLike
+  }
+  report(list(loglik = unname(with(options$models, mapply(loglik, lam, p, mixture)))))
+  quit()
+}
+
 frame <- unmarkedFramePCO(
-  matrix(table$count, length(labels$site), byrow = TRUE),
+  y,
   siteCovs = by(grid$site),
   yearlySiteCovs = by(paste(grid$site, grid$year)),
   obsCovs = if (length(covariates)) covariates,
@@ -53,5 +68,4 @@ if (mode == "count") {
 
 result$first <- seconds(fit <- suppressWarnings(do.call(fitter, call)))
 if (mode == "again") result$again <- median(replicate(5, seconds(do.call(fitter, call))))
-result <- c(result, list(loglik = -fit@negLogLike, coef = unname(coef(fit))))
-cat(jsonlite::toJSON(result, auto_unbox = TRUE, digits = NA), "\n")
+report(c(result, list(loglik = -fit@negLogLike, coef = unname(coef(fit)))))

@@ -1,5 +1,6 @@
 """What is measured, and how it is reported."""
 
+import itertools
 import os
 import tempfile
 from dataclasses import dataclass
@@ -137,6 +138,45 @@ def robin(bench):
         bench.compare(ours.result, peer.result)
 
 
+def mallard(bench):
+    """24 closed models of 239 sites × 3 visits, in one process. unmarked chooses its own K."""
+    if not (path := bench.real("mallard")):
+        return
+    choices = {
+        "mixture": ("poisson", "negbin"),
+        "lam": ("~ 1", "~ elev", "~ elev + forest", "~ elev + forest + length"),
+        "p": ("~ 1", "~ date", "~ date + I(date^2) + ivel"),
+    }
+    models = [dict(zip(choices, one, strict=True)) for one in itertools.product(*choices.values())]
+    peer = bench.unmarked(path, {"models": models}, "closed")
+    closed = [model | {"dynamics": "closed"} for model in models]
+    ours = median([measure("candidates", path, closed) for _ in range(bench.repeats)])
+    if peer:
+        show("unmarked, whole process", peer.seconds, None, peer.gigabytes)
+    show("whole process", ours.seconds, peer and peer.seconds, ours.gigabytes)
+    if peer:
+        gaps = np.subtract(ours.result["loglik"], peer.result["loglik"])
+        detail = f"log-likelihoods from {gaps.min():+.1e} to {gaps.max():+.1e} of unmarked's"
+        bench.check(gaps.min() > -1e-3, detail)
+
+
+def formulas(bench):
+    """12 open models of the example survey that differ in lam and p, in one process."""
+    lams = ("~ 1", "~ elev", "~ elev + I(elev^2)", "~ poly(elev, 3)")
+    models = [{"lam": lam, "p": p} for lam in lams for p in ("~ 1", "~ wind", "~ wind + elev")]
+    path = str(processes.ROOT / "examples" / "survey.csv")
+    run = median([measure("candidates", path, models) for _ in range(bench.repeats)])
+    first, *_, last = run.result["times"]
+    show("the first fit", first)
+    show(f"all 12, {last / first:.1f} × the first", last)
+
+
+def effects(bench):
+    """One Hessian of a closed model, simulated, with a coefficient on lam for each site."""
+    for count in (100, 200, 400):
+        show(f"{count} sites", measure("site_effects", count).result["seconds"])
+
+
 def sites(bench):
     """Many sites × 10 periods, simulated, with covariates on lam and p. Whole processes."""
     runs = {count: measure("many_sites", count) for count in (10_000, 100_000)}
@@ -172,4 +212,18 @@ def float32(bench):
         print(f"  {label:<46}{error:11.1e}")
 
 
-WORKLOADS = {w.__name__: w for w in (robin, varying, woodpecker, murrelet, sites, large, float32)}
+WORKLOADS = {
+    workload.__name__: workload
+    for workload in (
+        robin,
+        mallard,
+        formulas,
+        effects,
+        varying,
+        woodpecker,
+        murrelet,
+        sites,
+        large,
+        float32,
+    )
+}

@@ -9,7 +9,7 @@ from pathlib import Path
 
 import pytest
 
-from jaxnmix.cli import cache
+from jaxnmix import cache
 
 pytestmark = pytest.mark.skipif(sys.platform == "win32", reason="uses POSIX signals and modes")
 
@@ -101,3 +101,27 @@ def test_the_cache_keeps_its_newest_entries(folder):
         os.utime(f"{age}-cache", (0, 1000 - age))
     cache.prune(folder, 25)
     assert sorted(path.name for path in folder.iterdir()) == ["0-cache", "1-cache", "survey.csv"]
+
+
+@pytest.mark.skipif(sys.platform == "win32", reason="Windows has no such permissions")
+@pytest.mark.parametrize("mode", [0o770, 0o707])
+def test_a_cache_that_others_can_write_to_is_refused(folder, monkeypatch, mode):
+    (folder / "jaxnmix").mkdir()
+    (folder / "jaxnmix").chmod(mode)
+    monkeypatch.setattr(os, "environ", {"XDG_CACHE_HOME": str(folder)})
+    with warnings.catch_warnings(), cache.compilation_cache(wanted=True):
+        assert "JAX_COMPILATION_CACHE_DIR" not in os.environ
+
+
+def test_python_can_turn_the_cache_on_after_a_first_compilation(folder):
+    script = (
+        "import jax, jaxnmix as nm; jax.numpy.ones(2) + 1; print(nm.enable_cache());"
+        "nm.fit(nm.Model(dynamics='closed'), nm.read_counts('survey.csv'))"
+    )
+    settings = {k: v for k, v in os.environ.items() if "CACHE" not in k}
+    settings["XDG_CACHE_HOME"] = str(folder / "cache")
+    run = subprocess.run(
+        [sys.executable, "-c", script], env=settings, capture_output=True, text=True
+    )
+    assert run.stdout.strip() == str(folder / "cache" / "jaxnmix")
+    assert list((folder / "cache" / "jaxnmix").glob("jit_run-*-cache"))

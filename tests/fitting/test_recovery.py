@@ -1,8 +1,10 @@
 """Models with no outside reference recover their parameters, from animals simulated one by one."""
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from scipy import optimize, stats
 from scipy.special import expit, logit
 
 import jaxnmix as nm
@@ -97,3 +99,44 @@ def test_power_dynamics_with_negative_binomial_gains():
     truth = {"lam": [1.2, 0.8], "gamma": [np.log(0.9)], "omega": [0], "exponent": [0.5]}
     fit = nm.fit(model, nm.Counts(y, site_covs={"x": x}))
     assert_recovers(fit, truth | {"p": [logit(0.8)], "gain_alpha": [np.log(2)]})
+
+
+def half_normal(breaks):
+    """The probability of each band of a line transect."""
+
+    def bands(scale):
+        return jnp.diff(jax.scipy.special.erf(breaks / scale / 2**0.5)) * scale * ROOT / breaks[-1]
+
+    return bands
+
+
+ROOT = np.sqrt(np.pi / 2)
+
+
+@pytest.mark.parametrize(("unit", "takes_p"), [(1.0, False), (1e-3, False), (1.0, True)])
+def test_a_custom_protocol_finds_its_own_start_in_any_units(unit, takes_p):
+    rng, breaks = np.random.default_rng(6), np.array([0.0, 25, 50, 75, 100])
+    distances = [rng.uniform(0, 100, n) for n in rng.poisson(12, 80)]
+    seen = [x[rng.random(len(x)) < np.exp(-(x**2) / (2 * 40**2))] for x in distances]
+    y = np.array([np.histogram(x, breaks)[0] for x in seen])[:, None]
+
+    def loss(b):
+        cells = np.diff(stats.norm.cdf(breaks, 0, np.exp(b[1]))) * 2 * ROOT * np.exp(b[1]) / 100
+        return -stats.poisson.logpmf(y, np.exp(b[0]) * cells).sum()
+
+    best = optimize.minimize(loss, [2.5, 3.7], method="Nelder-Mead", tol=1e-9)
+    bands = half_normal(unit * breaks)
+    protocol = nm.CustomProtocol(
+        (lambda p, scale: bands(scale)) if takes_p else bands, {"scale": "log"}
+    )
+    model = nm.Model(dynamics="closed", protocol=protocol, fix={"p": 1} if takes_p else None)
+    fit = nm.fit(model, nm.Counts(y))
+    assert fit.loglik == pytest.approx(-best.fun, abs=1e-6)
+    np.testing.assert_allclose(fit.coef, best.x + np.array([0, np.log(unit)]), atol=1e-4)
+    if unit == 1 and not takes_p:
+        assert fit.fitted().sum() == pytest.approx(y.sum())
+        assert fit.site_abundance().table["estimate"].sum() == pytest.approx(
+            80 * np.exp(best.x[0]), 1e-4
+        )
+        assert fit.bootstrap(3, seed=0).failed == 0
+        assert nm.pure_fit(model.bind(fit.counts)).loglik == pytest.approx(fit.loglik, rel=1e-5)

@@ -145,7 +145,7 @@ class Oracle:
         )
         return np.array([list(chain)[1:] for chain in chains])
 
-    def chances(self):
+    def cell_probabilities(self):
         """Of one available animal's showing in each cell."""
         p, protocol = np.moveaxis(self.p, -1, 0), self.case.protocol
         if protocol in ("count", "presence"):

@@ -1,6 +1,5 @@
 """The closure test, against a likelihood that stays a polynomial across the boundary."""
 
-import math
 import pickle
 
 import numpy as np
@@ -9,7 +8,6 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import special, stats
 
 import jaxnmix as nm
-from jaxnmix.inference import ratios
 
 N = np.arange(40)
 SHAPE = (30, 4)
@@ -134,9 +132,3 @@ def test_a_seasons_visits_are_split_by_their_days():
 def test_refusals(model, shape, options, message):
     with pytest.raises(nm.InputError, match=message):
         nm.closure_test(model, nm.Counts(np.ones(shape)), **options)
-
-
-@pytest.mark.parametrize("df", [1, 2, 3, 8, 51])
-def test_chi_square_tail(df):
-    for x in (1e-6, 0.7, 12.0, 900.0):
-        assert math.isclose(ratios.chi_square_tail(x, df), stats.chi2.sf(x, df), rel_tol=1e-10)

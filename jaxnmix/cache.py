@@ -1,16 +1,44 @@
 """Compiled programs kept on disk, since compiling is most of a small fit's time."""
 
+import atexit
+import functools
 import os
 import re
 import sys
 import warnings
 from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
 _MOST_BYTES = 500_000_000
 _FAULT = re.compile(r"Error (reading|writing) persistent compilation cache entry for '([\w.<>-]*)")
+
+
+@functools.cache
+def enable_cache() -> Path | None:
+    """Keep compiled programs on disk, in the command line's cache, so later runs start sooner.
+
+    Returns the folder. That is None if JAXNMIX_NO_CACHE is set, or if the folder cannot be made or
+    other users can write to it. The cache serves every JAX program in this process.
+
+    >>> enable_cache()
+    """
+    import jax
+    from jax.experimental.compilation_cache.compilation_cache import reset_cache
+
+    stack = ExitStack()
+    atexit.register(stack.close)
+    stack.enter_context(compilation_cache(wanted=True))
+    folder = os.environ.get("JAX_COMPILATION_CACHE_DIR")
+    if not folder or os.environ.get("JAX_ENABLE_COMPILATION_CACHE") == "false":
+        return None
+    seconds = float(os.environ["JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS"])
+    jax.config.update("jax_compilation_cache_dir", folder)
+    jax.config.update("jax_persistent_cache_min_compile_time_secs", seconds)
+    # JAX decides whether it has a cache at its first compilation, which may have passed.
+    reset_cache()
+    return Path(folder)
 
 
 @contextmanager
@@ -50,7 +78,7 @@ def _own_folder() -> Path | None:
         status = folder.stat()
     except (OSError, RuntimeError):
         return None
-    if sys.platform != "win32" and (status.st_uid != os.getuid() or status.st_mode & 0o002):
+    if sys.platform != "win32" and (status.st_uid != os.getuid() or status.st_mode & 0o022):
         return None
     return folder
 
