@@ -8,8 +8,11 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
+from jaxnmix.core import moments
+from jaxnmix.core.dynamics import DYNAMICS
 from jaxnmix.core.engines import Posterior
-from jaxnmix.core.parameters import Values
+from jaxnmix.core.logscale import LogScaled
+from jaxnmix.core.parameters import NaturalValues, Values, indexed
 from jaxnmix.core.structure import Structure, Survey
 from jaxnmix.core.windows.chains import ByNode, ByStep, ByTime, Chain
 from jaxnmix.core.windows.forward import (
@@ -104,8 +107,9 @@ class _Cumulants(NamedTuple):
         return _Cumulants(mean, (offsets**2 * mass).sum(-1), (offsets**3 * mass).sum(-1))
 
     @staticmethod
-    def of_count(mean: Array, dispersion: Array | float) -> "_Cumulants":
-        """Of a negative binomial whose size is 1/dispersion."""
+    def of_count(mean: Array, size: LogScaled | None) -> "_Cumulants":
+        """Of a negative binomial, or of a Poisson if there is no size."""
+        dispersion = 0.0 if size is None else 1 / size.value
         variance = mean * (1 + dispersion * mean)
         return _Cumulants(mean, variance, variance * (1 + 2 * dispersion * mean))
 
@@ -119,9 +123,7 @@ def _replace_inaccurate_forecasts(chain: Chain, n: ByNode, mass: ByNode) -> tupl
     unknown, and it is NaN.
     """
     computed = _Cumulants.of(n, mass)
-    initial = _Cumulants.of_count(
-        chain.lam.value, 0.0 if chain.alpha is None else 1 / chain.alpha.value
-    )
+    initial = _Cumulants.of_count(chain.lam.value, chain.alpha)
     mean, variance = (
         jnp.concatenate([first[:, None], rest], 1)
         for first, rest in zip(initial, _next_moments(chain, n[:, :-1], mass[:, :-1]), strict=False)
@@ -137,33 +139,44 @@ def _replace_inaccurate_forecasts(chain: Chain, n: ByNode, mass: ByNode) -> tupl
     return jnp.where(failed, grid, n), jnp.where(failed, binned, mass)
 
 
-def _gain_dispersion(chain: Chain) -> ByStep:
-    size = chain.gain_size
-    return jnp.zeros_like(chain.largest_count[:, 1:]) if size is None else 1 / size.value
+def _rates(chain: Chain, **gain_rates: LogScaled) -> NaturalValues:
+    """A step's rates with these for its gains, shaped (chains, steps, nodes or 1).
+
+    The model's own dynamics would not do, as some steps are only deaths or gains, or are padding.
+    """
+    size = {} if chain.gain_size is None else {"gain_alpha": chain.gain_size}
+    return {**indexed({"omega": chain.survival, **size}, (..., None)), **gain_rates}
 
 
 def _next_moments(chain: Chain, n: ByNode, mass: ByNode) -> tuple[ByStep, ByStep]:
     """The mean and variance of N one step on, by the laws of total expectation and variance."""
-    stay, leave = (part.value[..., None] for part in chain.survival)
-    gains = _Cumulants.of_count(chain.gain_mean(n).value, _gain_dispersion(chain)[..., None])
-    means = _Cumulants.of(stay * n + gains.mean, mass)
-    return means.mean, means.variance + ((stay * leave * n + gains.variance) * mass).sum(-1)
+    dynamics, rates = DYNAMICS["constant"], _rates(chain, gamma=chain.gain_mean(n))
+    means = _Cumulants.of(dynamics.mean(rates, n), mass)
+    return means.mean, means.variance + (dynamics.noise(rates, n) * mass).sum(-1)
 
 
 def _forecast_cumulants(chain: Chain, initial: _Cumulants, computed: _Cumulants) -> _Cumulants:
-    """From the last count on, under linear dynamics. The third cumulant keeps its leading terms."""
+    """From the last count on, under linear dynamics, where g(n) = ι + γn.
+
+    `moments.step` gives the mean and variance. It has no third cumulant, so the leading terms of
+    that are carried here: κ₃' = (ω + γ)³ κ₃ + κ₃(gains).
+    """
     zero = jnp.zeros_like(chain.largest_count[:, 1:, None])
-    fixed = chain.gain_mean(zero).value[..., 0]
-    each = chain.gain_mean(zero + 1).value[..., 0] - fixed
+    dynamics, gamma = DYNAMICS["constant"], chain.gain_mean(zero + 1, immigrants=False)
+    rates = _rates(chain, gamma=gamma)
+    if chain.dynamics.parents != "none":
+        dynamics, rates = (
+            DYNAMICS["autoreg"],
+            _rates(chain, gamma=gamma, iota=chain.gain_mean(zero)),
+        )
 
     def step(before: _Cumulants, now: tuple) -> tuple[_Cumulants, _Cumulants]:
-        is_forecast, known, stay, leave, fixed, each, dispersion = now
-        gains, slope = _Cumulants.of_count(fixed + each * before.mean, dispersion), stay + each
-        noise = stay * leave * before.mean + gains.variance + dispersion * each**2 * before.variance
+        is_forecast, known, rates = now
+        gain_mean = dynamics.gain_mean(rates, before.mean).value
+        gains = _Cumulants.of_count(gain_mean, rates.get("gain_alpha"))
         after = _Cumulants(
-            stay * before.mean + gains.mean,
-            slope**2 * before.variance + noise,
-            slope**3 * before.third + gains.third,
+            *moments.step(dynamics, rates, moments.Moments(before.mean, before.variance)),
+            dynamics.slope(rates) ** 3 * before.third + gains.third,
         )
         after = jax.tree.map(lambda new, old: jnp.where(is_forecast, new, old), after, known)
         return after, after
@@ -172,9 +185,7 @@ def _forecast_cumulants(chain: Chain, initial: _Cumulants, computed: _Cumulants)
         lambda new, old: jnp.where(chain.last_count_time < 0, new, old[:, 0]), initial, computed
     )
     later = jax.tree.map(lambda part: part[:, 1:], (chain.is_forecast, computed))
-    survival = (part.value for part in chain.survival)
-    inputs = *later, *survival, fixed, each, _gain_dispersion(chain)
-    rest = lax.scan(step, start, jax.tree.map(jnp.transpose, inputs))[1]
+    rest = lax.scan(step, start, jax.tree.map(jnp.transpose, (*later, indexed(rates, (..., 0)))))[1]
     return jax.tree.map(lambda head, tail: jnp.concatenate([head[None], tail]).T, start, rest)
 
 
