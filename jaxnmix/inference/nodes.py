@@ -10,39 +10,44 @@ _NOISE = 1e-13
 
 
 def summaries(n: Nodes, mass: Nodes, tail: float) -> Float[np.ndarray, "... 5"]:
-    """The mean, standard deviation, lower and upper quantiles, and mode."""
+    """The mean, standard deviation, lower and upper quantiles, and mode.
+
+    The moments are sums over the nodes. The others may lie between nodes, and are interpolated.
+    """
     mean = (n * mass).sum(-1)
-    spread = np.sqrt(((n - mean[..., None]) ** 2 * mass).sum(-1))
-    marks = _landmarks(n, mass, tail)
+    deviation = np.sqrt(((n - mean[..., None]) ** 2 * mass).sum(-1))
+    points = _quantiles_and_mode(n, mass, tail)
     for cell in map(tuple, np.argwhere((_stride(n) > 1) & np.isfinite(mean))):
-        marks[cell] = _landmarks(*whole_numbers(n[cell], mass[cell]), tail)
-    marks[~np.isfinite(mean)] = np.nan
-    return np.concatenate([mean[..., None], spread[..., None], marks], -1)
+        points[cell] = _quantiles_and_mode(*whole_numbers(n[cell], mass[cell]), tail)
+    points[~np.isfinite(mean)] = np.nan
+    return np.concatenate([mean[..., None], deviation[..., None], points], -1)
 
 
 def _stride(n: Nodes) -> Float[np.ndarray, "..."]:
     return n[..., -1] - n[..., -2]
 
 
-def _landmarks(n: Nodes, mass: Nodes, tail: float) -> Float[np.ndarray, "... 3"]:
-    below = np.cumsum(mass, -1)
-    places = [(below >= tail).argmax(-1), (below >= 1 - tail).argmax(-1), mass.argmax(-1)]
-    return np.take_along_axis(n, np.stack(places, -1), -1)
+def _quantiles_and_mode(n: Nodes, mass: Nodes, tail: float) -> Float[np.ndarray, "... 3"]:
+    """The least n whose CDF reaches `tail`, the same for 1 - `tail`, and the likeliest n."""
+    cdf = np.cumsum(mass, -1)
+    indices = [(cdf >= tail).argmax(-1), (cdf >= 1 - tail).argmax(-1), mass.argmax(-1)]
+    return np.take_along_axis(n, np.stack(indices, -1), -1)
 
 
 def whole_numbers(n: Nodes, mass: Nodes) -> tuple[Nodes, Nodes]:
     """One distribution, with the numbers between its nodes filled in."""
     if (stride := _stride(n)) <= 1:
         return n, mass
-    # An empty site is an atom, and under zip there may be two humps besides.
-    held = np.flatnonzero((mass > _NOISE) & (n > 0))
-    humps = [hump for hump in np.split(held, np.flatnonzero(np.diff(held) > 1) + 1) if len(hump)]
-    parts = [(n[n == 0], mass[n == 0]), *(_filled(n[hump], mass[hump], stride) for hump in humps)]
+    # An empty site is an atom, and under zip there may be two modes besides.
+    support = np.flatnonzero((mass > _NOISE) & (n > 0))
+    runs = [run for run in np.split(support, np.flatnonzero(np.diff(support) > 1) + 1) if len(run)]
+    parts = [(n[n == 0], mass[n == 0]), *(_interpolate(n[run], mass[run], stride) for run in runs)]
     numbers, masses = map(np.concatenate, zip(*parts, strict=True))
     return numbers, masses / masses.sum()
 
 
-def _filled(n: Nodes, mass: Nodes, stride: Float[np.ndarray, ""]) -> tuple[Nodes, Nodes]:
+def _interpolate(n: Nodes, mass: Nodes, stride: Float[np.ndarray, ""]) -> tuple[Nodes, Nodes]:
+    """By a cubic spline through log(mass/stride), rescaled to keep the total mass."""
     from scipy.interpolate import CubicSpline
 
     if len(n) == 1:

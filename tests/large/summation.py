@@ -49,10 +49,11 @@ def simulate(rng, dynamics, rates, times, visits):
     return rng.binomial(np.array(path)[:, None], rates["p"], (len(times), visits)).astype(float)
 
 
-def _band(mean, variance, tail, depth, most):
-    reach = np.sqrt(2 * depth * variance)
+def _likely_values(mean, variance, tail, depth, most):
+    """The whole numbers within Bernstein's bounds at exp(-depth)."""
+    normal = np.sqrt(2 * depth * variance)
     return np.arange(
-        max(int(mean - reach - depth), 0), min(int(mean + reach + depth * tail), most) + 1
+        max(int(mean - normal - depth), 0), min(int(mean + normal + depth * tail), most) + 1
     )
 
 
@@ -63,13 +64,13 @@ def _count_mass(k, mean, size):
     return np.exp(ways + xlogy(k, mean / size) - (k + size) * np.log1p(mean / size))
 
 
-def _row(j, stay, mean, size, depth, K):
+def _transition_row(j, stay, mean, size, depth, K):
     """Where the row of the transition matrix starts, and its entries."""
-    s = _band(j * stay, j * stay * (1 - stay), 1, depth, j if stay else 0)
+    s = _likely_values(j * stay, j * stay * (1 - stay), 1, depth, j if stay else 0)
     ways = gammaln(j + 1) - gammaln(s + 1) - gammaln(j - s + 1)
     survivors = np.exp(ways + xlogy(s, stay) + xlog1py(j - s, -stay))
     tail = 1 if size is None else 1 + mean / size
-    g = _band(mean, mean * tail, tail, depth, K - s[0])
+    g = _likely_values(mean, mean * tail, tail, depth, K - s[0])
     if not len(g):
         return 0, np.zeros(0)
     first = s[0] + g[0]
@@ -77,7 +78,10 @@ def _row(j, stay, mean, size, depth, K):
 
 
 def summed(dynamics, rates, times, y, K, depth=40):
-    """The log-likelihood, and P(N) in each period. Terms below exp(-depth) are left out."""
+    """The log-likelihood, and P(N | counts) in each period, by the forward-backward algorithm.
+
+    Terms below exp(-depth) are left out.
+    """
     n, size = np.arange(K + 1), rates.get("gain_alpha")
     mass = (1 - rates.get("psi", 0)) * _count_mass(n, rates["lam"], rates.get("alpha"))
     mass[0] += rates.get("psi", 0)
@@ -85,8 +89,10 @@ def summed(dynamics, rates, times, y, K, depth=40):
     for period, counts in enumerate(y):
         matrices = []
         for stay, gains in _steps(dynamics, rates, times, period):
-            held = np.flatnonzero(mass > np.exp(-depth) * mass.max())
-            matrices.append([(j, *_row(j, stay, gains(j), size, depth, K)) for j in held])
+            support = np.flatnonzero(mass > np.exp(-depth) * mass.max())
+            matrices.append(
+                [(j, *_transition_row(j, stay, gains(j), size, depth, K)) for j in support]
+            )
             before, mass = mass, np.zeros(K + 1)
             for j, first, row in matrices[-1]:
                 mass[first : first + len(row)] += before[j] * row
