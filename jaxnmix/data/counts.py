@@ -22,9 +22,8 @@ from jaxnmix.data.covariates import (
 from jaxnmix.data.labels import Label, as_index, label_text, listing
 from jaxnmix.data.limits import check_size
 from jaxnmix.data.tables.captures import Survey, capture_arguments
-from jaxnmix.data.tables.export import long_columns, long_frame
+from jaxnmix.data.tables.export import long_columns, long_frame, regrouped_arguments
 from jaxnmix.data.tables.long import long_arguments, named_roles
-from jaxnmix.data.tables.regroup import regrouped_arguments
 from jaxnmix.data.tables.table import Style, Table
 from jaxnmix.errors import InputError, suggest
 
