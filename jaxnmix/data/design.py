@@ -16,8 +16,16 @@ from jaxnmix.data.covariates import collapse, read_only
 from jaxnmix.data.formulas.columns import model_matrix
 from jaxnmix.data.formulas.syntax import Node
 from jaxnmix.data.formulas.terms import Formula, expand, outline
-from jaxnmix.data.formulas.transforms import Memory, evaluate
-from jaxnmix.data.formulas.values import Factor, Logical, Value, as_factor, as_number, undefined
+from jaxnmix.data.formulas.transforms import evaluate
+from jaxnmix.data.formulas.values import (
+    Factor,
+    Logical,
+    TransformState,
+    Value,
+    as_factor,
+    as_number,
+    undefined,
+)
 from jaxnmix.data.formulas.variables import from_counts, from_newdata, level_shape
 from jaxnmix.errors import InputError, suggest
 
@@ -44,7 +52,7 @@ class Design:
     missing: Bool[np.ndarray, "*rows"] = field(repr=False)
     _absent: Mapping[str, Mask] = field(repr=False)
     _is_label: Mapping[str, bool] = field(repr=False)
-    _memory: Mapping[Node, Memory] = field(repr=False)
+    _states: Mapping[Node, TransformState] = field(repr=False)
     _levels: Mapping[Node, tuple[str, ...]] = field(repr=False)
 
     def missing_variables(self, index: int | tuple[int, ...]) -> tuple[str, ...]:
@@ -60,7 +68,7 @@ class Design:
         with _explained(self.name, self.formula):
             formula = expand(self.formula)
             data, rows = from_newdata(newdata, self._is_label)
-            values = _factor_values(formula, data, self._memory)
+            values = _factor_values(formula, data, self._states)
             missing = _any(map(undefined, data.values()), (rows,))
             if fault := _first_undefined(values, ~missing):
                 raise InputError(f"{fault[0]} is not finite in row {fault[1][0] + 1} of newdata.")
@@ -91,9 +99,9 @@ def build_design(
         parsed = expand(formula)
         nodes = [node for factor in parsed.factors() for node in factor.walk()]
         names = dict.fromkeys(node.value for node in nodes if node.kind == "name")
-        data = {variable: from_counts(variable, counts, level) for variable in names}
-        memory = {node: Memory(math.prod(full)) for node in nodes if node.kind == "call"}
-        values = _factor_values(parsed, data, memory)
+        data = {variable: from_counts(variable, counts, level, name) for variable in names}
+        states = {node: TransformState(math.prod(full)) for node in nodes if node.kind == "call"}
+        values = _factor_values(parsed, data, states)
         absent = {variable: _absent(value) for variable, value in data.items()}
         missing = _any(absent.values(), (1,) * len(full))
         live = ~missing if used is None else used & ~missing
@@ -114,7 +122,7 @@ def build_design(
         *_collapsed(matrix, offset, missing),
         _absent=absent,
         _is_label={variable: isinstance(value, Factor) for variable, value in data.items()},
-        _memory=memory,
+        _states=states,
         _levels={node: factor.levels for node, factor in factors.items()},
     )
 
@@ -131,12 +139,12 @@ def _explained(name: str, formula: str) -> Iterator[None]:
 
 
 def _factor_values(
-    formula: Formula, data: Mapping[str, Value], memory: Mapping[Node, Memory]
+    formula: Formula, data: Mapping[str, Value], states: Mapping[Node, TransformState]
 ) -> dict[Node, Value]:
     values: dict[Node, Value] = {}
     for node in formula.factors():
         try:
-            value = evaluate(node, data, memory)
+            value = evaluate(node, data, states)
             undefined(value)
         except InputError as error:
             raise InputError(f"{node} cannot be computed, because {error}") from None

@@ -15,10 +15,23 @@ formulas <- c(
   "~ x:a", "~ a / x", "~ 0 + a + b", "~ x + b - 1", "~ 0 + a:b", "~ (x + area + b)^2",
   "~ x * area * b - x:area:b", "~ x + (area - x)", "~ b * poly(x, 2)", "~ I(x > 3) + log(x, 2)",
   "~ relevel(factor(a), ref = 'wet')", "~ ifelse(a %in% c('wet', 'mid'), x, 0)",
-  "~ I(x - mean(x, na.rm = TRUE))", "~ x + I(a == 'bog')"
+  "~ I(x - mean(x, na.rm = TRUE))", "~ x + I(a == 'bog')",
+  "~ cut(x, c(0, 2, 5, Inf))", "~ cut(x, c(0.5, 3, 9), right = FALSE, include.lowest = TRUE)",
+  "~ cut(area, seq(0, 8, by = 4), labels = c('small', 'big'))", "~ cut(x, 3)",
+  "~ cut(x, quantile(x), include.lowest = TRUE)", "~ cut(x, c(0, 3, 6, 9), labels = FALSE)",
+  "~ I(x - median(x))", "~ round(area) + round(area / 7, 1) + ceiling(area) + as.integer(area)",
+  "~ as.numeric(scale(x)) + as.numeric(factor(year))", "~ as.numeric(as.character(factor(year)))",
+  "~ round(x / 10 + 0.05, 1) + round(-x / 20, 1) + round(25 * x, -1)", "~ interaction(a, b)",
+  "~ factor(year, labels = c('z', 'y', 'x'))",
+  "~ factor(year, levels = c(2004, 9:10), labels = c('new', 'old', 'old'))",
+  "~ relevel(factor(year), ref = 2)", "~ ifelse(x > 3, 'low', 'high')", "~ ifelse(x > 4, 'big', a)"
 )
-# R reuses what it learnt from the first data only for a scale() or poly() that is a whole term.
-relearnt <- c("~ I(scale(x)^2)", "~ I(x - mean(x, na.rm = TRUE))")
+# R reuses the constants of the first data only for a scale() or poly() that is a whole term.
+recomputed <- c(
+  "~ I(scale(x)^2)", "~ I(x - mean(x, na.rm = TRUE))", "~ cut(x, 3)", "~ I(x - median(x))",
+  "~ cut(x, quantile(x), include.lowest = TRUE)", "~ factor(year, labels = c('z', 'y', 'x'))",
+  "~ as.numeric(scale(x)) + as.numeric(factor(year))", "~ relevel(factor(year), ref = 2)"
+)
 
 listed <- function(v) {
   items <- if (is.character(v)) sprintf('"%s"', v) else sprintf("%.13g", v)
@@ -32,7 +45,7 @@ case <- function(text) {
   fitted <- model.frame(as.formula(text), d)
   terms <- terms(fitted)
   offset <- model.offset(fitted)
-  again <- if (text %in% relearnt) "null" else {
+  again <- if (text %in% recomputed) "null" else {
     columns(model.matrix(terms, model.frame(terms, new, xlev = .getXlevels(terms, fitted))))
   }
   sprintf(

@@ -10,7 +10,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 from jaxnmix.data.counts import Counts
 from jaxnmix.data.design import build_design, check_formula
-from jaxnmix.errors import InputError
+from jaxnmix.errors import DataWarning, InputError
 
 R = json.loads(Path(__file__).with_name("r_designs.json").read_text())
 SITES = Counts(np.ones((10, 1)), site_covs=R["data"])
@@ -42,6 +42,38 @@ def test_new_rows_keep_a_nested_mean_and_get_their_own_offset():
     matrix, offset = design.rows({"x": [10, 20], "area": np.e})
     assert_allclose(matrix, [[1, 10 - 3.9], [1, 20 - 3.9]])
     assert_allclose(offset, [1, 1])
+
+
+@pytest.mark.parametrize("formula", R["cases"])
+def test_two_of_the_fitted_rows_get_the_values_that_they_had_among_all(formula):
+    rows = {name: values[5:7] for name, values in R["data"].items()}
+    matrix, _ = build_design("lam", formula, SITES, "site").rows(rows)
+    assert_allclose(matrix.T, np.array(R["cases"][formula]["columns"])[:, 5:7], atol=1e-10)
+
+
+def test_intervals_and_combinations_have_the_names_that_r_gives():
+    design = build_design("lam", "~ 0 + cut(x, 3) + interaction(a, b)", SITES, "site")
+    levels = [term[term.index("[") + 1 : -1] for term in design.terms]
+    assert levels[:5] == ["(0.992,3.67]", "(3.67,6.33]", "(6.33,9.01]", "T.mid.u", "T.wet.u"]
+
+
+def test_a_quantile_counts_each_row_of_its_parameter():
+    design = build_design("p", "~ 0 + I(elev - quantile(elev, 0.48))", SURVEY, "visit")
+    quantile = np.quantile([100] * 6 + [300] * 6, 0.48)
+    assert_allclose(design.matrix.ravel(), [100 - quantile, 300 - quantile])
+
+
+def test_a_reference_that_is_both_a_level_and_a_position_warns():
+    counts = Counts(np.ones((3, 1)), site_covs={"x": [0, 1, 2]})
+    with pytest.warns(DataWarning, match="read as the level '2', though R would take"):
+        design = build_design("lam", "~ relevel(factor(x), ref = 2)", counts, "site")
+    assert_array_equal(design.matrix[2], [1, 0, 0])
+
+
+@pytest.mark.parametrize("term", ["as.numeric(wet)", "I(wet == TRUE)", "ifelse(!wet, 0, 1)"])
+def test_a_column_of_true_and_false_is_logical(term):
+    counts = Counts(np.ones((3, 1)), site_covs={"wet": ["True", "False", "True"]})
+    assert_array_equal(build_design("lam", f"~ {term}", counts, "site").matrix[:, 1], [1, 0, 1])
 
 
 def test_terms_are_named_and_ordered():
@@ -106,7 +138,11 @@ def test_a_date_counts_days():
     [
         ("~ elve", "Did you mean 'elev'"),
         ("~ wind", "'wind' is a visit covariate"),
-        ("~ rain", "'rain' is a period covariate"),
+        ("~ rain", "'rain' is a period covariate.*dynamics='reshuffle'.*rate such as gamma"),
+        ("~ cut(elev, c(100, 300))", "not finite at site A"),
+        ("~ factor(elev, labels = c('a', 'b', 'c'))", "2 levels .* but 3 labels"),
+        ("~ as.numeric(site)", "not all numbers"),
+        ("~ relevel(site, ref = 3)", "not one of the levels"),
         ("~ poly(elev, 2)", "less than the number of distinct values"),
         ("~ log(site)", "needs numbers"),
     ],
@@ -126,6 +162,10 @@ def test_a_formula_that_does_not_suit_the_data(formula, message):
         ("~ x +", "ends too soon"),
         ("~ wind speed", "`backticks`"),
         ("~ (1 | site)", "random effects"),
+        ("~ s(x)", "splines such as s(x) are not supported. For a curve use poly(x, 3)"),
+        ("~ ns(x, 3)", "splines such as"),
+        ("~ z + bs(x)", "splines such as"),
+        ("~ (x - x)/z", "write I((x - x)/z)"),
         ("~ .", "Name each one"),
         ("~ x:offset(a)", "only be added"),
         ("~ scale(x, middle = 1)", "wrong arguments"),

@@ -72,13 +72,20 @@ def parse(formula: str) -> Node:
     parser = _Parser(formula.strip())
     parser.accept("~")
     if ("symbol", "~") in parser.tokens:
-        raise InputError("it must have one ~, with nothing to its left, as in '~ elev'.")
+        raise InputError('it must have one ~, with nothing to its left, as in "~ elev".')
     if len(parser.tokens) == 1:
-        raise InputError("it is empty. Write '~ 1' for a constant.")
+        raise InputError('it is empty. Write "~ 1" for a constant.')
     tree = parser.expression(0, 0)
     if parser.tokens[-1][0] != "end":
         raise parser.unexpected()
     return tree
+
+
+def _with_infinity(node: Node) -> Node:
+    """Inf is a number in a list of breaks. Elsewhere it may be a covariate's name."""
+    if node == Node("name", "Inf"):
+        return Node("number", "Inf")
+    return node._replace(args=tuple(map(_with_infinity, node.args)))
 
 
 class _Parser:
@@ -132,7 +139,8 @@ class _Parser:
             raise self.unexpected()
         kind, text = self.tokens.pop()
         if kind == "name" and self.accept("("):
-            return Node("call", text, self.arguments(depth + 1))
+            call = Node("call", text, self.arguments(depth + 1))
+            return _with_infinity(call) if text == "c" else call
         if kind == "name" and text in _TRUTH:
             return Node("truth", _TRUTH[text])
         if kind == "string":

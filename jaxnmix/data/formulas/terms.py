@@ -52,7 +52,7 @@ def outline(formula: str) -> Outline:
         else:
             algebra += f" {sign} {_algebra(node, factors)[0]}"
     if not (intercept or offsets or factors):
-        raise InputError("it has no terms. Write '~ 1' for a constant.")
+        raise InputError('it has no terms. Write "~ 1" for a constant.')
     return Outline(intercept, tuple(dict.fromkeys(offsets)), tuple(factors), algebra)
 
 
@@ -63,14 +63,16 @@ def expand(formula: str) -> Formula:
     if set(algebra).isdisjoint("-*:/^"):
         # A plain sum is already expanded, and formulaic takes longer to import than most fits.
         return Formula(intercept, tuple((factor,) for factor in factors), offsets)
+    products = sorted(_products(algebra), key=len)
+    return Formula(intercept, tuple(tuple(factors[i] for i in p) for p in products), offsets)
+
+
+def _products(algebra: str) -> list[list[int]]:
+    """Each term of the algebra, as the numbers of its factors."""
     import formulaic
 
-    products = [
-        sorted(int(factor.expr[1:]) for factor in term.factors)
-        for term in formulaic.Formula(algebra, _ordering="none")
-    ]
-    terms = (tuple(factors[i] for i in product) for product in sorted(products, key=len))
-    return Formula(intercept, tuple(terms), offsets)
+    terms = formulaic.Formula(algebra, _ordering="none")
+    return [sorted(int(factor.expr[1:]) for factor in term.factors) for term in terms]
 
 
 def _summands(node: Node, sign: str) -> Iterator[tuple[str, Node]]:
@@ -107,6 +109,8 @@ def _algebra(node: Node, factors: list[Node]) -> tuple[str, int]:
         size = {"*": m + n + m * n, ":": m * n}.get(node.value, m + n)
     if size > _MOST_PRODUCTS:
         raise InputError("it multiplies out to too many terms. Use fewer interactions.")
+    if node.value == "/" and "-" in left and not _products(f"0 + {left}"):
+        raise InputError(f"{node} has no terms left before its /. For arithmetic, write I({node}).")
     return text, size
 
 

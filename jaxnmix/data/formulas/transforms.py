@@ -3,62 +3,43 @@
 import functools
 import inspect
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 
+from jaxnmix.data.formulas import factors
 from jaxnmix.data.formulas.syntax import Node
 from jaxnmix.data.formulas.values import (
+    FALSE,
+    TRUE,
     Basis,
     Factor,
     Logical,
     Numbers,
+    TransformState,
     Value,
+    as_constant,
+    as_constants,
     as_factor,
+    as_items,
+    as_labels,
     as_number,
+    is_truth,
 )
+from jaxnmix.data.limits import MAX_LEVELS
 from jaxnmix.errors import InputError, suggest
 
 _MAX_DEGREE = 20
+_SPLINES = ("s", "te", "ti", "t2", "ns", "bs", "rcs")
 
 
-@dataclass
-class Memory:
-    """What one call learnt from the training data, which stand for `rows` rows."""
-
-    rows: int
-    learnt: dict[str, Any] = field(default_factory=dict)
-
-    def sample(self, x: Numbers) -> tuple[Numbers, float]:
-        """The finite values of x, and the number of rows that each one stands for."""
-        values = np.asarray(x)[np.isfinite(x)]
-        if not values.size:
-            raise InputError("it has no values to work from.")
-        return values, max(self.rows / np.size(x), 1)
-
-
-def _constant(value: Any, what: str) -> float:
-    if np.ndim(number := as_number(value)):
-        raise InputError(f"{what} must be one fixed value.")
-    return float(number)
-
-
-def _texts(value: Value) -> list[str]:
-    factors = [as_factor(item) for item in (value if isinstance(value, list) else [value])]
-    if any(np.ndim(factor.codes) or not factor.levels for factor in factors):
-        raise InputError('levels must be fixed values, with words in quotes, as in "wet".')
-    return list(dict.fromkeys(factor.levels[int(factor.codes)] for factor in factors))
-
-
-_TRUE, _FALSE = Logical(np.array(1.0)), Logical(np.array(0.0))
-
-
-def _scale(memory: Memory, /, x: Value, center: Value = _TRUE, scale: Value = _TRUE) -> Numbers:
+def _scale(
+    state: TransformState, /, x: Value, center: Value = TRUE, scale: Value = TRUE
+) -> Numbers:
     numbers = as_number(x)
-    if not memory.learnt:
-        values, repeats = memory.sample(numbers)
-        shift, spread = _constant(center, "center"), _constant(scale, "scale")
+    if not state.constants:
+        values, repeats = state.finite_values(numbers)
+        shift, spread = as_constant(center, "center"), as_constant(scale, "scale")
         if isinstance(center, Logical):
             shift *= values.mean()
         if isinstance(scale, Logical) and spread:
@@ -67,21 +48,21 @@ def _scale(memory: Memory, /, x: Value, center: Value = _TRUE, scale: Value = _T
             spread = np.sqrt(repeats * np.sum((values - shift) ** 2) / (repeats * values.size - 1))
         elif isinstance(scale, Logical):
             spread = 1.0
-        memory.learnt.update(shift=shift, spread=spread)
-    return (numbers - memory.learnt["shift"]) / memory.learnt["spread"]
+        state.constants.update(shift=shift, spread=spread)
+    return (numbers - state.constants["shift"]) / state.constants["spread"]
 
 
-def _poly(memory: Memory, /, x: Value, degree: Value = _TRUE, *, raw: Value = _FALSE) -> Basis:
+def _poly(state: TransformState, /, x: Value, degree: Value = TRUE, *, raw: Value = FALSE) -> Basis:
     """Orthonormal polynomials, by the three-term recurrence that lets new rows reuse them."""
-    numbers, order = as_number(x), _constant(degree, "the degree")
+    numbers, order = as_number(x), as_constant(degree, "the degree")
     if order not in range(1, _MAX_DEGREE + 1):
         raise InputError(f"the degree must be a whole number from 1 to {_MAX_DEGREE}.")
-    if _constant(raw, "raw"):
+    if as_constant(raw, "raw"):
         return Basis(np.stack([numbers**k for k in range(1, int(order) + 1)], axis=-1))
-    if not memory.learnt:
-        memory.learnt.update(_recurrence(*memory.sample(numbers), int(order)))
-    columns = [np.zeros_like(numbers), np.full_like(numbers, memory.learnt["constant"])]
-    for centre, previous, norm in memory.learnt["steps"]:
+    if not state.constants:
+        state.constants.update(_recurrence(*state.finite_values(numbers), int(order)))
+    columns = [np.zeros_like(numbers), np.full_like(numbers, state.constants["constant"])]
+    for centre, previous, norm in state.constants["steps"]:
         columns.append(((numbers - centre) * columns[-1] - previous * columns[-2]) / norm)
     return Basis(np.stack(columns[2:], axis=-1))
 
@@ -103,34 +84,53 @@ def _recurrence(x: Numbers, repeats: float, degree: int) -> dict[str, Any]:
 
 def _summary(statistic: Callable[[Numbers, float], Any]) -> Callable[..., Numbers]:
     # Missing values are always passed over, but R users will write na.rm = TRUE.
-    def transform(memory: Memory, /, x: Value, *, na_rm: Value = _TRUE) -> Numbers:
-        if not memory.learnt:
-            memory.learnt["value"] = np.array(statistic(*memory.sample(as_number(x))))
-        return memory.learnt["value"]
+    def transform(state: TransformState, /, x: Value, *, na_rm: Value = TRUE) -> Numbers:
+        if not state.constants:
+            state.constants["value"] = np.array(statistic(*state.finite_values(as_number(x))))
+        return state.constants["value"]
 
     return transform
 
 
-def _factor(_: Memory, /, x: Value, levels: Value | None = None) -> Factor:
-    return as_factor(x) if levels is None else as_factor(x).recode(_texts(levels))
+def _quantile(
+    state: TransformState, /, x: Value, probs: Value | None = None, *, na_rm: Value = TRUE
+) -> Value:
+    """R's default, type 7: the sorted values interpolated at the position p (n - 1)."""
+    if not state.constants:
+        chances = np.linspace(0, 1, 5) if probs is None else as_constants(probs, "probs")
+        if not ((chances >= 0) & (chances <= 1)).all():
+            raise InputError("probs must lie between 0 and 1.")
+        values, repeats = state.finite_values(as_number(x))
+        position = chances * (repeats * values.size - 1)
+        low, high = np.sort(values)[
+            (np.stack([np.floor(position), np.ceil(position)]) // repeats).astype(int)
+        ]
+        state.constants["values"] = [np.array(q) for q in low + position % 1 * (high - low)]
+    found = state.constants["values"]
+    return found[0] if len(found) == 1 else found
 
 
-def _relevel(memory: Memory, /, x: Value, ref: Value) -> Factor:
-    factor, first = as_factor(x), _texts(ref)[:1]
-    # New rows need not include the baseline.
-    if not memory.learnt and set(first).isdisjoint(factor.levels):
-        raise InputError(f"ref is not one of the levels. {suggest(''.join(first), factor.levels)}")
-    memory.learnt["checked"] = True
-    return factor.recode(list(dict.fromkeys([*first, *factor.levels])))
+def _sequence(start: Value, end: Value, by: Value | None = None) -> list[Numbers]:
+    first, last = as_constant(start, "the start"), as_constant(end, "the end")
+    step = np.copysign(1.0, last - first) if by is None else np.float64(as_constant(by, "by"))
+    if not 0 <= (steps := (last - first) / step) < MAX_LEVELS:
+        raise InputError(f"a sequence must reach its end in under {MAX_LEVELS:,} steps.")
+    return [np.array(first + k * step) for k in range(int(steps + 1e-10) + 1)]
 
 
-def _log(_: Memory, /, x: Value, base: Value | None = None) -> Numbers:
+def _round(_: TransformState, /, x: Value, digits: Value = FALSE) -> Numbers:
+    """The nearer of the two neighbouring decimals, and the even one if they are as near."""
+    if (places := as_constant(digits, "digits")) not in range(-15, 16):
+        raise InputError("digits must be a whole number from -15 to 15.")
+    numbers, unit = as_number(x), 10.0**places
+    whole = np.floor(numbers * unit)
+    below, above = whole / unit, np.ceil(numbers * unit) / unit
+    excess = (numbers - below) - (above - numbers)
+    return np.where((excess < 0) | ((excess == 0) & (whole % 2 == 0)), below, above)
+
+
+def _log(_: TransformState, /, x: Value, base: Value | None = None) -> Numbers:
     return np.log(as_number(x)) / (1 if base is None else np.log(as_number(base)))
-
-
-def _ifelse(_: Memory, /, test: Value, yes: Value, no: Value) -> Numbers:
-    truth = as_number(test)
-    return np.where(np.isnan(truth), np.nan, np.where(truth, as_number(yes), as_number(no)))
 
 
 def _day_of_year(days: Numbers) -> Numbers:
@@ -148,19 +148,29 @@ TRANSFORMS: dict[str, Callable[..., Value]] = {
     "offset": _elementwise(np.asarray),
     "scale": _scale,
     "poly": _poly,
-    **dict.fromkeys(("factor", "as.factor", "C"), _factor),
-    "relevel": _relevel,
+    **dict.fromkeys(("factor", "as.factor", "C"), factors.factor),
+    "relevel": factors.relevel,
+    "cut": factors.cut,
+    "interaction": factors.interaction,
+    "as.character": factors.as_character,
+    "as.numeric": factors.as_numeric,
+    "as.integer": lambda state, /, x: np.trunc(factors.as_numeric(state, x)),
+    "round": _round,
+    "ceiling": _elementwise(np.ceil),
     "log": _log,
     **{name: _elementwise(getattr(np, name)) for name in _PLAIN},
     "pmin": lambda _, x, y, /: np.minimum(as_number(x), as_number(y)),
     "pmax": lambda _, x, y, /: np.maximum(as_number(x), as_number(y)),
-    "ifelse": _ifelse,
+    "ifelse": factors.ifelse,
     "yday": _elementwise(_day_of_year),
     "mean": _summary(lambda x, _: x.mean()),
+    "median": _summary(lambda x, _: np.median(x)),
+    "quantile": _quantile,
     "sd": _summary(lambda x, k: np.sqrt(k * x.size * x.var() / (k * x.size - 1))),
     "min": _summary(lambda x, _: x.min()),
     "max": _summary(lambda x, _: x.max()),
-    "c": lambda _, /, *items: list(items),
+    "c": lambda _, /, *items: [item for part in items for item in as_items(part)],
+    "seq": lambda _, start, end, /, by=None: _sequence(start, end, by),
 }
 _ARITHMETIC: dict[str, Callable[..., Any]] = {
     "+": np.add,
@@ -187,10 +197,16 @@ _LOGIC: dict[str, Callable[..., Any]] = {
 def check_calls(tree: Node) -> None:
     """Refuse any function, argument or operator that is not listed here."""
     for node in tree.walk():
-        if node.kind == "operator" and node.value not in (*_ARITHMETIC, *_LOGIC, "%in%"):
+        if node.kind == "operator" and node.value not in (*_ARITHMETIC, *_LOGIC, "%in%", ":"):
             raise InputError(f"{node.value!r} cannot be used inside a function, as in {tree}.")
         if node.kind != "call":
             continue
+        if node.value in _SPLINES:
+            x = node.args[0] if node.args else "x"
+            raise InputError(
+                f"splines such as {node} are not supported. For a curve use poly({x}, 3), or for "
+                f"steps cut({x}, 4)."
+            )
         if node.value not in TRANSFORMS:
             hint = suggest(node.value, TRANSFORMS)
             raise InputError(f"{node.value}() is not a function that formulas may call. {hint}")
@@ -208,29 +224,32 @@ def _arguments(node: Node) -> tuple[list[Node], dict[str, Node]]:
     return [arg for arg in node.args if arg.kind != "keyword"], named
 
 
-def evaluate(node: Node, data: Mapping[str, Value], memory: Mapping[Node, Memory]) -> Value:
-    """The value of a checked expression. A call with an empty memory learns from these data."""
+def evaluate(node: Node, data: Mapping[str, Value], states: Mapping[Node, TransformState]) -> Value:
+    """The value of a checked expression. A call with no constants yet takes them from `data`."""
     if node.kind == "name":
         return data[node.value]
     if node.kind == "number":
         return np.array(float(node.value))
     if node.kind == "string":
-        return Factor(np.array(0), (node.value,))
+        return Factor(np.array(0), (node.value,), is_text=True)
     if node.kind == "truth":
-        return _TRUE if node.value == "TRUE" else _FALSE
+        return TRUE if node.value == "TRUE" else FALSE
     positional, named = _arguments(node)
-    args = [evaluate(arg, data, memory) for arg in positional]
+    args = [evaluate(arg, data, states) for arg in positional]
     if node.kind == "call":
-        options = {name: evaluate(arg, data, memory) for name, arg in named.items()}
-        return TRANSFORMS[node.value](memory[node], *args, **options)
+        options = {name: evaluate(arg, data, states) for name, arg in named.items()}
+        return TRANSFORMS[node.value](states[node], *args, **options)
     return args[0] if node.kind == "group" else _operate(node.value, args)
 
 
 def _operate(symbol: str, args: list[Value]) -> Value:
+    if symbol == ":":
+        return _sequence(*args)
     if symbol == "%in%":
         factor = as_factor(args[0])
-        return _logical(factor.recode(_texts(args[1])).codes >= 0, factor.codes < 0)
-    if symbol in ("==", "!=") and any(isinstance(arg, Factor) for arg in args):
+        return _logical(factor.recode(as_labels(args[1])).codes >= 0, factor.codes < 0)
+    has_labels = any(isinstance(arg, Factor) and not is_truth(arg) for arg in args)
+    if symbol in ("==", "!=") and has_labels:
         left, right = map(as_factor, args)
         truth = _LOGIC[symbol](left.codes, right.recode(left.levels).codes)
         return _logical(truth, (left.codes < 0) | (right.codes < 0))

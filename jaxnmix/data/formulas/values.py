@@ -1,6 +1,7 @@
 """What an expression can evaluate to. Arrays keep length 1 on the axes where they do not vary."""
 
 from collections.abc import Sequence
+from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -18,12 +19,14 @@ class Factor(NamedTuple):
 
     codes: Int[np.ndarray, "..."]
     levels: tuple[str, ...]
+    # R holds a column of labels as text, until a function such as factor() gives it levels.
+    is_text: bool = False
 
     def recode(self, levels: Sequence[str]) -> "Factor":
         """The same labels among other levels. A label that is not one of them becomes missing."""
         position = {level: code for code, level in enumerate(levels)}
         lookup = np.array([*(position.get(level, -1) for level in self.levels), -1])
-        return Factor(lookup[self.codes], tuple(levels))
+        return Factor(lookup[self.codes], tuple(levels), self.is_text)
 
 
 class Logical(NamedTuple):
@@ -40,12 +43,42 @@ class Basis(NamedTuple):
 
 Value = Numbers | Factor | Logical | Basis | list[Any]
 
+TRUE, FALSE = Logical(np.array(1.0)), Logical(np.array(0.0))
+
+
+@dataclass
+class TransformState:
+    """The constants that one call takes from the fitted data, and reuses for new rows.
+
+    They are a centre and a scale, say, or a list of levels. `rows` is the number of fitted rows.
+    """
+
+    rows: int
+    constants: dict[str, Any] = field(default_factory=dict)
+
+    def finite_values(self, x: Numbers) -> tuple[Numbers, float]:
+        """The finite values of x, and the number of rows that each one stands for."""
+        values = np.asarray(x)[np.isfinite(x)]
+        if not values.size:
+            raise InputError("it has no values to work from.")
+        return values, max(self.rows / np.size(x), 1)
+
+
+def is_truth(value: Value) -> bool:
+    """Whether a value is a comparison, or a column of TRUE and FALSE."""
+    if isinstance(value, Factor):
+        return value.is_text and all(level.upper() in ("TRUE", "FALSE") for level in value.levels)
+    return isinstance(value, Logical)
+
 
 def as_number(value: Value) -> Numbers:
     """A value that arithmetic can use."""
     if isinstance(value, Logical):
         return value.truth
     if isinstance(value, Factor):
+        if is_truth(value):
+            truths = [float(level.upper() == "TRUE") for level in value.levels]
+            return np.array([*truths, np.nan])[value.codes]
         example = f" such as {value.levels[0]!r}" if value.levels else ""
         raise InputError(f"it needs numbers, but was given labels{example}.")
     if isinstance(value, Basis | list):
@@ -62,6 +95,31 @@ def as_factor(value: Value) -> Factor:
     texts = tuple(label_text(bool(x) if isinstance(value, Logical) else x) for x in seen)
     # Numbers that print alike are one level.
     return Factor(codes.reshape(numbers.shape), texts).recode(tuple(dict.fromkeys(texts)))
+
+
+def as_constant(value: Value, what: str) -> float:
+    """An argument that is one number for all rows."""
+    if np.ndim(number := as_number(value)):
+        raise InputError(f"{what} must be one fixed value.")
+    return float(number)
+
+
+def as_constants(value: Value, what: str) -> Float[np.ndarray, " items"]:
+    """An argument that is one fixed number or a list of them."""
+    return np.array([as_constant(item, f"each of {what}") for item in as_items(value)])
+
+
+def as_labels(value: Value) -> list[str]:
+    """An argument that is one fixed label or a list of them."""
+    factors = [as_factor(item) for item in as_items(value)]
+    if any(np.ndim(factor.codes) or factor.codes < 0 for factor in factors):
+        raise InputError('levels must be fixed values, with words in quotes, as in "wet".')
+    return [factor.levels[int(factor.codes)] for factor in factors]
+
+
+def as_items(value: Value) -> list[Value]:
+    """The items of a list, or a single value as a list of one."""
+    return value if isinstance(value, list) else [value]
 
 
 def undefined(value: Value) -> Bool[np.ndarray, "..."]:

@@ -29,7 +29,7 @@ def level_shape(counts: Counts, level: str) -> tuple[int, ...]:
     return (sites, periods - (level == "step"), counts.occasions)[: _AXES[level]]
 
 
-def from_counts(name: str, counts: Counts, level: str) -> Value:
+def from_counts(name: str, counts: Counts, level: str, parameter: str = "") -> Value:
     """A covariate with one axis for each of the level's, of length 1 where it does not vary."""
     array, levels = _lookup(name, counts)
     axes = _AXES[level]
@@ -38,9 +38,15 @@ def from_counts(name: str, counts: Counts, level: str) -> Value:
     if max(full.shape[axes:], default=1) > 1:
         kind = "visit" if full.shape[2] > 1 else "period"
         unit = "site" if axes == 1 else "site and period"
+        cure = f"Use it in the formula for p, or reduce it to one value for each {unit}"
+        if kind == "period" and parameter == "lam":
+            cure = (
+                "A separate abundance for each period needs dynamics='reshuffle'. Otherwise lam is "
+                "the abundance at the start, and the covariate can go on a rate such as gamma"
+            )
         raise InputError(
             f"{name!r} is a {kind} covariate, but this parameter has one value for each {unit}. "
-            f"Use it in the formula for p, or reduce it to one value for each {unit}."
+            f"{cure}."
         )
     if level == "step" and full.shape[1] > 1:
         full = full[:, :-1]
@@ -62,7 +68,7 @@ def _lookup(name: str, counts: Counts) -> tuple[Covariate, Levels | None]:
 
 
 def _value(array: Covariate, levels: Levels | None) -> Value:
-    return array if levels is None else Factor(array, tuple(map(label_text, levels)))
+    return array if levels is None else Factor(array, tuple(map(label_text, levels)), is_text=True)
 
 
 def from_newdata(newdata: Any, is_label: Mapping[str, bool]) -> tuple[dict[str, Value], int]:
