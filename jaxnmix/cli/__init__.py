@@ -4,6 +4,7 @@ import argparse
 import gc
 import importlib
 import os
+import re
 import sys
 from collections.abc import Sequence
 from types import ModuleType
@@ -40,7 +41,8 @@ def main(argv: Sequence[str] | None = None) -> int:
     except Exception as error:
         if os.environ.get("JAXNMIX_TRACEBACK"):
             raise
-        console.tell("error", _explanation(error))
+        for line in _explanation(error):
+            console.tell("error", line)
         return _FAILED
     return 0
 
@@ -62,14 +64,15 @@ def _command(name: str) -> ModuleType:
     return importlib.import_module(f"jaxnmix.cli.commands.{name}")
 
 
-def _explanation(error: Exception) -> str:
+def _explanation(error: Exception) -> list[str]:
+    """One line, or one for each of a file's faults."""
     if isinstance(error, InputError):
-        return console.with_flags(str(error))
+        return [console.with_flags(line) for line in re.split(r"\n(?=\d+\. )", str(error))]
     if isinstance(error, MemoryError):
-        return "There is not enough memory. Try fewer sites, a smaller --K, or --method mvn."
+        return ["There is not enough memory. Try fewer sites, a smaller --K, or --method mvn."]
     if isinstance(error, OSError):
-        return str(error)
-    return (
+        return [str(error)]
+    return [
         f"Unexpected {type(error).__name__}: {str(error)[:300]}. This is a fault in jaxnmix. "
         "Set JAXNMIX_TRACEBACK=1 to see where it arose."
-    )
+    ]

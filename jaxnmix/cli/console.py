@@ -46,11 +46,34 @@ def _flags(name: str, value: Any) -> str:
     if isinstance(value, dict):
         value = [f"{key}={item}" for key, item in value.items()]
     values = value if isinstance(value, list) else [value]
-    return " ".join(f"{flag(name)} {shlex.quote(str(item))}" for item in values)
+    # argparse takes a word with a leading dash for another flag, unless it is a number.
+    joints = ("=" if re.fullmatch(r"-(?![\d.]+$).+", str(item)) else " " for item in values)
+    pairs = zip(joints, values, strict=True)
+    return " ".join(f"{flag(name)}{joint}{_quoted(str(item))}" for joint, item in pairs)
+
+
+def _quoted(word: str) -> str:
+    """One argument for this platform's shell. On Windows, cmd knows only double quotes."""
+    if sys.platform != "win32":
+        return shlex.quote(word)
+    if re.fullmatch(r"[\w.=/:+-]+", word):
+        return word
+    # Backslashes escape only a quote that follows them.
+    return '"' + re.sub(r'(\\+)(?="|\Z)', r"\1\1", word).replace('"', '""') + '"'
 
 
 def show(text: str) -> None:
     print(_CONTROL.sub("?", text), flush=True)
+
+
+def show_data(text: str) -> None:
+    """Data are UTF-8 whatever the code page, so that a file of them reads back the same."""
+    if not isinstance(sys.stdout, io.TextIOWrapper):
+        show(text.removesuffix("\n"))
+        return
+    sys.stdout.flush()
+    sys.stdout.buffer.write(_CONTROL.sub("?", text).encode(errors="replace"))
+    sys.stdout.buffer.flush()
 
 
 def tell(kind: str, message: str) -> None:

@@ -1,9 +1,11 @@
 """The options that the commands share. Each has the name of its Python argument."""
 
-from collections.abc import Callable
+from argparse import Namespace
+from collections.abc import Callable, Iterable
 from typing import Any, Literal, NamedTuple
 
 from jaxnmix.cli import values
+from jaxnmix.errors import InputError
 
 
 class Option(NamedTuple):
@@ -22,6 +24,17 @@ def flag(name: str) -> str:
     return "--" + name.replace("_", "-")
 
 
+def given(args: Namespace, wanted: Iterable[Option]) -> dict[str, Any]:
+    """The values of those options that the user gave."""
+    found = {option.name: getattr(args, option.name, None) for option in wanted}
+    return {name: value for name, value in found.items() if value is not None}
+
+
+def refuse(args: Namespace, unwanted: Iterable[Option], reason: str) -> None:
+    for name in given(args, unwanted):
+        raise InputError(f"{flag(name)} {reason}. Remove it.")
+
+
 COLUMNS = (
     Option("site", "COLUMN", "names the sites; repeat it if several do", form="many",
            without="each row is a site"),
@@ -36,8 +49,11 @@ COUNT_ROWS = (
     Option("period_length", "DAYS", "groups days or dates into periods: a number, month or year",
            values.number_or_word),
     Option("time", "COLUMN", "whole-number times, where a period's time differs between sites"),
-    Option("across", "WHAT", "what several columns of counts are: visits, periods or sites"),
+    Option("across", "WHAT", "what several columns of counts are: visits, periods or sites, or "
+           "with two numbers in each name, periods,visits or visits,periods"),
     Option("n_periods", "N", "the periods that the columns of counts divide into", values.positive),
+    Option("surveys", "FILE", "with rows to add up, a table of the surveys that took place"),
+    Option("surveys_sheet", "NAME", "the workbook's sheet of surveys"),
 )  # fmt: skip
 
 ANIMAL_ROWS = (
@@ -52,7 +68,8 @@ ANIMAL_ROWS = (
 ROWS = Option(
     "rows",
     "WHAT",
-    "counts or animals; by default animals with --protocol capture or an option below",
+    "counts, sum (add up each visit's rows) or animals; by default counts, or animals with "
+    "--protocol capture or an option below",
 )
 
 STYLE = (

@@ -6,7 +6,7 @@ import os
 import re
 from argparse import Namespace
 from collections.abc import Mapping
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
@@ -14,8 +14,10 @@ import pandas as pd
 from jaxnmix.cli import console
 from jaxnmix.cli.options import flag
 from jaxnmix.errors import InputError
-from jaxnmix.results.fit import Fit
 from jaxnmix.results.output import as_path, check_writable
+
+if TYPE_CHECKING:
+    from jaxnmix.results.fit import Fit
 
 # What a spreadsheet would compute. A signed number is safe, and must stay as it is.
 _FORMULA = re.compile(r"(?![+-]\d*\.?\d+\Z)(\s*[=+@-]|[\t\r])")
@@ -24,6 +26,7 @@ _FORMULA = re.compile(r"(?![+-]\d*\.?\d+\Z)(\s*[=+@-]|[\t\r])")
 def check_outputs(args: Namespace, *names: str) -> None:
     """Refuse paths that cannot be written, or that would destroy an input or each other."""
     taken = {"the input": args.file, "the table of sites": args.sites, "the saved fit": args.load}
+    taken["the table of surveys"] = args.surveys
     for name in names:
         if (path := getattr(args, name)) is None:
             continue
@@ -44,7 +47,7 @@ def _is_same_file(one: str, other: str) -> bool:
         return first == second
 
 
-def fit_fields(fit: Fit) -> dict[str, Any]:
+def fit_fields(fit: "Fit") -> dict[str, Any]:
     """What every command reports of a fit."""
     return {
         "model": repr(fit.model),

@@ -47,7 +47,12 @@ _VARIED = (
     *options.MODEL[len(options.FORMULAS) + len(options.PARTS) :],
 )
 
-_COMMANDS = {
+_COMMANDS: dict[str, tuple[str, str, dict[str, Sequence[Option]]]] = {
+    "inspect": (
+        "Show how a file is read, and fit nothing.",
+        "jaxnmix inspect survey.csv",
+        {"survey": (options.PROTOCOL,)},
+    ),
     "fit": (
         "Fit a model, and print its estimates.",
         'jaxnmix fit survey.csv --lam "~ elev" --p "~ wind" --report report.html',
@@ -71,7 +76,7 @@ _COMMANDS = {
 }
 _READING = {
     "columns (obvious names need no option)": (*options.COLUMNS, *options.COUNT_ROWS),
-    "a file with a row for each animal": (options.ROWS, *options.ANIMAL_ROWS),
+    "rows to add up, or a row for each animal": (options.ROWS, *options.ANIMAL_ROWS),
     "how the file is written": options.STYLE,
 }
 
@@ -145,7 +150,7 @@ def _command(commands: Any, name: str) -> argparse.ArgumentParser:
         usage="%(prog)s FILE [options]",
         description=f"{purpose}\n\nexample:\n  {example}",
     )
-    parser.add_argument("file", nargs="?", metavar="FILE", help="a CSV, TSV or xlsx file of counts")
+    parser.add_argument("file", nargs="?", metavar="FILE", help="a CSV, TSV, xlsx, xls or ods file")
     _add(parser, [_JSON, Option("no_cache", "", "keep no compiled programs on disk", form="flag")])
     for title, members in (groups | _READING).items():
         _add(parser.add_argument_group(title), members)

@@ -19,12 +19,14 @@ from jaxnmix.data.covariates import (
     read_only,
     shaped,
 )
-from jaxnmix.data.labels import Label, as_index, label_text, listing
+from jaxnmix.data.labels import Label, as_index, find_name, label_text, listing
 from jaxnmix.data.limits import check_size
 from jaxnmix.data.tables.captures import Survey, capture_arguments
 from jaxnmix.data.tables.export import long_columns, long_frame, regrouped_arguments
-from jaxnmix.data.tables.long import long_arguments, named_roles
-from jaxnmix.data.tables.table import Style, Table
+from jaxnmix.data.tables.log import Log, Reading
+from jaxnmix.data.tables.long import long_arguments
+from jaxnmix.data.tables.roles import Roles, named_roles
+from jaxnmix.data.tables.table import Style, Table, as_list
 from jaxnmix.errors import InputError, suggest
 
 
@@ -63,6 +65,8 @@ class Counts:
     occasions: int
     protocol: str | None
     notes: tuple[str, ...]
+    # How each column was read, if these counts came from a table.
+    _readings: Mapping[str, Reading]
 
     def __init__(
         self,
@@ -97,6 +101,7 @@ class Counts:
             occasions=shape[2],
             protocol=protocol,
             notes=tuple(notes),
+            _readings={},
         )
         check_counts(array, self._place)
         self._set(times=time_array(times, ~np.isnan(array).all(axis=2), self._place))
@@ -137,11 +142,13 @@ class Counts:
             ignore_case: Whether labels that differ only in case are the same.
         """
         style = Style(factors=factors, dayfirst=dayfirst, ignore_case=ignore_case)
-        table = Table.from_frame(frame, style, [], "frame")
-        names: dict[str, Any] = {"count": count, "period": period, "visit": visit, "time": time}
-        roles = named_roles(table, site=site, period_length=period_length, **names)
-        listed = None if sites is None else Table.from_frame(sites, style, table.notes, "sites")
-        return cls(**long_arguments(table, roles, listed))
+        with (log := Log()).reporting():
+            table = Table.from_frame(frame, style, log, "frame")
+            roles = named_roles(
+                table, Roles(as_list(site), count, period, visit, period_length, time)
+            )
+            listed = None if sites is None else Table.from_frame(sites, style, log, "sites")
+            return cls(**long_arguments(table, roles, listed))._with_log(log)
 
     @classmethod
     def from_captures(
@@ -180,10 +187,11 @@ class Counts:
             site, factors, dayfirst, ignore_case: As for `from_frame`.
         """
         style = Style(factors=factors, dayfirst=dayfirst, ignore_case=ignore_case)
-        table = Table.from_frame(animals, style, [], "animals")
-        listed = None if sites is None else Table.from_frame(sites, style, table.notes, "sites")
         survey = Survey(protocol, site, history, first, occasions, period, periods, count, surveyed)
-        return cls(**capture_arguments(table, listed, survey))
+        with (log := Log()).reporting():
+            table = Table.from_frame(animals, style, log, "animals")
+            listed = None if sites is None else Table.from_frame(sites, style, log, "sites")
+            return cls(**capture_arguments(table, listed, survey))._with_log(log)
 
     def to_frame(self) -> pd.DataFrame:
         """A long table with the columns site, period, visit and count, then the covariates.
@@ -200,6 +208,7 @@ class Counts:
         """The same visits in periods of `period_length` days, by the covariate `time`."""
         if self.protocol is not None or self.y.shape[2] != self.occasions:
             raise InputError("Only repeated counts can be regrouped, not a protocol's cells.")
+        usable_reading(self, time)
         columns = long_columns({**self.period_covs, **self.visit_covs}, self.levels, self.y.shape)
         days = {name: values for name, values in self.site_covs.items() if name == time}
         columns |= long_columns(days, self.levels, self.y.shape)
@@ -209,7 +218,9 @@ class Counts:
         arguments["site_covs"] = arguments.get("site_covs", {}) | dict(self.site_covs)
         arguments["levels"] = self.levels
         note = f"The visits are regrouped by {time!r}, with period_length={period_length!r}."
-        return Counts(**arguments)._with(sites=self.sites, notes=(*self.notes, note))
+        return Counts(**arguments)._with(
+            sites=self.sites, notes=(*self.notes, note), _readings=self._readings
+        )
 
     def take(self, site_indices: Any) -> "Counts":
         """The sites at these positions, in this order. A site may be taken more than once."""
@@ -248,7 +259,7 @@ class Counts:
         return {k: dict(v) if isinstance(v, Mapping) else v for k, v in state.items()}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        self._set(**state)
+        self._set(**{"_readings": {}} | state)
 
     def _set(self, **values: Any) -> None:
         self.__dict__.update({name: _frozen(value) for name, value in values.items()})
@@ -259,6 +270,13 @@ class Counts:
         other.__dict__.update(self.__dict__)
         other._set(**changes)
         return other
+
+    def _with_log(self, log: Log) -> "Counts":
+        """A copy that remembers how it was read."""
+        for name, reading in log.readings.items():
+            if reading.fault:
+                log.note(f"Column {name!r} cannot be used in a formula. {reading.fault}")
+        return self._with(notes=tuple(log.notes), _readings=log.readings)
 
     def _place(self, index: tuple[int, ...]) -> str:
         return place(self, index, cell=self.y.shape[2] != self.occasions)
@@ -271,6 +289,14 @@ def place(counts: Counts, index: tuple[int, ...], *, cell: bool = False) -> str:
     return ", ".join(
         f"{what} {label_text(labels[i])}" for (what, labels), i in zip(axes, index, strict=False)
     )
+
+
+def usable_reading(counts: Counts, name: str) -> Reading:
+    """How a covariate that is about to be used was read. Its faults are raised only now."""
+    reading = counts._readings.get(find_name(name, counts._readings) or "", Reading())
+    if reading.fault:
+        raise InputError(f"{name!r} cannot be used. {reading.fault}")
+    return reading
 
 
 def _frozen(value: Any) -> Any:

@@ -26,7 +26,13 @@ from jaxnmix.data.formulas.values import (
     as_number,
     undefined,
 )
-from jaxnmix.data.formulas.variables import from_counts, from_newdata, level_shape
+from jaxnmix.data.formulas.variables import (
+    FittedVariable,
+    fitted_variable,
+    from_counts,
+    from_newdata,
+    level_shape,
+)
 from jaxnmix.errors import InputError, suggest
 
 Mask = Bool[np.ndarray, "..."]
@@ -51,7 +57,7 @@ class Design:
     offset: Float[np.ndarray, "*rows"] = field(repr=False)
     missing: Bool[np.ndarray, "*rows"] = field(repr=False)
     _absent: Mapping[str, Mask] = field(repr=False)
-    _is_label: Mapping[str, bool] = field(repr=False)
+    _fitted: Mapping[str, FittedVariable] = field(repr=False)
     _states: Mapping[Node, TransformState] = field(repr=False)
     _levels: Mapping[Node, tuple[str, ...]] = field(repr=False)
 
@@ -67,7 +73,7 @@ class Design:
         """The matrix and offset for new data, with the training scales, bases and levels."""
         with _explained(self.name, self.formula):
             formula = expand(self.formula)
-            data, rows = from_newdata(newdata, self._is_label)
+            data, rows = from_newdata(newdata, self._fitted)
             values = _factor_values(formula, data, self._states)
             missing = _any(map(undefined, data.values()), (rows,))
             if fault := _first_undefined(values, ~missing):
@@ -121,7 +127,7 @@ def build_design(
         tuple(names),
         *_collapsed(matrix, offset, missing),
         _absent=absent,
-        _is_label={variable: isinstance(value, Factor) for variable, value in data.items()},
+        _fitted={variable: fitted_variable(variable, counts, v) for variable, v in data.items()},
         _states=states,
         _levels={node: factor.levels for node, factor in factors.items()},
     )

@@ -8,6 +8,7 @@ import numpy as np
 from jaxnmix.data.counts import Counts
 from jaxnmix.data.covariates import COVARIATE_GROUPS, decode, encode
 from jaxnmix.data.labels import as_index
+from jaxnmix.data.tables.log import Reading
 from jaxnmix.errors import InputError
 
 
@@ -19,6 +20,14 @@ def counts_to_state(counts: Counts) -> tuple[dict[str, Any], dict[str, np.ndarra
         "levels": {name: list(levels) for name, levels in counts.levels.items()},
         "protocol": counts.protocol,
         "notes": list(counts.notes),
+        "columns": {
+            name: {
+                key: value
+                for key, value in reading._asdict().items()
+                if value != getattr(Reading(), key)
+            }
+            for name, reading in counts._readings.items()
+        },
     }
     arrays = {"y": counts.y, "times": counts.times}
     for group in COVARIATE_GROUPS:
@@ -55,4 +64,12 @@ def _rebuild(header: Mapping[str, Any], arrays: Mapping[str, np.ndarray]) -> Cou
         notes=header["notes"],
     )
     # Resampled sites repeat their labels, which the constructor would refuse.
-    return counts._with(sites=as_index(header["sites"], len(counts.y), "sites", distinct=False))
+    sites = as_index(header["sites"], len(counts.y), "sites", distinct=False)
+    readings = {name: _reading(facts) for name, facts in header.get("columns", {}).items()}
+    return counts._with(sites=sites, _readings=readings)
+
+
+def _reading(facts: Mapping[str, Any]) -> Reading:
+    known: dict[str, Any] = {key: facts[key] for key in Reading._fields if key in facts}
+    known |= {key: tuple(known.get(key, ())) for key in ("headers", "missing")}
+    return Reading(**known)

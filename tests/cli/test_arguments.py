@@ -5,7 +5,7 @@ from pathlib import Path
 import pytest
 
 import jaxnmix as nm
-from jaxnmix.cli import console, inputs, main, options
+from jaxnmix.cli import console, main, options, reading
 from jaxnmix.cli.parser import parse
 from jaxnmix.core.dynamics import DYNAMICS
 from jaxnmix.core.mixtures import MIXTURES
@@ -25,7 +25,7 @@ def test_help_has_a_valid_example_and_every_choice(command, capsys):
 def test_every_python_option_has_a_flag():
     callables = (nm.read_counts, nm.read_captures, nm.Model, nm.Capture, nm.Removal)
     names = {name for one in callables for name in inspect.signature(one).parameters}
-    assert names - {"path"} == {o.name for o in (*options.READING, *options.MODEL)} - {"rows"}
+    assert names - {"path"} == {o.name for o in (*options.READING, *options.MODEL)}
 
 
 @pytest.mark.parametrize(
@@ -45,6 +45,8 @@ def test_every_python_option_has_a_flag():
         ("fit survey.csv --behavior", 1, "only with --protocol capture"),
         ("fit survey.csv --lengths 1,2", 1, "only with --protocol removal"),
         ("fit survey.csv --history h", 1, "needs --protocol"),
+        ("fit survey.csv --rows birds", 1, "counts, sum or animals"),
+        ("fit survey.csv --surveys survey.csv", 1, "goes with --rows animals or --rows sum"),
         ("fit survey.csv --protocol capture", 1, "needs --sites"),
         ("fit survey.csv --rows counts --first x", 1, "--first applies only"),
         ("fit survey.csv --protocol presence", 1, "Use --protocol count"),
@@ -74,6 +76,7 @@ def test_an_error_is_one_line(run, line, status, message):
         ("--save ./survey.csv", "overwrite the input"),
         ("--report link", "overwrite the input"),
         ("--sites s.csv --report s.csv", "overwrite the table of sites"),
+        ("--surveys s.csv --save s.csv", "overwrite the table of surveys"),
         ("--save a --report a", "overwrite the file of --save"),
         ("--report absent/a.html", "cannot be written"),
         ("--save .", "is a folder"),
@@ -92,7 +95,7 @@ def test_a_fault_is_one_line_unless_a_traceback_is_asked_for(run, monkeypatch):
     def fail(_):
         raise KeyError("x")
 
-    monkeypatch.setattr(inputs, "counts_from", fail)
+    monkeypatch.setattr(reading, "counts_from", fail)
     assert run("fit survey.csv").err.startswith("error: Unexpected KeyError")
     monkeypatch.setenv("JAXNMIX_TRACEBACK", "1")
     with pytest.raises(KeyError):
@@ -103,7 +106,7 @@ def test_the_flag_that_a_message_names_settles_it(run):
     Path("a.csv").write_text("site,date,count\nA,03/05/2012,1\nA,04/06/2012,0\n")
     assert "Give --dayfirst or --no-dayfirst" in run("fit a.csv").err
     for flag, first in (("--dayfirst", "2012-05"), ("--no-dayfirst", "2012-03")):
-        counts = inputs.counts_from(parse(["fit", "a.csv", flag, "--period-length", "month"]))
+        counts = reading.counts_from(parse(["fit", "a.csv", flag, "--period-length", "month"]))
         assert counts.periods[0] == first
 
 
@@ -111,7 +114,7 @@ def test_repeated_reader_options():
     rows = "1\t1\twren\t3\n1\t2\twren\t-999\n2\t1\twren\t0\n2\t1\towl\t9\n"
     Path("a.txt").write_text(f"route\tstop\tspecies\tn\n{rows}")
     line = "fit a.txt --separator tab --site route --site stop --select species=wren --missing -999"
-    y = inputs.counts_from(parse(line.split())).y.ravel()
+    y = reading.counts_from(parse(line.split())).y.ravel()
     assert str(y.tolist()) == "[3.0, nan, 0.0]"
 
 
@@ -124,8 +127,26 @@ def test_repeated_reader_options():
         ("give site=['a', 'b'] if", "give --site a --site b if"),
         ("Give select={'species': 'Wren'}, or", "Give --select species=Wren, or"),
         ("Give decimal='.' or decimal=','.", "Give --decimal . or --decimal ,."),
+        ("give missing=[-999] or missing=['-x']", "give --missing -999 or --missing=-x"),
         ("The model's 'count=3' and I(time==3)", "The model's 'count=3' and I(time==3)"),
     ],
 )
-def test_messages_name_flags(python, shell):
+def test_messages_name_flags(python, shell, monkeypatch):
+    monkeypatch.setattr(console.sys, "platform", "linux")
+    assert console.with_flags(python) == shell
+
+
+@pytest.mark.parametrize(
+    ("python", "shell"),
+    [
+        ("factors=['my col']", '--factors "my col"'),
+        ("select={'species': \"Cetti's Warbler\"}", '--select "species=Cetti\'s Warbler"'),
+        ("select={'band': '<50'}", '--select "band=<50"'),
+        ("decimal=','", '--decimal ","'),
+        ("select={'size': '2\"'}", '--select "size=2"""'),
+        ("site=['Łąka']", "--site Łąka"),
+    ],
+)
+def test_on_windows_messages_use_double_quotes(python, shell, monkeypatch):
+    monkeypatch.setattr(console.sys, "platform", "win32")
     assert console.with_flags(python) == shell

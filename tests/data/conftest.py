@@ -1,5 +1,7 @@
 import pytest
 
+from jaxnmix.data.files.read import read_counts
+
 
 @pytest.fixture
 def write(tmp_path):
@@ -11,3 +13,9 @@ def write(tmp_path):
         return path
 
     return save
+
+
+@pytest.fixture
+def read(write):
+    """Reads a table whose lines are separated by ' / '."""
+    return lambda text, **options: read_counts(write(text.replace(" / ", "\n")), **options)

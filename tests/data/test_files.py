@@ -207,7 +207,7 @@ from jaxnmix.data.design import build_design
 from jaxnmix.data.files.read import read_counts
 counts = read_counts({str(FILES / "tidy.csv")!r})
 build_design("p", "~ scale(wind) + I(elev^2) + factor(year) - 1", counts, "visit")
-print(sorted({{"formulaic", "openpyxl", "scipy.stats", "scipy.sparse"}} & set(sys.modules)))
+print(sorted({{"formulaic", "openpyxl", "odfdo", "xlrd", "scipy"}} & set(sys.modules)))
 """
     root = Path(__file__).parents[2]
     done = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True, cwd=root)

@@ -13,12 +13,6 @@ from jaxnmix.errors import DataWarning, InputError
 NA = np.nan
 
 
-@pytest.fixture
-def read(write):
-    """Reads a table whose lines are separated by ' / '."""
-    return lambda text, **options: read_counts(write(text.replace(" / ", "\n")), **options)
-
-
 @pytest.mark.parametrize(
     ("text", "options", "y", "periods"),
     [
@@ -42,6 +36,14 @@ def read(write):
          [[[1], [0]]], ["2012-05", "2012-07"]),
         ("site,season,year,count / A,1,2012,1 / A,1,2013,2 / A,2,2013,0 / A,2,2014,3",
          {"period": "season"}, [[[1, 2], [0, 3]]], [1, 2]),
+        ("year,count / 2012,1 / 2014,0", {}, [[[1], [0]]], [2012, 2014]),
+        (",year,count1,count2 / 1,2012,1,2 / 2,2014,0,3", {}, [[[1, 2], [0, 3]]], [2012, 2014]),
+        ("date,count / 2012-05-03,1 / 2012-06-01,2 / 2013-05-01,0", {},
+         [[[1, 2], [0, NA]]], [2012, 2013]),
+        ("site,0-5,5-10,10-15 / A,3,1,0", {}, [[[3, 1, 0]]], [1]),
+        ("site,2011-12,2012-13 / A,3,0", {}, [[[3], [0]]], [2011, 2012]),
+        ("Stop1_2011,Stop2_2011,Stop1_2012,Stop2_2012 / 1,2,3,0", {},
+         [[[1], [3]], [[2], [0]]], [2011, 2012]),
         ("site,start,count / A,1930,1 / A,2015,0", {}, [[[1, 0]]], [1]),
     ],
 )  # fmt: skip
@@ -49,6 +51,93 @@ def test_layouts(read, text, options, y, periods):
     counts = read(text, **options)
     assert_array_equal(counts.y, y)
     assert list(counts.periods) == periods
+
+
+@pytest.mark.parametrize(
+    ("header", "options"),
+    [
+        ("site,visit1_2011,visit2_2011,visit3_2011,visit1_2012,visit2_2012,visit3_2012", {}),
+        ("site,2011v1,2011v2,2011v3,2012v1,2012v2,2012v3", {}),
+        ("site,count1_11,count2_11,count3_11,count1_12,count2_12,count3_12", {}),
+        ("site,v1y1,v2y1,v3y1,v1y2,v2y2,v3y2", {}),
+        ("site,visit1_1,visit2_1,visit3_1,visit1_2,visit2_2,visit3_2", {}),
+        ("site,y1_1,y2_1,y3_1,y1_2,y2_2,y3_2", {"across": "visits,periods"}),
+        ("site,y.1.1,y.1.2,y.1.3,y.2.1,y.2.2,y.2.3", {}),
+        (",2011,,,2012,, / site,1,2,3,1,2,3", {}),
+        ("Site,2011,,,2012,, / ,V1,V2,V3,V1,V2,V3", {}),
+        ("site,2011,2011,2011,2012,2012,2012 / site,count1,count2,count3,count1,count2,count3", {}),
+        ("Title / year,2011,,,2012,, / site,Visit 1,Visit 2,Visit 3,Visit 1,Visit 2,Visit 3", {}),
+        ("site,Year 1,,,Year 2,, / visit,1,2,3,1,2,3", {}),
+        (",Year 1,,,Year 2,, / site,V1,V2,V3,V1,V2,V3", {}),
+        (",2011,,,2012,, / site,3 May,1 Jun,2 Jul,4 May,9 Jun,7 Jul", {}),
+        (",2011,,,2012,, / site,a,b,c,a,b,c",
+         {"count": [f"{visit} {year}" for year in (2011, 2012) for visit in "abc"]}),
+    ],
+)  # fmt: skip
+def test_two_periods_of_three_visits_under_any_header(read, header, options):
+    counts = read(f"{header} / A,1,2,3,4,5,6 / B,0,0,0,7,8,9", **options)
+    assert_array_equal(counts.y, [[[1, 2, 3], [4, 5, 6]], [[0, 0, 0], [7, 8, 9]]])
+    assert list(counts.sites) == ["A", "B"]
+
+
+@pytest.mark.parametrize(
+    "header",
+    [
+        "site,c1_2011,c2_2011,c1_2012,c2_2012,w1_2011,w2_2011,w1_2012,w2_2012,elev",
+        "site,c1_2011,c2_2011,c1_2012,c2_2012,w.2011.1,w.2011.2,w.2012.1,w.2012.2,elev",
+        ",2011,,2012,,2011,,2012,, / site,c1,c2,c1,c2,w1,w2,w1,w2,elev",
+    ],
+)
+def test_numbered_covariates_follow_their_counts(read, header):
+    counts = read(f"{header} / A,1,2,3,0,10,20,30,40,700")
+    assert_array_equal(counts.y, [[[1, 2], [3, 0]]])
+    assert_array_equal(counts.visit_covs["w"], [[[10, 20], [30, 40]]])
+    assert_array_equal(counts.site_covs["elev"], [700])
+
+
+def test_headings_above_distinct_names_are_a_title(read):
+    counts = read("Where,,Birds, / site,elev,count1,count2 / A,700,1,0")
+    assert_array_equal(counts.y, [[[1, 0]]])
+
+
+@pytest.mark.parametrize(
+    "labels",
+    [
+        *("0-5|5-10|10-15|15-20", "<2 min|2-5 min|5-10 min|>10 min", "0.25-0.5|0.5-1|1-10"),
+        *("first|second|third|fourth", "Early|Mid|Late", "2nd|3rd|10th", "P9|P10|P11"),
+        *("I|IV|V|IX", "pass A|pass B|pass C", "April|May|June", "Nov|Dec|Jan|Feb"),
+        *("28-May|3-Jun|14-Jun", "May 2012|June 2012|April 2013", "late 2012|early 2013"),
+    ],
+)
+@pytest.mark.parametrize("role", ["visit", "season"])
+def test_labels_are_ordered_by_their_meaning(read, labels, role):
+    ordered = labels.split("|")
+    rows = [f"A,{label},{ordered.index(label)}" for label in sorted(ordered)]
+    rows += [f"B,{label},0" for label in ordered[::-1]]
+    counts = read(" / ".join([f"site,{role},count", *rows]))
+    assert counts.y[0].ravel().tolist() == list(range(len(ordered)))
+    assert list(counts.visits if role == "visit" else counts.periods) == ordered
+    assert any("by their meaning" in note or "at the times" in note for note in counts.notes)
+
+
+@pytest.mark.parametrize(
+    ("written", "expected"),
+    [("June May", "May June"), ("October March", "October March"), ("E M L", "E M L")],
+)
+def test_sorted_text_is_not_taken_for_an_order_but_a_season_is(read, written, expected):
+    rows = " / ".join(f"A,{label},0" for label in written.split())
+    assert list(read(f"site,visit,count / {rows}").visits) == expected.split()
+
+
+def test_other_labels_are_ordered_as_the_rows_have_them(read):
+    text = "site,pass,count / A,net,1 / A,hand,2 / B,shock,3 / B,net,4"
+    counts = read(text)
+    assert_array_equal(counts.y[:, 0], [[NA, 1, 2], [3, 4, NA]])
+    assert "as the rows have them: shock, net, hand" in " ".join(counts.notes)
+    with pytest.warns(DataWarning, match="different orders.*alphabetically: hand, net, shock"):
+        read(f"{text} / C,hand,0 / C,net,0")
+    with pytest.raises(InputError, match="order is unclear"):
+        read(f"{text} / C,hand,0 / C,net,0", period="pass")
 
 
 def test_site_007_is_not_site_7(read):
@@ -72,8 +161,6 @@ def test_a_table_of_sites_adds_covariates_and_unsurveyed_sites(read, write):
         ("A,1,03/05/1970 / B,0,04/05/1970", {"dayfirst": False}, [63, 94]),
         ('A,1,"1,234" / B,0,5', {"decimal": ","}, [1.234, 5]),
         ('A,1,"1,234" / B,0,5', {"decimal": "."}, [1234, 5]),
-        ("A,1,3 / B,0,4a", {"factors": ["x"]}, ["3", "4a"]),
-        ("A,1,3 / B,0,lost", {"missing": ["lost"]}, [3, NA]),
     ],
 )
 def test_an_ambiguous_value_needs_the_option_that_its_error_names(read, text, options, expected):
@@ -89,7 +176,7 @@ def test_an_ambiguous_value_needs_the_option_that_its_error_names(read, text, op
         ("site,count / Ash,1 / ASH,0", {"ignore_case": False}, ["Ash", "ASH"]),
         ("route,stop,count / 1,1,3 / 1,2,0 / 2,1,1", {"site": ["route", "stop"]},
          ["1/1", "1/2", "2/1"]),
-        (",place,year,count / 1,A,2012,1 / 2,A,2013,0", {"site": "place"}, ["A"]),
+        (",place,year,count / 1,A,2012,1 / 2,B,2012,0", {"site": "place"}, ["A", "B"]),
         ("id,place,count / 1,A,1 / 2,A,0", {"site": "place"}, ["A"]),
         ("site,species,count / A,Tit,1 / A,Wren,0", {"select": {"species": "Wren"}}, ["A"]),
         ("site,date,count / A,12-05-03,1 / A,13-06-30,0", {"dayfirst": True}, ["A"]),
@@ -126,7 +213,12 @@ def test_a_doubtful_value_warns_until_it_is_settled(read, text, message, options
         ("site,y1,y2 / Total,1,2 / A,1,2 / B,0,0", {}, "'Total' is read as the name of a site"),
         ("site,year,count / A,2012,1 / A,2013,0 / A,2104,2", {}, "'2104' leaves a gap of 91"),
         ("site,date,count / A,2012-12-20,1 / A,2013-01-05,0", {}, "may split a season"),
-        (",2012,,2013, / site,1,2,3,4 / A,1,2,3,0", {}, "years in line 1 .* are left out"),
+        ("From,2012,to,2013 / site,year,visit,count / A,2012,1,0", {}, "years in line 1"),
+        ("place,year,count / A,2012,1 / B,2013,0", {}, "one site. If 'place' names the sites"),
+        ("quad,date,count / 4,2012-05-03,1 / 7,2012-05-04,0", {}, "one site. If 'quad' names"),
+        ("site,y1_1,y2_1,y1_2,y2_2 / A,1,2,3,0", {}, "could be the visit"),
+        ("site,visit1.1,visit1.2,visit2.1,visit2.2 / A,1,2,3,0", {}, "could be the visit"),
+        ("site,count,x / A,1,13% / B,0,0.2", {}, "'0.2' is read as that many percent"),
         ("site,count,x / A,1,2 / B,0", {}, "fewer values than columns in line 3"),
     ],
 )  # fmt: skip
@@ -142,7 +234,9 @@ def test_a_doubtful_table_warns(read, text, options, message):
         ("site,count / A,1 / B,2.5", "'2.5' is not a whole number"),
         ("site,count / A,1 / B,123456789012", "'123456789012' is above the limit"),
         ("site,y1,y2 / A,1,0 / B,2,few", "line 3 of survey.csv, column 'y2': 'few'"),
-        ("site,count,x / A,1,hi / A,1,hi / A,0,hi / B,1,5 / C,1,7", "'hi' is not a number"),
+        ("site,count / A,1 / #REF!,0", "'#REF!' is a spreadsheet's error"),
+        ("site,pass,count / A,x,1 / A,#VALUE!,0", "'#VALUE!' is a spreadsheet's error"),
+        ("year,count / 2012,1 / 2012,0", "The rows of a single site each need their own"),
         ("site,year,count / A,2012,1 / A,2013,0 / A,20144,2", "'20144' leaves a gap"),
         ("site,season,count / A,2012,1 / A,213,0 / B,2012,2", "'213' leaves a gap"),
         ("site,date,count / A,2012-05-03,1 / A,2012-02-30,0", "'2012-02-30' is not a date"),

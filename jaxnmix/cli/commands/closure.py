@@ -4,7 +4,7 @@ from argparse import Namespace
 
 import pandas as pd
 
-from jaxnmix.cli import console, inputs, outputs
+from jaxnmix.cli import console, inputs, outputs, reading
 from jaxnmix.results import display
 from jaxnmix.results.hypotheses import ClosureTest, closure_test
 
@@ -13,7 +13,7 @@ _FIELDS = ("statistic", "delta", "pvalue", "note", "failed")
 
 def run(args: Namespace) -> None:
     inputs.check_seed(args, "simulate")
-    model, counts = inputs.model_from(args), inputs.counts_from(args)
+    model, counts = inputs.model_from(args), reading.counts_from(args)
     test = closure_test(model, counts, simulate=args.simulate, seed=args.seed, K=args.K)
     if not args.json:
         console.show(_text(test))

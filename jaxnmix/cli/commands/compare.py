@@ -4,7 +4,7 @@ import itertools
 from argparse import Namespace
 from typing import Any
 
-from jaxnmix.cli import console, inputs, options, outputs
+from jaxnmix.cli import console, inputs, options, outputs, reading
 from jaxnmix.core.dynamics import DYNAMICS
 from jaxnmix.errors import InputError
 from jaxnmix.model.model import Model
@@ -38,7 +38,7 @@ def _fits(args: Namespace) -> dict[str, Fit]:
     if args.load is not None:
         return {path: inputs.loaded(args, path) for path in args.load}
     models = candidates(args)
-    return fit_all(models, inputs.counts_from(args), **inputs.given(args, options.SEARCH))
+    return fit_all(models, reading.counts_from(args), **options.given(args, options.SEARCH))
 
 
 def candidates(args: Namespace) -> dict[str, Model]:
@@ -46,7 +46,7 @@ def candidates(args: Namespace) -> dict[str, Model]:
 
     An option is left out of the dynamics that have no such rate, but some model must use it.
     """
-    lists = inputs.given(args, (*options.PARTS, *options.FORMULAS))
+    lists = options.given(args, (*options.PARTS, *options.FORMULAS))
     fix, protocol = inputs.named_values("fix", args.fix) or {}, inputs.protocol_from(args)
     names: dict[Model, str] = {}
     unused = {*lists, *fix}

@@ -4,7 +4,7 @@ from argparse import Namespace
 from pathlib import Path
 from typing import Any
 
-from jaxnmix.cli import console, inputs, interrupts, options, outputs
+from jaxnmix.cli import console, inputs, interrupts, options, outputs, reading
 from jaxnmix.errors import InputError, JaxnmixWarning, warn
 from jaxnmix.inference.goodness import GoodnessOfFit
 from jaxnmix.results.display import table_text
@@ -41,7 +41,7 @@ def run(args: Namespace) -> None:
 
 def _fitted(args: Namespace) -> Fit:
     model, start = inputs.model_from(args), inputs.named_values("start", args.start)
-    return fit(model, inputs.counts_from(args), start=start, **inputs.given(args, options.SEARCH))
+    return fit(model, reading.counts_from(args), start=start, **options.given(args, options.SEARCH))
 
 
 def _show_estimates(result: Fit, with_abundance: bool) -> None:

@@ -4,7 +4,7 @@ from argparse import Namespace
 
 import pandas as pd
 
-from jaxnmix.cli import console, inputs, interrupts, options, outputs
+from jaxnmix.cli import console, inputs, interrupts, options, outputs, reading
 from jaxnmix.errors import InputError
 from jaxnmix.inference.simulation import Simulation, simulate
 from jaxnmix.model.model import specification
@@ -24,7 +24,7 @@ def run(args: Namespace) -> None:
     if args.json:
         outputs.show_json({"seed": args.seed, "counts": table})
     elif args.output is None:
-        console.show(outputs.csv_text(table).removesuffix("\n"))
+        console.show_data(outputs.csv_text(table))
 
 
 def _simulation(args: Namespace) -> Simulation:
@@ -35,14 +35,14 @@ def _simulation(args: Namespace) -> Simulation:
     if (args.file is None) == (args.shape is None):
         raise InputError("Give one design: a FILE of counts, --shape 50,5,3 or --load FIT.")
     if args.shape is not None:
-        inputs.refuse(args, options.READING, "applies only to a FILE")
+        options.refuse(args, options.READING, "applies only to a FILE")
     model, params = inputs.model_from(args), inputs.named_values("params", args.params) or {}
     if absent := [name for name in specification(model).formulas if name not in params]:
         raise InputError(
             f"Give values for {', '.join(absent)}: on the natural scale with --fix NAME=VALUE, or "
             "as link-scale coefficients with --params NAME=A,B."
         )
-    return simulate(model, params, args.shape or inputs.counts_from(args), seed=args.seed)
+    return simulate(model, params, args.shape or reading.counts_from(args), seed=args.seed)
 
 
 def _table(drawn: Simulation, with_truth: bool) -> pd.DataFrame:

@@ -1,6 +1,7 @@
 """The table within a sheet: its header, and the rows that are data."""
 
 import re
+from collections import Counter
 from collections.abc import Sequence
 from dataclasses import replace
 
@@ -10,6 +11,8 @@ import pandas as pd
 from jaxnmix.data.files.sheet import Sheet
 from jaxnmix.data.labels import listing
 from jaxnmix.data.tables import vocabulary
+from jaxnmix.data.tables.dates import is_date, is_year
+from jaxnmix.data.tables.log import Log
 from jaxnmix.data.tables.numbers import is_number
 from jaxnmix.data.tables.table import ROW_NAMES, Rows, Style, Table
 from jaxnmix.errors import InputError
@@ -32,31 +35,86 @@ def header_row(sheet: Sheet, expected: Sequence[str]) -> tuple[int, int]:
     return int(rows[best if scores[best] else first_full]), scores[best]
 
 
-def sheet_table(sheet: Sheet, expected: Sequence[str], style: Style, notes: list[str]) -> Table:
+def sheet_table(sheet: Sheet, expected: Sequence[str], style: Style, log: Log) -> Table:
     """The rows below the header, as columns of text. `expected` are names that the user gave."""
     if not len(sheet.cells):
         raise InputError(f"{sheet.name} is empty. It needs a header and rows of data.")
-    top = header_row(sheet, expected)[0]
-    table = Table({}, pd.Index([]), style, notes, sheet.name, sheet.separator)
+    table = Table({}, pd.Index([]), style, log, sheet.name, sheet.separator, sheet.origin)
+    top, bottom, header = _header(sheet, header_row(sheet, expected)[0])
     if top:
-        table.note(f"The header is in {sheet.line(top)}, and what is above it is left out.")
-    if top and sum(map(_is_year, sheet.row(top - 1))) > 1:
-        table.warn(
-            f"The years in {sheet.line(top - 1)} are left out, because a header is one row. If "
-            "they group the columns, put them into the columns' names, as in y.2012.1."
+        log.note(f"The header is in {sheet.line(top)}, and what is above it is left out.")
+    if top < bottom:
+        joined = [
+            name for name, own in zip(header, sheet.row(bottom), strict=True) if name != own != ""
+        ]
+        log.note(f"The header is in {sheet.line(top, bottom)}, joined as {listing(joined, 4)}.")
+    elif top and sum(map(is_year, sheet.row(top - 1))) > 1:
+        log.warn(
+            f"The years in {sheet.line(top - 1)} are left out, as a title. If they group the "
+            "columns, put them into the columns' names, as in y.2012.1."
         )
-    rows = _without_headers(sheet, top, _data_rows(sheet, top, table), table)
+    rows = _without_headers(sheet, top, bottom, _data_rows(sheet, bottom, table), table)
     if not len(rows):
         raise InputError(f"{sheet.name} has a header but no rows of data.")
+    length = sheet.lengths[top : bottom + 1].max()
+    if sheet.separator and _has_row_names(sheet, rows, length):
+        header, length = ["", *header[:-1]], length + 1
+    if sheet.separator:
+        rows = _rows_that_fit(sheet, rows, length, table)
+    names = _names(sheet, bottom, header, rows, table)
+    _report_hidden(sheet, rows, names, table)
     columns = {
         name: pd.Series(sheet.texts[sheet.cells[rows, position]], dtype=object)
-        for name, position in _names(sheet, top, rows, table).items()
+        for name, position in names.items()
     }
     return replace(table, columns=columns, lines=pd.Index(sheet.lines[rows]))
 
 
-def _is_year(text: str) -> bool:
-    return re.fullmatch(r"(19|20)\d\d", text) is not None
+def _header(sheet: Sheet, row: int) -> tuple[int, int, list[str]]:
+    """The first and last rows of the header that includes `row`, and the names that they give."""
+    if row and (names := _joined(sheet.row(row - 1), sheet.row(row))):
+        return row - 1, row, names
+    if row + 2 < len(sheet.cells):
+        upper, lower = sheet.row(row), sheet.row(row + 1)
+        # A row of data would name its site here.
+        corner = next(below for above, below in zip(upper, lower, strict=True) if above or below)
+        is_header = corner in ("", *upper) or vocabulary.columns_called(
+            [corner], vocabulary.HEADERS
+        )
+        if is_header and (names := _joined(upper, lower)):
+            return row, row + 1, names
+    return row, row, sheet.row(row)
+
+
+def _joined(upper: list[str], lower: list[str]) -> list[str] | None:
+    """The names of a header of two rows, or None if `upper` does not group the columns.
+
+    A group's label stands above its first column, as a merged cell is stored, or above each. The
+    columns of the groups repeat their names, apart from any numbers.
+    """
+    forms = [re.sub(r"\d+", "0", text) for text in lower]
+    repeats = Counter(forms)
+    label, groups = "", []
+    for above, below, form in zip(upper, lower, forms, strict=True):
+        is_member = bool(below) and (repeats[form] > 1 or is_date(f"{below} {above or label}"))
+        label = (above or label) if is_member else ""
+        groups.append(label)
+    members = [(group, below) for group, below in zip(groups, lower, strict=True) if group]
+    labels = {group for group, _ in members}
+    are_years = all(map(is_year, labels)) and not all(is_date(below) for _, below in members)
+    is_needed = are_years or len({below for _, below in members}) < len(members)
+    if not (is_needed and len(members) > len(labels) > 1 - are_years):
+        return None
+    names = []
+    for group, above, below in zip(groups, upper, lower, strict=True):
+        if group:
+            is_outer_first = below.isdecimal() or not re.search(r"\d", group)
+            names.append(f"{group} {below}" if is_outer_first else f"{below} {group}")
+        else:
+            is_site = vocabulary.columns_called([above], vocabulary.SITE)
+            is_axis = vocabulary.columns_called([below], vocabulary.VISIT)
+            names.append(above if (is_site and is_axis) or not below else below)
+    return names
 
 
 def _data_rows(sheet: Sheet, top: int, table: Table) -> Rows:
@@ -66,7 +124,7 @@ def _data_rows(sheet: Sheet, top: int, table: Table) -> Rows:
     comments = alone & is_comment[sheet.cells[:, 0]]
     rows = np.flatnonzero(~comments & (np.arange(len(alone)) > top))
     if len(skipped := np.flatnonzero(comments[top + 1 :])):
-        table.note(f"Comments are left out, from {sheet.line(top + 1 + skipped[0])}.")
+        table.log.note(f"Comments are left out, from {sheet.line(top + 1 + skipped[0])}.")
     end = len(rows)
     while end > 1 and alone[rows[end - 1]]:
         end -= 1
@@ -74,23 +132,25 @@ def _data_rows(sheet: Sheet, top: int, table: Table) -> Rows:
     for row in rows[end:]:
         is_apart = sheet.lines[row] > sheet.lines[row - 1] + 1
         if is_apart or re.search(r": |( \S+){3}", "".join(sheet.row(row))):
-            table.warn(f"The text from {sheet.line(row)} on is left out, as a remark.")
+            table.log.warn(f"The text from {sheet.line(row)} on is left out, as a remark.")
             rows = rows[rows < row]
             break
     while len(rows) > 1 and _is_total(sheet, rows):
-        table.warn(f"The totals in {sheet.line(rows[-1])} are left out.")
+        table.log.warn(f"The totals in {sheet.line(rows[-1])} are left out.")
         rows = rows[:-1]
     return rows
 
 
-def _without_headers(sheet: Sheet, top: int, rows: Rows, table: Table) -> Rows:
+def _without_headers(sheet: Sheet, top: int, bottom: int, rows: Rows, table: Table) -> Rows:
     """Leave out a row of units, and the header's copies in files that were joined end to end."""
-    copies = (sheet.cells[rows] == sheet.cells[top]).all(axis=1)
+    copies = np.any([(sheet.cells[rows] == sheet.cells[i]).all(axis=1) for i in {top, bottom}], 0)
     if copies.any():
-        table.note(f"Copies of the header are left out, from {sheet.line(rows[copies][0])}.")
+        table.log.note(f"Copies of the header are left out, from {sheet.line(rows[copies][0])}.")
         rows = rows[~copies]
     if len(rows) > 1 and _is_units(sheet, rows):
-        table.warn(f"The text in {sheet.line(rows[0])} is left out, as the units of the columns.")
+        table.log.warn(
+            f"The text in {sheet.line(rows[0])} is left out, as the units of the columns."
+        )
         rows = rows[1:]
     return rows
 
@@ -113,15 +173,11 @@ def _is_total(sheet: Sheet, rows: Rows) -> bool:
     return is_new and vocabulary.TOTAL.fullmatch(sheet.texts[last[column]]) is not None
 
 
-def _names(sheet: Sheet, top: int, rows: Rows, table: Table) -> dict[str, int]:
+def _names(sheet: Sheet, row: int, header: list[str], rows: Rows, table: Table) -> dict[str, int]:
     """The position of each column that has a name or any values."""
-    header, length = sheet.row(top), sheet.lengths[top]
     used = (sheet.cells[rows] > 0).any(axis=0)
-    if sheet.separator and _has_row_names(sheet, rows, length):
-        header, length = ["", *header[:-1]], length + 1
-    if sheet.separator:
-        _check_lengths(sheet, rows, length, np.flatnonzero(used).max(), table)
     names: dict[str, int] = {}
+    repeated: dict[str, None] = {}
     for position, text in enumerate(header):
         name = text.rstrip(": ")
         if name in ("", "Unnamed: 0", "...1"):
@@ -129,9 +185,12 @@ def _names(sheet: Sheet, top: int, rows: Rows, table: Table) -> dict[str, int]:
                 continue
             name = f"column {position + 1}" if names else ROW_NAMES
         if names.setdefault(name, position) != position:
-            raise InputError(f"The header in {sheet.line(top)} has {name!r} twice. Rename one.")
+            repeated[name] = None
+    if repeated:
+        twice = listing(map(repr, repeated))
+        table.log.faults.append(f"The header in {sheet.line(row)} has {twice} twice. Rename one.")
     if unnamed := [name for name, position in names.items() if position and not header[position]]:
-        table.note(f"Values with no header are named by their place: {listing(unnamed)}.")
+        table.log.note(f"Values with no header are named by their place: {listing(unnamed)}.")
     return names
 
 
@@ -142,19 +201,34 @@ def _has_row_names(sheet: Sheet, rows: Rows, length: int) -> bool:
     return len(np.unique(sheet.cells[rows, 0])) == len(rows)
 
 
-def _check_lengths(sheet: Sheet, rows: Rows, length: int, last_used: int, table: Table) -> None:
+def _rows_that_fit(sheet: Sheet, rows: Rows, length: int, table: Table) -> Rows:
     """A separator too many or too few puts the values after it in the wrong columns."""
-    long = sheet.cells[rows, length:].any(axis=1)
-    if long.any():
-        row = rows[np.argmax(long)]
-        raise InputError(
-            f"There are {sheet.lengths[row]} values in {sheet.line(row)}, but {length} in the "
-            f"header. Put quotes round a value that has {sheet.separator!r} in it, such as a "
-            "number with a decimal comma."
+    if len(long := rows[sheet.cells[rows, length:].any(axis=1)]):
+        also = f" There are {len(long):,} such lines: also {sheet.line(*long[1:])}." * (
+            len(long) > 1
         )
-    short = sheet.lengths[rows] <= last_used
-    if short.any():
-        table.warn(
-            f"There are fewer values than columns in {sheet.line(rows[np.argmax(short)])} "
-            f"({short.sum():,} of the rows are so). The last columns are read as blank there."
+        table.log.faults.append(
+            f"There are {sheet.lengths[long[0]]} values in {sheet.line(long[0])}, but {length} in "
+            f"the header. Put quotes round a value that has {sheet.separator!r} in it, such as a "
+            f"number with a decimal comma.{also}"
         )
+        if not len(rows := np.setdiff1d(rows, long)):
+            table.log.stop_at_faults()
+    last_used = np.flatnonzero(sheet.cells[rows].any(axis=0)).max()
+    if len(short := rows[sheet.lengths[rows] <= last_used]):
+        table.log.warn(
+            f"There are fewer values than columns in {sheet.line(*short)}. The last columns are "
+            "read as blank there."
+        )
+    return rows
+
+
+def _report_hidden(sheet: Sheet, rows: Rows, names: dict[str, int], table: Table) -> None:
+    """A filter hides rows that are good, and a user hides rows that are not."""
+    if len(hidden := rows[np.isin(sheet.lines[rows], sheet.hidden_lines)]):
+        table.log.warn(
+            f"Hidden rows are read like the others ({len(hidden):,} of them: "
+            f"{sheet.line(*hidden)}). Delete them if they are not data, or show them to confirm."
+        )
+    if columns := [name for name, position in names.items() if position in sheet.hidden_columns]:
+        table.log.note(f"Hidden columns are read like the others: {listing(columns)}.")

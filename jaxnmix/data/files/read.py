@@ -11,20 +11,21 @@ import pandas as pd
 from jaxnmix.data.counts import Counts
 from jaxnmix.data.files.header import header_row, sheet_table
 from jaxnmix.data.files.text import read_text
-from jaxnmix.data.files.workbook import read_workbook
+from jaxnmix.data.files.workbook import is_workbook, read_workbook
 from jaxnmix.data.labels import find_name
 from jaxnmix.data.limits import MAX_FILE_BYTES
+from jaxnmix.data.tables.adding import add_rows
 from jaxnmix.data.tables.captures import Survey, capture_arguments
 from jaxnmix.data.tables.families import find_families
-from jaxnmix.data.tables.layout import Request, as_long
+from jaxnmix.data.tables.layout import as_long
+from jaxnmix.data.tables.log import Log
 from jaxnmix.data.tables.long import long_arguments
-from jaxnmix.data.tables.selection import select_rows
+from jaxnmix.data.tables.roles import Request
+from jaxnmix.data.tables.selection import as_selection, select_rows
 from jaxnmix.data.tables.table import Style, Table, as_list
 from jaxnmix.errors import InputError, suggest
 
 FilePath = str | os.PathLike[str]
-
-_ZIP, _OLD_EXCEL = b"PK\x03\x04", b"\xd0\xcf\x11\xe0"
 
 
 def read_counts(
@@ -51,8 +52,11 @@ def read_counts(
     separator: str | None = None,
     sheet: str | None = None,
     sites_sheet: str | None = None,
+    rows: str | None = None,
+    surveys: FilePath | pd.DataFrame | None = None,
+    surveys_sheet: str | None = None,
 ) -> Counts:
-    """Counts from a CSV, TSV or xlsx file, with a row for each visit or with numbered columns.
+    """Counts from a text file or a workbook, with a row for each visit or with numbered columns.
 
     Columns with obvious names need no options. Each choice that was made is in the result's
     `notes`, and whatever is ambiguous gets a message that names the option that settles it.
@@ -62,24 +66,42 @@ def read_counts(
             `Counts.from_frame`. `period=False` or `visit=False` says that there is no such
             column, and `site=False` that each row is a site.
         count: The column of counts, the stem of numbered columns, or a list of columns.
-        across: Whether several columns of counts are "visits", "periods" or "sites".
+        across: Whether several columns of counts are "visits", "periods" or "sites". With two
+            numbers in each name, it is "periods,visits" or "visits,periods".
         n_periods: The periods that the columns of counts divide into, as for unmarked.
         sites: A file or data frame with one row for each site, and its covariates.
         select: Keeps the rows with these values, such as `{"species": "Wren"}`.
         ignore: Columns to leave out.
         blank: Whether a blank count is "zero" or "missed". It also settles the surveys that have
-            no row for the species in `select`.
+            no row for the species in `select`, or no row at all where rows are added up.
         missing: More spellings of a missing value, such as -999.
         decimal: The decimal mark, "." or ",".
         encoding, separator: Of a text file, where the automatic choice is wrong.
-        sheet, sites_sheet: The sheets of a workbook that hold the counts and the sites.
+        sheet, sites_sheet, surveys_sheet: The sheets of a workbook that hold each table.
+        rows: "counts" (the default) if each row is a visit's count, "sum" to add up the rows of
+            each visit, or "animals" to count them. Under the last two, `site=False` is one site.
+        surveys: With rows that are added up, a file or data frame with a row for each survey that
+            took place, and its covariates. A survey with no animals is a zero.
     """
     style = Style(blank, decimal, dayfirst, ignore_case, missing, factors)
     reader = Reader(style, encoding, separator, _names(site, count, period, visit))
-    request = Request(site, count, period, visit, period_length, time, across, n_periods)
-    table = select_rows(reader.table(path, sheet), select, request)
-    table, listed = drop_columns(table, reader.sites(sites, sites_sheet, path), ignore)
-    return Counts(**long_arguments(*as_long(table, request), listed))
+    request = Request(site, count, period, visit, period_length, time, across, n_periods, rows)
+    if rows not in (None, "counts", "animals", "sum"):
+        raise InputError(f"rows must be 'counts', 'animals' or 'sum', not {rows!r}.")
+    with reader.log.reporting():
+        table = reader.table(path, sheet)
+        listed = reader.second_table(sites, sites_sheet, path, "sites")
+        effort = reader.second_table(surveys, surveys_sheet, path, "surveys")
+        ignored = _ignored_columns(ignore, table, listed, effort)
+        if rows in ("animals", "sum"):
+            table, request = add_rows(table, effort, request, as_selection(select), ignored)
+        elif effort is not None:
+            raise InputError("A table of surveys goes with rows='animals' or rows='sum'.")
+        else:
+            table = select_rows(table, as_selection(select), request)
+        table, roles = as_long(table.without(*ignored), request)
+        arguments = long_arguments(table, roles, listed and listed.without(*ignored))
+        return Counts(**arguments)._with_log(reader.log)
 
 
 def read_captures(
@@ -114,10 +136,14 @@ def read_captures(
     """
     style = Style(blank, decimal, dayfirst, ignore_case, missing, factors)
     reader = Reader(style, encoding, separator, _names(site, history, first, period))
-    table = select_rows(reader.table(path, sheet), select)
-    table, listed = drop_columns(table, reader.sites(sites, sites_sheet, path), ignore)
     survey = Survey(protocol, site, history, first, occasions, period, periods, count, surveyed)
-    return Counts(**capture_arguments(table, listed, survey))
+    with reader.log.reporting():
+        table = select_rows(reader.table(path, sheet), as_selection(select))
+        listed = reader.second_table(sites, sites_sheet, path, "sites")
+        ignored = _ignored_columns(ignore, table, listed)
+        listed = listed and listed.without(*ignored)
+        arguments = capture_arguments(table.without(*ignored), listed, survey)
+        return Counts(**arguments)._with_log(reader.log)
 
 
 def _names(*options: Any) -> list[str]:
@@ -132,34 +158,35 @@ class Reader:
     encoding: str | None
     separator: str | None
     expected: Sequence[str]
-    notes: list[str] = field(default_factory=list)
+    log: Log = field(default_factory=Log)
 
     def table(self, path: FilePath, sheet: str | None) -> Table:
         """The table in a text file or a workbook, told apart by content."""
         name, data = _contents(path)
-        log = Table.from_frame({}, self.style, self.notes, name)
-        if data.startswith(_OLD_EXCEL):
-            raise InputError(f"{name} is an old or locked Excel file. Save it as xlsx or CSV.")
-        if data.startswith(_ZIP):
+        if is_workbook(data):
             decimal = self.style.decimal or "."
             cells = read_workbook(
                 name, data, sheet, decimal, lambda s: header_row(s, self.expected)[1]
             )
             if cells.name != name:
-                log.note(f"The table is read from {cells.name}.")
+                self.log.note(f"The table is read from {cells.name}.")
         elif sheet is not None:
             raise InputError(f"{name} is not a workbook, so it has no sheet {sheet!r}.")
         else:
-            cells = read_text(name, data, self.encoding, self.separator, log)
-        return sheet_table(cells, self.expected, self.style, self.notes)
+            cells = read_text(name, data, self.encoding, self.separator, self.log)
+        return sheet_table(cells, self.expected, self.style, self.log)
 
-    def sites(self, sites: Any, sheet: str | None, path: FilePath) -> Table | None:
-        """The table of sites: a file, a data frame, or just another sheet of `path`."""
-        if sites is None:
+    def second_table(
+        self, source: Any, sheet: str | None, path: FilePath, what: str
+    ) -> Table | None:
+        """The table of sites or of surveys: a file, a data frame, or another sheet of `path`."""
+        if source is None:
             return None if sheet is None else self.table(path, sheet)
-        if isinstance(sites, str | os.PathLike):
-            return self.table(sites, sheet)
-        return Table.from_frame(sites, self.style, self.notes, "sites")
+        if isinstance(source, str | os.PathLike):
+            return self.table(source, sheet)
+        if not len(table := Table.from_frame(source, self.style, self.log, what)):
+            raise InputError(f"The table of {what} has no rows.")
+        return table
 
 
 def _contents(path: FilePath) -> tuple[str, bytes]:
@@ -187,9 +214,9 @@ def _contents(path: FilePath) -> tuple[str, bytes]:
     return name, data
 
 
-def drop_columns(table: Table, sites: Table | None, ignore: Any) -> tuple[Table, Table | None]:
-    """Both tables without the columns, or sets of numbered columns, named in `ignore`."""
-    names = [*table.columns, *(sites.columns if sites else ())]
+def _ignored_columns(ignore: Any, table: Table, *more: Table | None) -> list[str]:
+    """The columns, or members of sets of numbered columns, that `ignore` names in any table."""
+    names = list(dict.fromkeys(name for one in (table, *more) if one for name in one.columns))
     groups = {stem: list(family.values()) for stem, family in find_families(names).items()}
     groups |= {name: [name] for name in names}
     gone = []
@@ -197,4 +224,6 @@ def drop_columns(table: Table, sites: Table | None, ignore: Any) -> tuple[Table,
         if (found := find_name(str(name), groups)) is None:
             raise InputError(f"ignore= names {name!r}, not a column. {suggest(name, names)}")
         gone += groups[found]
-    return table.without(*gone), sites and sites.without(*gone)
+    for name in gone:
+        table.log.record(name, role="unused")
+    return gone

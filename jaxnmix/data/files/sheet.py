@@ -11,7 +11,9 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Int, Shaped
 
+from jaxnmix.data.labels import listing
 from jaxnmix.data.limits import MAX_CELLS, MAX_COLUMNS
+from jaxnmix.data.tables.table import DAY_ZERO
 from jaxnmix.errors import InputError
 
 _INVISIBLE = re.compile("\x1b\\[[0-9;]*m|[\x00-\x08\x1a\xad\u200b\u200e\u200f\u2060\ufeff]")
@@ -26,14 +28,19 @@ class Sheet(NamedTuple):
     lines: Int[np.ndarray, "rows"]
     lengths: Int[np.ndarray, "rows"]
     separator: str | None
+    # Of a workbook: the origin of its dates, its hidden lines, and its hidden columns from 0.
+    origin: str = DAY_ZERO
+    hidden_lines: Sequence[int] = ()
+    hidden_columns: Sequence[int] = ()
 
     def row(self, index: int) -> list[str]:
         """One row's texts."""
         return list(self.texts[self.cells[index]])
 
-    def line(self, index: int) -> str:
-        """Where a row is, for a message."""
-        return f"{'line' if self.separator else 'row'} {self.lines[index]} of {self.name}"
+    def line(self, *indices: int) -> str:
+        """Where some rows are, for a message."""
+        unit = ("line" if self.separator else "row") + "s" * (len(indices) > 1)
+        return f"{unit} {listing(self.lines[list(indices)], 4)} of {self.name}"
 
 
 def tidy(text: str) -> str:

@@ -9,7 +9,7 @@ from collections import Counter
 from collections.abc import Iterator
 
 from jaxnmix.data.files.sheet import Sheet, make_sheet
-from jaxnmix.data.tables.table import Table
+from jaxnmix.data.tables.log import Log
 from jaxnmix.data.tables.vocabulary import HEADERS, columns_called
 from jaxnmix.errors import InputError
 
@@ -27,7 +27,7 @@ _HEADER_LINES = 20
 
 
 def read_text(
-    name: str, data: bytes, encoding: str | None, separator: str | None, log: Table
+    name: str, data: bytes, encoding: str | None, separator: str | None, log: Log
 ) -> Sheet:
     """The cells of a CSV or TSV file. The choices made go into the notes of `log`."""
     text = _decode(name, data, encoding or _encoding(name, data, log)).removeprefix("\ufeff")
@@ -41,7 +41,7 @@ def read_text(
     return make_sheet(name, _rows(name, text, separator), separator)
 
 
-def _encoding(name: str, data: bytes, log: Table) -> str:
+def _encoding(name: str, data: bytes, log: Log) -> str:
     for mark, encoding in _MARKS:
         if data.startswith(mark):
             return encoding
@@ -50,7 +50,7 @@ def _encoding(name: str, data: bytes, log: Table) -> str:
         if 2 * half.count(0) > len(half):
             return encoding
     if 20 * len(re.findall(rb"[\x01-\x08\x0e-\x1a]", start)) > len(start):
-        raise InputError(f"{name} is not text or an xlsx workbook. Save it as CSV or xlsx.")
+        raise InputError(f"{name} is not text or a workbook. Save it as CSV or xlsx.")
     if data.isascii() or _is_mostly_utf8(data):
         return "utf-8"
     cure = "If names look wrong, give encoding=."

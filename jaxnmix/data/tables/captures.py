@@ -13,9 +13,9 @@ from jaxnmix.data.labels import label_text, listing
 from jaxnmix.data.limits import check_size
 from jaxnmix.data.tables import vocabulary
 from jaxnmix.data.tables.cells import check_factors, count_column, site_column, typed_column
+from jaxnmix.data.tables.checks import check_one_species
 from jaxnmix.data.tables.families import find_families
 from jaxnmix.data.tables.grid import add_covariate
-from jaxnmix.data.tables.guess import choose, choose_site, no_column, refuse_several_species
 from jaxnmix.data.tables.histories import (
     Histories,
     history_columns,
@@ -25,6 +25,7 @@ from jaxnmix.data.tables.histories import (
     stated_effort,
 )
 from jaxnmix.data.tables.periods import Periods, one_period, read_periods
+from jaxnmix.data.tables.roles import choose, choose_site, no_column
 from jaxnmix.data.tables.sites import SiteTable
 from jaxnmix.data.tables.table import ROW_NAMES, Rows, Table, as_list
 from jaxnmix.errors import InputError, suggest
@@ -58,7 +59,7 @@ def capture_arguments(table: Table, site_table: Table | None, survey: Survey) ->
     site = choose_site(rest, survey.site) or _shared_columns(rest, site_table)
     listed = SiteTable.read(site_table, site)
     sites = listed.locate(table, site, *site_column(table, site))
-    refuse_several_species(table, sites)
+    check_one_species(table, sites)
     period = choose(rest, survey.period, "period", (*vocabulary.PERIOD, "survey", "visit"))
     count = choose(rest, survey.count, "count", vocabulary.FREQUENCY)
     _report(rest, site, names, period, count)
@@ -86,7 +87,7 @@ def capture_arguments(table: Table, site_table: Table | None, survey: Survey) ->
     if period and periods.labels.dtype.kind == "i":
         add_covariate(arguments, period, np.broadcast_to(periods.labels, shape[:2]), None)
     listed.add_covariates(arguments, periods.labels, None if period else visits, known)
-    return arguments | {"occasions": len(visits), "notes": table.notes}
+    return arguments | {"occasions": len(visits)}
 
 
 def _check(table: Table, sites: Table | None, survey: Survey) -> None:
@@ -129,16 +130,27 @@ def _report(
         f"detections from {listing(map(repr, history))}",
     ]
     parts += [f"{role} from {n!r}" for role, n in (("periods", period), ("numbers", count)) if n]
-    table.note(f"Read {', '.join(parts)}.")
-    if unused := table.without(*site, period, count, ROW_NAMES).columns:
-        table.note(f"Covariates of single animals are not used: {listing(unused)}.")
+    table.log.note(f"Read {', '.join(parts)}.")
+    unused = list(table.without(*site, period, count, ROW_NAMES).columns)
+    chosen: dict[str, list[Any]] = {
+        "site": site,
+        "detections": history,
+        "period": [period],
+        "count": [count],
+        "unused": unused,
+    }
+    for role, names in chosen.items():
+        for name in filter(None, names):
+            table.log.record(name, role=role)
+    if unused:
+        table.log.note(f"Covariates of single animals are not used: {listing(unused)}.")
 
 
 def _check_one_year(table: Table) -> None:
     for name in vocabulary.columns_called(table.columns, vocabulary.DATE):
         years = set(re.findall(r"\b(?:19|20)\d\d\b", " ".join(table.distinct(name)[1])))
         if len(years) > 1:
-            table.warn(
+            table.log.warn(
                 f"The animals of {listing(sorted(years))} in {name!r} are pooled in one period. "
                 "Add a column of periods and name it with period=, or give period=False to confirm."
             )
@@ -150,15 +162,16 @@ def _weights(table: Table, count: str | None, name: str, histories: Histories) -
     is_marker = np.isnan(histories).all(axis=1)
     if count is not None:
         weights = count_column(table, count)
-        table.refuse(np.isnan(weights) & ~is_marker, count, "is not a number of animals.")
-    table.refuse(
+        table.flag(np.isnan(weights) & ~is_marker, count, "is not a number of animals.")
+    table.flag(
         ~(histories == 1).any(axis=1) & ~is_marker & (weights > 0),
         name,
         "is part of a history with no detection, which no animal can have. Delete the row: a site "
         "with no captures needs only its row in the table of sites.",
     )
+    table.log.stop_at_faults()
     if is_marker.any():
-        table.warn(
+        table.log.warn(
             f"There is no history in {table.line(int(np.argmax(is_marker)))} ({is_marker.sum():,} "
             "of the rows are so), which is read as a survey that did not take place. If it took "
             "place and found nothing, delete the row."
@@ -204,8 +217,9 @@ def _capture_periods(
             raise InputError("periods= chooses among periods. Name their column with period=.")
         return one_period(table), pd.RangeIndex(1, 2)
     column = typed_column(table, name, is_key=True)
-    table.refuse(column.isna().to_numpy(), name, "gives no period. Fill it in.")
+    table.flag(column.isna().to_numpy(), name, "gives no period. Fill it in.")
     found = read_periods(table, name, column, sites)
+    table.log.stop_at_faults()
     is_numbered = found.labels.dtype.kind == "i"
     known = _with_empty_periods(found.labels, listed) if is_numbered else found.labels
     if wanted is None and len(known) > len(found.labels):
@@ -217,7 +231,7 @@ def _capture_periods(
     labels = known if wanted is None else _chosen(known, as_list(wanted), is_numbered)
     codes = labels.get_indexer(found.labels)[found.codes]
     if left_out := (codes < 0).sum():
-        table.note(f"periods= leaves out {left_out:,} of the {len(table):,} rows.")
+        table.log.note(f"periods= leaves out {left_out:,} of the {len(table):,} rows.")
     if is_numbered:
         return Periods(codes, labels, labels.to_numpy(float)), known.union(labels)
     times = np.arange(len(known)) if found.times is None else found.times

@@ -2,6 +2,7 @@
 
 import re
 import unicodedata
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -29,14 +30,48 @@ _SENTINELS = (-99, -999, -9999)
 _HALF_WIDTH = {code: code - 0xFEE0 for code in range(0xFF01, 0xFF5F)}
 _MEASURE = re.compile(r"[-+]?[\d.,]+ ?(?P<unit>[^\d\s.,][^\s]{0,5})")
 _KINDS = (
-    (is_number, parse_numbers, "a number"),
-    (dates.is_date, dates.parse_dates, "a date"),
-    (dates.is_clock, dates.parse_clocks, "a time of day"),
+    (is_number, parse_numbers, "a number", "numbers"),
+    (dates.is_date, dates.parse_dates, "a date", "dates"),
+    (dates.is_clock, dates.parse_clocks, "a time of day", "times of day"),
 )
 
 
 def typed_column(table: Table, name: str, *, is_key: bool = False) -> pd.Series:
-    """Floats, dates or a Categorical. A key column names the periods or the visits."""
+    """Floats, dates or a Categorical. A key column names the periods or the visits.
+
+    A cell that does not fit the column is flagged, and is missing in the result.
+    """
+    column, style = _typed(table, name, is_key), table.style
+    kind = table.log.reading(name).kind or {"f": "numbers", "M": "dates"}.get(column.dtype.kind)
+    missing = tuple(map(label_text, as_list(style.missing)))
+    table.log.record(name, kind=kind or "labels", ignore_case=style.ignore_case, missing=missing)
+    return column
+
+
+def covariate_column(table: Table, name: str) -> pd.Series:
+    """A typed column whose stray cells are recorded with it, and raised only if it is used.
+
+    A whole column that could be read in two ways is a fault at once, since one option settles it.
+    """
+    own = replace(table, log=replace(table.log, faults=[], faulty_cells=set()))
+    try:
+        column = typed_column(own, name)
+    except InputError as error:
+        table.log.faults.append(str(error))
+        column = _labels(own, name, is_key=False)
+    if own.log.faults:
+        table.log.record(name, fault=" ".join(own.log.faults))
+    return column
+
+
+def require(table: Table, name: str) -> None:
+    """Flag the faults of a covariate column, now that the reader itself needs it."""
+    if (fault := table.log.reading(name).fault) and fault not in table.log.faults:
+        table.log.faults.append(fault)
+        table.log.stop_at_faults()
+
+
+def _typed(table: Table, name: str, is_key: bool) -> pd.Series:
     column = table.columns[name]
     if isinstance(column.dtype, pd.CategoricalDtype):
         return column
@@ -57,7 +92,7 @@ def typed_column(table: Table, name: str, *, is_key: bool = False) -> pd.Series:
 
 def check_factors(table: Table, sites: Table | None) -> None:
     """Refuse a name in `factors` that is not a column of either table."""
-    known = [*table.columns, *(sites.columns if sites else ())]
+    known = [*table.columns, *(sites.columns if sites else ()), *table.log.readings]
     known += list(find_families(known))
     for name in as_list(table.style.factors):
         if find_name(str(name), dict.fromkeys(known)) is None:
@@ -65,48 +100,55 @@ def check_factors(table: Table, sites: Table | None) -> None:
 
 
 def _by_content(table: Table, name: str, is_key: bool) -> pd.Series:
-    codes, texts = _present(table, name)
+    codes, texts = present(table, name)
     if (numbers := plain_numbers(table, texts)) is not None:
         return pd.Series(_checked(table, name, numbers[codes]))
+    texts = _without_errors(table, name, codes, texts)
     nones = np.array([text.casefold() == "none" for text in texts], dtype=bool)
     texts = ["" if none else text for text, none in zip(texts, nones, strict=True)]
     filled = np.array([bool(text) for text in texts])
-    for test, parse, kind in _KINDS:
+    for test, parse, one, kind in _KINDS:
         fits = np.array([bool(text) and test(text) for text in texts])
         # One word may fill most of the rows and still be a stray among many different numbers.
         is_usual = 2 * fits[codes].sum() >= filled[codes].sum() or 2 * fits.sum() > filled.sum()
         if fits.any() and is_usual:
             cure = "list it in missing=, or " if table.file else "or "
-            table.refuse(
+            table.log.record(name, kind=kind)
+            table.flag(
                 (filled & ~fits)[codes],
                 name,
-                f"is not {kind}, as most of the column is. Correct it, {cure}give "
+                f"is not {one}, as most of the column is. Correct it, {cure}give "
                 f"factors=[{name!r}] if the column holds labels.",
             )
-            _doubt_none(table, name, nones[codes])
+            # Among numbers, None is a missing value to Python, but a zero to an observer.
+            cure = "give missing=['none']" if table.file else "use NaN"
+            problem = f"is read as missing. Write 0 if it means zero, or {cure} to confirm."
+            table.doubt(nones[codes], name, problem)
+            texts = [text if fit else "" for text, fit in zip(texts, fits, strict=True)]
             return pd.Series(_checked(table, name, parse(table, name, codes, texts)))
     if table.file and not is_key:
         _report_labels(table, name, [text for text in texts if text])
     return _labels(table, name, is_key)
 
 
-def _doubt_none(table: Table, name: str, nones: RowMask) -> None:
-    """Among numbers, None is a missing value to Python, but a zero to an observer."""
-    if nones.any():
-        cure = "give missing=['none']" if table.file else "use NaN"
-        problem = f"is read as missing. Write 0 if it means zero, or {cure} to confirm."
-        table.warn(str(table.fault(int(np.argmax(nones)), name, problem)))
+def _without_errors(table: Table, name: str, codes: Rows, texts: list[str]) -> list[str]:
+    errors = [vocabulary.SHEET_ERROR.fullmatch(text) is not None for text in texts]
+    if not any(errors):
+        return texts
+    cure = "Correct it, or list it in missing=" if table.file else "Correct it"
+    table.flag(np.array(errors)[codes], name, f"is a spreadsheet's error, not a value. {cure}.")
+    return ["" if error else text for text, error in zip(texts, errors, strict=True)]
 
 
 def _report_labels(table: Table, name: str, texts: list[str]) -> None:
     units = {match and match["unit"] for match in map(_MEASURE.fullmatch, texts)}
     if len(texts) > 1 and len(units) == 1 and None not in units:
-        table.warn(
+        table.log.warn(
             f"Column {name!r} is read as labels ({listing(texts, 3)}). Remove the unit if it holds "
             f"numbers, or give factors=[{name!r}] to confirm."
         )
     elif any(text[0].isdigit() for text in texts):
-        table.note(f"Column {name!r} is read as labels: {listing(texts, 3)}.")
+        table.log.note(f"Column {name!r} is read as labels: {listing(texts, 3)}.")
 
 
 def _checked(table: Table, name: str, values: np.ndarray) -> np.ndarray:
@@ -115,20 +157,25 @@ def _checked(table: Table, name: str, values: np.ndarray) -> np.ndarray:
         return values
     if (
         vocabulary.word(name).endswith("date")
-        and (days := dates.numbered_dates(values)) is not None
+        and (days := dates.numbered_dates(values, table.origin)) is not None
     ):
-        table.note(f"The numbers in {name!r} are read as dates.")
+        table.log.record(name, kind="dates", origin=table.origin)
+        first = int(np.nanargmin(values))
+        table.log.note(
+            f"The numbers in {name!r} are read as dates, so {label_text(values[first])} is "
+            f"{days[first].astype('datetime64[D]')}."
+        )
         return days
     lowest = np.fmin.reduce(values, initial=0)
     if lowest in _SENTINELS and not (values[values > lowest] < lowest / 2).any():
-        table.warn(
+        table.log.warn(
             f"Column {name!r} holds {lowest:g}, first in {table.line(int(np.nanargmin(values)))}, "
             f"which is read as a number. If it marks a missing value, give missing=[{lowest:g}]."
         )
     return values
 
 
-def _present(table: Table, name: str) -> tuple[Rows, list[str]]:
+def present(table: Table, name: str) -> tuple[Rows, list[str]]:
     """The column's distinct texts, with '' for every spelling of a missing number."""
     given = {label_text(word).casefold() for word in as_list(table.style.missing)}
     # A column with decimals writes -999 as -999.0 or -999,00.
@@ -143,9 +190,10 @@ def number_column(table: Table, name: str, problem: str) -> Float[np.ndarray, "r
     """A column that must hold numbers, with NaN for what is missing."""
     if not table.file and (numbers := as_numbers(table.columns[name].to_numpy())) is not None:
         return numbers
-    codes, texts = _present(table, name)
+    codes, texts = present(table, name)
     stray = np.array([bool(t) and (not is_number(t) or "%" in t) for t in texts], dtype=bool)
-    table.refuse(stray[codes], name, problem)
+    table.flag(stray[codes], name, problem)
+    texts = ["" if odd else text for text, odd in zip(texts, stray, strict=True)]
     return parse_numbers(table, name, codes, texts)
 
 
@@ -157,7 +205,8 @@ def count_column(
     problem = f"is not a count. Write a whole number, or {cure} if there was no survey."
     counts = number_column(table, name, problem)
     for bad, fault in count_faults(counts):
-        table.refuse(bad, name, f"{fault}.")
+        table.flag(bad, name, f"{fault}.")
+        counts[bad] = np.nan
     if not table.file:
         return counts
     codes, texts = table.distinct(name)
@@ -165,13 +214,13 @@ def count_column(
     if table.style.blank == "zero":
         return np.where(blanks, 0.0, counts)
     if table.style.blank is None and blanks.any() and not (counts == 0).any():
-        table.warn(
+        table.log.warn(
             f"Column {name!r} has blanks and no zeros. Its {blanks.sum():,} blanks are read as "
             "missed surveys. Give blank='zero' if they mean that none were seen, or "
             "blank='missed' to confirm this reading."
         )
     elif table.style.blank is None and blanks.any():
-        table.note(f"Blank counts are read as missed surveys ({blanks.sum():,} of them).")
+        table.log.note(f"Blank counts are read as missed surveys ({blanks.sum():,} of them).")
     return counts
 
 
@@ -191,17 +240,17 @@ def site_column(table: Table, names: list[str]) -> tuple[Rows, pd.Index]:
 def _site_part(table: Table, name: str) -> tuple[Rows, pd.Index]:
     problem = "names no site. Give every row its site."
     if table.columns[name].dtype.kind in "iuf":
-        codes, labels = pd.factorize(table.columns[name])
-        table.refuse(codes < 0, name, problem)
+        table.flag(table.columns[name].isna().to_numpy(), name, problem)
+        codes, labels = pd.factorize(table.columns[name], use_na_sentinel=False)
         return codes, labels
     codes, texts = table.distinct(name)
-    table.refuse(np.array([not text.strip() for text in texts], dtype=bool)[codes], name, problem)
+    _without_errors(table, name, codes, texts)
+    table.flag(np.array([not text.strip() for text in texts], dtype=bool)[codes], name, problem)
     if table.file and "NA" in texts:
-        table.note(f"In column {name!r}, NA is read as the name of a site.")
+        table.log.note(f"In column {name!r}, NA is read as the name of a site.")
     if table.file and (totals := list(filter(vocabulary.TOTAL.fullmatch, texts))):
-        row = int(np.argmax(codes == texts.index(totals[0])))
         problem = "is read as the name of a site. Delete such rows if they sum up other rows."
-        table.warn(str(table.fault(row, name, problem)))
+        table.doubt(np.isin(codes, list(map(texts.index, totals))), name, problem)
     # 007 stays text, so that it is never site 7.
     if table.file and all(re.fullmatch(r"(0|[1-9][0-9]{0,14})(\.0+)?", text) for text in texts):
         merged, labels = pd.factorize(pd.Index([int(float(text)) for text in texts]))
@@ -214,7 +263,8 @@ def _labels(table: Table, name: str, is_key: bool) -> pd.Series:
     codes, texts = table.distinct(name)
     absent = {label_text(word) for word in as_list(table.style.missing)}
     absent |= NO_LABEL if table.file else {""}
-    texts = _settle_case(table, name, codes, ["" if t in absent else t for t in texts], is_key)
+    texts = _without_errors(table, name, codes, ["" if t in absent else t for t in texts])
+    texts = _settle_case(table, name, codes, texts, is_key)
     levels = set(texts) - {""}
     by_size = all(level.isdecimal() for level in levels)
     ordered = sorted(levels, key=lambda t: (len(t.lstrip("0")) * by_size, level_order(t)))
@@ -235,14 +285,21 @@ def _settle_case(table: Table, name: str, codes: Rows, texts: list[str], strict:
     merged = [first.setdefault(loose(text), text) if text else "" for text in texts]
     if table.style.ignore_case or merged == texts:
         return merged
-    odd = next(i for i, text in enumerate(texts) if text != merged[i])
+    odd, *more = (i for i, text in enumerate(texts) if text != merged[i])
     rows = (int(np.argmax(codes == i)) for i in (texts.index(merged[odd]), odd))
     message = (
         f"In {table.line(*rows)}, column {name!r} has {merged[odd]!r} and {texts[odd]!r}, which "
         "differ only in case or punctuation. Give ignore_case=True to merge such labels, or "
         "ignore_case=False to keep them apart."
     )
-    if strict:
-        raise InputError(message)
-    table.warn(message)
+    if more:
+        others = (
+            f"{table.line(int(np.argmax(codes == i)), with_file=False)} ({texts[i]!r})"
+            for i in more[:3]
+        )
+        message += f" There are {len(more) + 1:,} such labels: also {'; '.join(others)}."
+    if not strict:
+        table.log.warn(message)
+    elif message not in table.log.faults:
+        table.log.faults.append(message)
     return texts

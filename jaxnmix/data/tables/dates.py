@@ -7,7 +7,7 @@ from datetime import datetime, timedelta
 import numpy as np
 from jaxtyping import Float, Shaped
 
-from jaxnmix.data.tables.table import Rows, Table
+from jaxnmix.data.tables.table import DAY_ZERO, Rows, Table
 
 _CLOCK = (
     r"(?P<hour>\d\d?)[:h](?P<minute>[0-5]\d)(?::(?P<second>[0-5]\d)(?:[.,]\d+)?)? ?(?P<half>[ap]m)?"
@@ -22,12 +22,18 @@ _DATE = re.compile(
     re.IGNORECASE,
 )
 _MONTHS = "january february march april may june july august september october november december"
-_MONTH_NUMBERS = {
+MONTH_NUMBERS = {
     month[:length]: number
     for number, month in enumerate(_MONTHS.split(), start=1)
     for length in (3, 4, 9)
 }
 FIRST_YEAR, LAST_YEAR = 1800, 2200
+
+
+def is_year(value: object) -> bool:
+    """Whether a whole number, or its text, could be a year."""
+    text = str(value)
+    return len(text) == 4 and text.isdecimal() and FIRST_YEAR <= int(text) <= LAST_YEAR
 
 
 def is_date(text: str) -> bool:
@@ -37,7 +43,7 @@ def is_date(text: str) -> bool:
         return False
     words = [part.lower() for part in (match["a"], match["b"]) if part.isalpha()]
     if words:
-        return len(words) == 1 and words[0] in _MONTH_NUMBERS
+        return len(words) == 1 and words[0] in MONTH_NUMBERS
     return len(match["a"]) > 2 or len(match["c"]) > 1
 
 
@@ -50,7 +56,7 @@ def parse_clocks(
     table: Table, name: str, codes: Rows, texts: list[str]
 ) -> Float[np.ndarray, "rows"]:
     """A column of times of day, as hours."""
-    table.note(f"The times in {name!r} are read as hours, so 6:30 is 6.5.")
+    table.log.note(f"The times in {name!r} are read as hours, so 6:30 is 6.5.")
     return np.array([_hours(m) if (m := _TIME.fullmatch(t)) else np.nan for t in texts])[codes]
 
 
@@ -62,8 +68,10 @@ def parse_dates(
     dayfirst = table.style.dayfirst
     if dayfirst is None:
         dayfirst = _day_comes_first(table, name, codes, matches)
+    if table.style.dayfirst is not None or any(map(_needs_order, matches)):
+        table.log.record(name, dayfirst=dayfirst)
     dates = np.array([m and _date(m, dayfirst) for m in matches], dtype="datetime64[s]")
-    table.refuse(
+    table.flag(
         (np.isnat(dates) & np.array([bool(text) for text in texts]))[codes],
         name,
         f"is not a date from {FIRST_YEAR} to {LAST_YEAR}, written in the same order as the "
@@ -72,12 +80,15 @@ def parse_dates(
     return dates[codes]
 
 
-def numbered_dates(numbers: Float[np.ndarray, "rows"]) -> Shaped[np.ndarray, "rows"] | None:
-    """Dates written as 20120503 or as a spreadsheet's day numbers, or None for other numbers."""
+def numbered_dates(
+    numbers: Float[np.ndarray, "rows"], origin: str
+) -> Shaped[np.ndarray, "rows"] | None:
+    """Dates written as 20120503 or as days since a spreadsheet's `origin`, or else None."""
     known = numbers[~np.isnan(numbers)]
+    later = (np.datetime64(origin) - np.datetime64(DAY_ZERO)).astype(int)
     # Below the spreadsheet's number for 1970, they are more likely R's days since 1970.
-    if known.size and known.min() >= 25_569 and known.max() < 80_000:
-        return np.datetime64("1899-12-30") + np.round(numbers * 86_400).astype("timedelta64[s]")
+    if known.size and known.min() + later >= 25_569 and known.max() + later < 80_000:
+        return np.datetime64(origin) + np.round(numbers * 86_400).astype("timedelta64[s]")
     if not (known.size and known.min() >= FIRST_YEAR * 1e4 and known.max() < LAST_YEAR * 1e4):
         return None
     seen, codes = np.unique(numbers, return_inverse=True)
@@ -122,12 +133,12 @@ def _day_comes_first(
         )
     dayfirst = days_first >= months_first
     if open_dates:
-        table.note(f"The dates in {name!r} have the {'day' if dayfirst else 'month'} first.")
+        table.log.note(f"The dates in {name!r} have the {'day' if dayfirst else 'month'} first.")
     return dayfirst
 
 
 def _date(match: re.Match[str], dayfirst: bool) -> datetime | None:
-    a, b, c = (_MONTH_NUMBERS.get(part.lower()) or int(part) for part in match.group("a", "b", "c"))
+    a, b, c = (MONTH_NUMBERS.get(part.lower()) or int(part) for part in match.group("a", "b", "c"))
     if match["a"].isdigit() and len(match["a"]) > 2:
         day = _day(a, b, c)
     else:

@@ -10,7 +10,9 @@ from jaxtyping import Float, Int
 from jaxnmix.data.arrays import Place, first_true
 from jaxnmix.data.covariates import Covariate, Levels, encode
 from jaxnmix.data.labels import find_name
-from jaxnmix.data.tables.long import TIME_COLUMN, Roles, long_arguments
+from jaxnmix.data.tables.log import Log
+from jaxnmix.data.tables.long import long_arguments
+from jaxnmix.data.tables.roles import TIME_COLUMN, Roles
 from jaxnmix.data.tables.table import Style, Table
 from jaxnmix.errors import InputError, suggest
 
@@ -83,9 +85,10 @@ def regrouped_arguments(
     columns[_DAY] = pd.to_datetime(days, unit="D") if is_calendar else days
     if y.shape[1] == 1:
         columns[_VISIT] = pd.Categorical.from_codes(visit, visits)
-    table = Table.from_frame(columns, Style(fills_covariates=False), [], "counts")
+    table = Table.from_frame(columns, Style(fills_covariates=False), Log(), "counts")
     roles = Roles([_SITE], _COUNT, _DAY, _VISIT if _VISIT in columns else None, period_length)
-    return long_arguments(table, roles, hidden=(_DAY, _VISIT))
+    with table.log.reporting():
+        return long_arguments(table, roles, hidden=(_DAY, _VISIT))
 
 
 def _days(

@@ -8,15 +8,20 @@ import numpy as np
 import pandas as pd
 
 from jaxnmix.data.labels import name_key
+from jaxnmix.data.tables import vocabulary
+from jaxnmix.data.tables.dates import is_year
 from jaxnmix.data.tables.table import Table
 from jaxnmix.errors import InputError
 
 Numbers = tuple[int, ...]
 Family = dict[Numbers, str]
 
+_VISIT_WORDS = ("v", "r", *vocabulary.VISIT)
+_PERIOD_WORDS = ("y", *vocabulary.PERIOD)
 _NUMBERED = re.compile(
     r"(?P<stem>|.*?[^\d\s._-])[\s._-]*(?P<first>\d{1,9})"
-    r"(?:(?:[\s._-]+|[\s._-]*(?:v|visit|r|rep|pass)[\s._-]*)(?P<second>\d{1,9}))?",
+    rf"(?:(?:[\s._–-]+|[\s._-]*(?P<tag>{'|'.join(_VISIT_WORDS + _PERIOD_WORDS)})[\s._-]*)"
+    r"(?P<second>\d{1,9}))?",
     re.IGNORECASE,
 )
 
@@ -35,6 +40,29 @@ def find_families(names: Iterable[str]) -> dict[str, Family]:
     return {stem: dict(sorted(family.items())) for stem, family in families.items()}
 
 
+def period_position(family: Family) -> int | None:
+    """Which of the two numbers in each name is the period, if the names themselves say so.
+
+    It is the year, or else as a word between the numbers says, or else the one that does not
+    count from 1.
+    """
+    if any(len(numbers) != 2 for numbers in family):
+        return None
+    numbers = list(zip(*family, strict=True))
+    if sum(years := [all(map(is_year, part)) for part in numbers]) == 1:
+        return years.index(True)
+    match = _NUMBERED.fullmatch(next(iter(family.values())))
+    if match and match["tag"]:
+        return int(match["tag"].lower() in _PERIOD_WORDS)
+    late = [min(part) > 1 for part in numbers]
+    return late.index(True) if sum(late) == 1 else None
+
+
+def period_first(family: Family, position: int | None) -> Family:
+    """The family with the number at `position` first in each key."""
+    return dict(sorted((key[::-1], name) for key, name in family.items())) if position else family
+
+
 def stack(table: Table, groups: dict[str, list[str | None]]) -> Table:
     """Each row once for every member of the groups, which become one column each.
 
@@ -47,10 +75,11 @@ def stack(table: Table, groups: dict[str, list[str | None]]) -> Table:
         raise InputError(f"{name!r} is both a column and a set of numbered columns. Rename one.")
     long = rest.take(np.repeat(np.arange(len(table)), width))
     empty = pd.Series([None] * len(table), dtype=object)
-    columns, headers = dict(long.columns), {}
+    columns, headers = dict(long.columns), dict(long.headers)
     for stem, members in groups.items():
         parts = [(table.columns[name] if name else empty).to_numpy(object) for name in members]
         columns[stem] = pd.Series(np.stack(parts, axis=1).ravel(), dtype=object)
         names = pd.Categorical([name or stem for name in members])
+        table.log.record(stem, headers=tuple(dict.fromkeys(filter(None, members))))
         headers[stem] = names[np.tile(np.arange(width), len(table))]
     return replace(long, columns=columns, headers=headers)

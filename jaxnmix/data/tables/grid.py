@@ -62,7 +62,7 @@ class Grid:
         if mostly_blank and np.isnan(implied[self.counted]).any():
             return False
         unit = "site" if axes == 1 else "site and period"
-        self.table.warn(
+        self.table.log.warn(
             f"Column {name!r} has one value for each {unit}, which is also used where it is "
             f"missing ({gaps.sum():,} of the rows, first {self.table.line(int(np.argmax(gaps)))}). "
             "Fill in those values to be sure."

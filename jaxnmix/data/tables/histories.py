@@ -14,7 +14,7 @@ from jaxnmix.data.limits import MAX_VISITS
 from jaxnmix.data.tables import vocabulary
 from jaxnmix.data.tables.cells import NO_LABEL, number_column
 from jaxnmix.data.tables.families import find_families
-from jaxnmix.data.tables.guess import choose, no_column
+from jaxnmix.data.tables.roles import choose, no_column
 from jaxnmix.data.tables.sites import SiteTable
 from jaxnmix.data.tables.table import Rows, Table, as_list
 from jaxnmix.errors import InputError
@@ -75,8 +75,8 @@ def _detections(table: Table, name: str) -> Float[np.ndarray, "rows"]:
         marks |= {"": 0.0, "-": 0.0}
     spelt = [_WORDS.get(text.casefold(), text.removesuffix(".0")) for text in texts]
     values = np.array([marks.get(text, -1) for text in spelt], dtype=float)[codes]
-    table.refuse(values < 0, name, "is not 1 (detected), 0 (not detected) or NA (no survey).")
-    return values
+    table.flag(values < 0, name, "is not 1 (detected), 0 (not detected) or NA (no survey).")
+    return np.abs(values)
 
 
 def read_patterns(table: Table, name: str, occasions: int | None) -> Histories:
@@ -84,7 +84,10 @@ def read_patterns(table: Table, name: str, occasions: int | None) -> Histories:
     codes, texts = table.distinct(name)
     texts = ["" if text in NO_LABEL else re.sub(r"[\s,;']", "", text) for text in texts]
     odd = np.array([not set(text) <= set(_MARKS) for text in texts], dtype=bool)
-    table.refuse(odd[codes], name, "is not a history. Write 1, 0 or '.' for each occasion.")
+    table.flag(odd[codes], name, "is not a history. Write 1, 0 or '.' for each occasion.")
+    texts = ["" if bad else text for text, bad in zip(texts, odd, strict=True)]
+    if not any(texts):
+        table.log.stop_at_faults()
     cure = "If leading zeros were lost, give the number of occasions with occasions=."
     # A program that took the histories for numbers writes 011 as 11.0.
     are_floats = all(re.fullmatch(r"(1[01]*\.0)?", text) for text in texts) and any(texts)
@@ -99,7 +102,8 @@ def read_patterns(table: Table, name: str, occasions: int | None) -> Histories:
     if not 0 < width <= MAX_VISITS:
         raise InputError(f"The histories in {name!r} must have 1 to {MAX_VISITS:,} occasions.")
     uneven = np.array([len(text) not in (0, width) for text in texts], dtype=bool)
-    table.refuse(uneven[codes], name, f"does not have {width} occasions. {cure}")
+    table.flag(uneven[codes], name, f"does not have {width} occasions. {cure}")
+    texts = ["" if bad else text for text, bad in zip(texts, uneven, strict=True)]
     patterns = [[_MARKS[mark] for mark in text or "." * width] for text in texts]
     return np.array(patterns, dtype=float).reshape(-1, width)[codes]
 
@@ -110,7 +114,7 @@ def read_first(table: Table, name: str, occasions: int | None) -> Histories:
         raise InputError(f"first= needs the number of passes in occasions=, up to {MAX_VISITS:,}.")
     problem = f"is not an occasion from 1 to {occasions}. Correct it, or change occasions=."
     numbers = number_column(table, name, problem)
-    table.refuse(~np.isin(numbers, np.arange(1, occasions + 1)), name, problem)
+    table.flag(~np.isin(numbers, np.arange(1, occasions + 1)), name, problem)
     return np.equal.outer(numbers, np.arange(1, occasions + 1)).astype(float)
 
 

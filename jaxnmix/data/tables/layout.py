@@ -1,60 +1,53 @@
 """Any layout of counts as a long table, with the role of each column."""
 
-from dataclasses import dataclass, replace
-from typing import Any
+from dataclasses import replace
 
 import pandas as pd
 
-from jaxnmix.data.labels import find_name, listing
+from jaxnmix.data.labels import find_name
 from jaxnmix.data.tables import vocabulary
-from jaxnmix.data.tables.cells import typed_column
-from jaxnmix.data.tables.dates import is_date
-from jaxnmix.data.tables.families import Family, find_families
-from jaxnmix.data.tables.guess import choose, choose_site, no_column
-from jaxnmix.data.tables.long import Roles, named_roles
-from jaxnmix.data.tables.table import ROW_NAMES, Table, as_list
+from jaxnmix.data.tables.cells import covariate_column
+from jaxnmix.data.tables.roles import (
+    Request,
+    Roles,
+    choose,
+    choose_site,
+    count_columns,
+    named_roles,
+    no_column,
+)
+from jaxnmix.data.tables.table import ROW_NAMES, Table, as_list, combine, first_repeat
 from jaxnmix.data.tables.vocabulary import columns_called, word
 from jaxnmix.data.tables.wide import stack_counts
 from jaxnmix.errors import InputError
 
-# Stems of numbered columns of counts, from the most telling to the least.
-_STEMS = (
-    ("count", "counts"),
-    ("y", "c", "n", "abundance"),
-    ("", "x", "v", *vocabulary.VISIT, *vocabulary.PERIOD, *vocabulary.SITE),
-)
-
-
-@dataclass(frozen=True)
-class Request:
-    """What the user said of the layout. None leaves a choice open, and False rules a column out."""
-
-    site: Any
-    count: Any
-    period: Any
-    visit: Any
-    period_length: int | str | None
-    time: str | None
-    across: str | None
-    n_periods: int | None
-
 
 def as_long(table: Table, request: Request) -> tuple[Table, Roles]:
     """Stack any numbered columns of counts, and settle the columns that the user did not name."""
-    count, family = count_columns(table, request.count)
-    named = [n for o in (request.site, request.period, request.visit) if o for n in as_list(o)]
+    count, family = count_columns(table, request)
     free = table.without(count, *family.values())
 
-    def unclaimed(option: Any) -> Table:
-        return free if option else free.without(*(find_name(str(n), free.columns) for n in named))
+    def unclaimed(option: object) -> Table:
+        return free if option else free.without(*request.claimed(free))
 
     if request.site is False:
-        table, site = _numbered_rows(table), [ROW_NAMES]
+        is_added = request.rows in ("animals", "sum")
+        table, site = _with_sites(table, 1 if is_added else range(1, len(table) + 1)), [ROW_NAMES]
     else:
         site = choose_site(unclaimed(request.site), request.site)
     period = _period_column(unclaimed(request.period), request)
     visit = choose(unclaimed(request.visit), request.visit, "visit", vocabulary.VISIT)
-    roles = Roles(site, count, period, visit, request.period_length, pooled=request.period is False)
+    roles = Roles(
+        site,
+        count,
+        period,
+        visit,
+        request.period_length,
+        request.time,
+        pooled=request.period is False,
+        count_is_guessed=request.count is None and not family,
+        absent=request.absent,
+    )
     if request.site is None and _only_numbers_rows(table, roles, bool(family)):
         roles = replace(roles, site=[])
     written = table
@@ -64,17 +57,46 @@ def as_long(table: Table, request: Request) -> tuple[Table, Roles]:
         raise InputError(
             f"across= and n_periods= are for several columns of counts, not {count!r}."
         )
-    if not roles.site:
-        raise no_column(written, "site", ", or give site=False if each row is a site of its own")
     if roles.period is None and request.period is None:
         table, roles = _years_from_dates(table, roles)
     _report(table, roles)
-    return table, named_roles(table, **vars(replace(roles, time=request.time)))
+    if not roles.site:
+        _check_one_series(table, roles, written)
+        table, roles = _with_sites(table, 1), replace(roles, site=[ROW_NAMES])
+    return table, named_roles(table, roles)
 
 
-def _numbered_rows(table: Table) -> Table:
-    numbers = pd.Series(range(1, len(table) + 1))
-    return replace(table, columns=table.columns | {ROW_NAMES: numbers})
+def _with_sites(table: Table, numbers: int | range) -> Table:
+    column = pd.Series(numbers, index=range(len(table)))
+    return replace(table, columns=table.columns | {ROW_NAMES: column})
+
+
+def _check_one_series(table: Table, roles: Roles, written: Table) -> None:
+    """With no column of sites, the rows are one site's if each has a time of its own."""
+    keys = [key for key in (roles.period, roles.visit) if key]
+    dates = [] if roles.visit else columns_called(table.columns, vocabulary.DATE)[:1]
+    codes = [table.distinct(name)[0] for name in (*keys, *dates)]
+    if not codes or first_repeat(combine(*codes)):
+        cure = ", or give site=False if each row is a site of its own. The rows of a single site"
+        raise no_column(written, "site", f"{cure} each need their own period, visit or date")
+    # Sites that were each surveyed once, on different days, would look just the same.
+    is_dated = bool(dates) and (
+        len(codes) == 1 or first_repeat(combine(*codes[:-1])) or dates[0] in keys
+    )
+    others = table.without(*keys, *dates, roles.count, ROW_NAMES, *table.headers)
+    doubtful = [
+        name
+        for name in others.columns
+        if len(table.distinct(name)[1]) > 1
+        and not vocabulary.tells_visits_apart(name)
+        and find_name(name, map(str, as_list(table.style.factors))) is None
+        and (is_dated or covariate_column(table, name).dtype == "category")
+    ]
+    if doubtful:
+        table.log.warn(
+            f"All rows are read as one site. If {' or '.join(map(repr, doubtful[:6]))} names the "
+            "sites, say so with site=. Otherwise add a column of sites to confirm."
+        )
 
 
 def _only_numbers_rows(table: Table, roles: Roles, is_wide: bool) -> bool:
@@ -91,71 +113,29 @@ def _period_column(table: Table, request: Request) -> str | None:
     if request.period is not None or request.period_length is None:
         return choose(table, request.period, "period", vocabulary.PERIOD)
     # A column called date often holds standardised days, which cannot be grouped.
-    columns = {n: typed_column(table, n) for n in columns_called(table.columns, vocabulary.DATE)}
-    dates = [name for name, column in columns.items() if column.dtype.kind == "M"]
+    columns = {
+        n: covariate_column(table, n) for n in columns_called(table.columns, vocabulary.DATE)
+    }
+    dates = [name for name in columns if table.log.reading(name).kind == "dates"]
     days = [n for n, c in columns.items() if c.dtype.kind == "f" and not (c % 1 > 0).any()]
     unfit = set(columns) - set(dates or days)
     return choose(table.without(*unfit), None, "period", vocabulary.DATE)
 
 
-def count_columns(table: Table, option: Any) -> tuple[str, Family]:
-    """The column of counts, or the stem and the members of a family of them."""
-    families = find_families(table.columns)
-    if option is None:
-        return _obvious_counts(table, families)
-    names = as_list(option)
-    if len(names) == 1:
-        stem = find_name(str(names[0]), families)
-        if stem is not None and find_name(str(names[0]), table.columns) is None:
-            return stem, families[stem]
-        return table.find(names[0], "count"), {}
-    columns = [table.find(name, "count") for name in names]
-    if not columns or len(set(columns)) < len(columns):
-        raise InputError(f"count= must name each column of counts once, not {option!r}.")
-    for stem, family in find_families(columns).items():
-        if len(family) == len(columns):
-            return stem, family
-    return "", _in_order(columns)
-
-
-def _in_order(columns: list[str]) -> Family:
-    return {(number,): name for number, name in enumerate(columns, start=1)}
-
-
-def _obvious_counts(table: Table, families: dict[str, Family]) -> tuple[str, Family]:
-    names = columns_called(table.columns, vocabulary.COUNT)
-    for east, north in (("x", "y"), ("e", "n")):
-        if columns_called(table.columns, [east]):
-            names = [name for name in names if word(name) != north]
-    groups: list[list[tuple[str, Family]]] = [
-        [(name, {}) for name in columns_called(names, _STEMS[0])]
-    ]
-    several = {stem: family for stem, family in families.items() if len(family) > 1}
-    groups += [[(s, several[s]) for s in columns_called(several, stems)] for stems in _STEMS]
-    if len(days := list(filter(is_date, table.columns))) > 1:
-        groups.append([("", _in_order(days))])
-    groups.append([(name, {}) for name in names])
-    for found in groups:
-        if len(found) == 1:
-            return found[0]
-        if found:
-            rivals = listing(repr(name) for name, _ in found)
-            raise InputError(f"Any of {rivals} could hold the counts. Choose with count=.")
-    raise no_column(table, "count")
-
-
 def _years_from_dates(table: Table, roles: Roles) -> tuple[Table, Roles]:
     """With dates and no column of periods, each calendar year is a period."""
     for name in columns_called(table.columns, vocabulary.DATE):
-        dates = typed_column(table, name)
+        dates = covariate_column(table, name)
+        if dates.dtype.kind != "M" and table.log.reading(name).kind == "dates":
+            table.log.stop_at_faults()
         if dates.dtype.kind != "M" or dates.dt.year.nunique() < 2:
             continue
         if {12, 1} <= set(dates.dt.month):
-            table.warn(
+            table.log.warn(
                 f"The dates in {name!r} fall in both December and January, so calendar years may "
                 "split a season. Add a column of seasons and name it with period=."
             )
-        table.note(
+        table.log.note(
             f"Each calendar year of {name!r} is a period. To change that, give period_length=."
         )
         if find_name("year", table.columns) is None:
@@ -166,7 +146,12 @@ def _years_from_dates(table: Table, roles: Roles) -> tuple[Table, Roles]:
 
 
 def _report(table: Table, roles: Roles) -> None:
+    def source(name: str) -> str:
+        if name not in table.headers:
+            return repr(name)
+        return "those columns" if name == roles.count else "their names"
+
     chosen = {"counts": roles.count, "periods": roles.period, "visits": roles.visit}
-    parts = [f"sites from {' and '.join(map(repr, roles.site))}"]
-    parts += [f"{role} from {name!r}" for role, name in chosen.items() if name]
-    table.note(f"Read {', '.join(parts)}{'' if roles.period else ', all in one period'}.")
+    parts = [f"sites from {' and '.join(map(source, roles.site))}" if roles.site else "one site"]
+    parts += [f"{role} from {source(name)}" for role, name in chosen.items() if name]
+    table.log.note(f"Read {', '.join(parts)}{'' if roles.period else ', all in one period'}.")

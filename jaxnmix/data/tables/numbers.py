@@ -7,6 +7,7 @@ import numpy as np
 from jaxtyping import Float
 
 from jaxnmix.data.tables.table import Rows, Table
+from jaxnmix.errors import InputError
 
 # Digits may be grouped in threes by the other mark, a space or an apostrophe.
 _NUMBER = (
@@ -43,15 +44,24 @@ def parse_numbers(
     """A column whose distinct texts are each a number, or '' for missing."""
     mark = table.style.decimal or _decimal_mark(table, name, codes, texts)
     pattern, translation = _PATTERNS[mark], _TO_PYTHON[mark]
-    table.refuse(
-        np.array([bool(text) and not pattern.fullmatch(text) for text in texts])[codes],
-        name,
-        f"is not a number with the decimal mark {mark!r}. Correct it, or give decimal=.",
+    odd = np.array([bool(text) and not pattern.fullmatch(text) for text in texts], dtype=bool)
+    problem = f"is not a number with the decimal mark {mark!r}. Correct it, or give decimal=."
+    table.flag(odd[codes], name, problem)
+    spelt = (
+        "" if bad else text.translate(translation) for text, bad in zip(texts, odd, strict=True)
     )
-    values = np.array([float(text.translate(translation) or "nan") for text in texts])[codes]
-    table.refuse(np.isinf(values), name, "is too large to be a number. Correct it.")
+    values = np.array([float(text or "nan") for text in spelt])[codes]
+    table.flag(np.isinf(values), name, "is too large to be a number. Correct it.")
+    values[np.isinf(values)] = np.nan
+    if any("," in text or "." in text for text in texts):
+        table.log.record(name, decimal=mark)
     if mark == ",":
-        table.note("Commas in numbers are read as decimal marks.")
+        table.log.note("Commas in numbers are read as decimal marks.")
+    if (signed := np.array([text.endswith("%") for text in texts], dtype=bool)[codes]).any():
+        table.log.record(name, kind="percentages", above_one=bool(np.median(values[signed]) > 1))
+        table.log.note(f"The percentages in {name!r} are read as they are shown, so 13% is 13.")
+        problem = "is read as that many percent, like the cells with a % sign. Write them alike."
+        table.doubt(~signed & (values > 0) & (values < 1), name, problem)
     return values
 
 
@@ -70,17 +80,14 @@ def _decimal_mark(table: Table, name: str, codes: Rows, texts: list[str]) -> str
     if own := _marks(texts):
         return max(".,", key=own.count)
     # Every marked number here is like 1,234 or 1.234, so the other columns must decide.
-    if "marks" not in table.memo:
+    if "marks" not in table.cache:
         written = (other for other, column in table.columns.items() if column.dtype.kind == "O")
-        table.memo["marks"] = {m for other in written for m in _marks(table.distinct(other)[1])}
-    others = set(table.memo["marks"])
+        table.cache["marks"] = {m for other in written for m in _marks(table.distinct(other)[1])}
+    others = set(table.cache["marks"])
     if others == {"."} or (others == {","} and has_comma):
         return others.pop()
     if not others and not has_comma and table.separator != ";":
         return "."
     marked = np.array(["." in text or "," in text for text in texts])[codes]
-    raise table.fault(
-        int(np.argmax(marked)),
-        name,
-        "could have a decimal mark or a thousands separator. Give decimal='.' or decimal=','.",
-    )
+    problem = "could have a decimal mark or a thousands separator. Give decimal='.' or decimal=','."
+    raise InputError(table.describe(marked, name, problem))

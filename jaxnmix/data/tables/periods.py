@@ -9,9 +9,10 @@ from jaxtyping import Float
 
 from jaxnmix.data.arrays import whole_option
 from jaxnmix.data.covariates import as_covariate
-from jaxnmix.data.labels import label_text, listing
+from jaxnmix.data.labels import listing
 from jaxnmix.data.limits import MAX_GAP
 from jaxnmix.data.tables.dates import FIRST_YEAR, LAST_YEAR
+from jaxnmix.data.tables.order import label_order
 from jaxnmix.data.tables.table import Rows, Table
 from jaxnmix.errors import InputError
 
@@ -39,10 +40,13 @@ def read_periods(
     is_date = column.dtype.kind == "M"
     if isinstance(column.dtype, pd.CategoricalDtype):
         if length is not None:
-            raise table.fault(0, name, "is not a day or a date, which period_length needs.")
+            raise InputError(
+                f"Column {name!r} holds labels ({listing(column.cat.categories, 3)}), but "
+                "period_length needs days or dates."
+            )
         return _labelled(table, name, column, sites)
     if is_date and length is None:
-        table.note(f"Each day in {name!r} is a period. To group days, give period_length=.")
+        table.log.note(f"Each day in {name!r} is a period. To group days, give period_length=.")
         return _dated(table, name, column.to_numpy().astype("datetime64[D]"))
     if isinstance(length, str):
         if length not in _CALENDAR or not is_date:
@@ -73,13 +77,14 @@ def _dated(table: Table, name: str, dates: np.ndarray) -> Periods:
 def _numbered(
     table: Table, name: str, numbers: Float[np.ndarray, "rows"], may_be_years: bool = True
 ) -> Periods:
-    table.refuse(
-        (numbers > np.floor(numbers)) | (np.abs(numbers) > 2.0**53),
+    unwhole = (numbers > np.floor(numbers)) | (np.abs(numbers) > 2.0**53)
+    table.flag(
+        unwhole,
         name,
         "is not a whole number, so it cannot be a time. Number the periods in a smaller unit, or "
         "group days with period_length=.",
     )
-    codes, times = pd.factorize(numbers, sort=True)
+    codes, times = pd.factorize(np.where(unwhole, np.nan, numbers), sort=True)
     _check_gaps(table, name, codes, times, may_be_years)
     return Periods(codes, pd.Index(times.astype(np.int64)), times)
 
@@ -102,69 +107,36 @@ def _check_gaps(
     is_sure = is_years and re.search("year|yr|date|season", name.lower())
     limit = LAST_YEAR - FIRST_YEAR if is_sure else MAX_GAP
     problem = f"leaves a gap of {gaps[widest]:,.0f} between periods"
-    row = int(np.argmax(codes == odd))
     if gaps[widest] > limit:
-        raise table.fault(row, name, f"{problem}, and the limit is {limit:,}. Check it for a slip.")
-    if is_years and gaps[widest] > _SUSPECT_YEARS:
-        table.warn(str(table.fault(row, name, f"{problem}. Check it for a slip.")))
-
-
-def check_years_apart(
-    table: Table, columns: dict[str, pd.Series], sites: Rows, periods: Periods
-) -> None:
-    """Warn if periods, such as months, pool the surveys of different years as repeat visits."""
-    placed = periods.codes >= 0
-    for name, column in columns.items():
-        if column.dtype.kind != "f" or not FIRST_YEAR <= column.min() < column.max() <= LAST_YEAR:
-            continue
-        # Evening times, written as 1930 or 2015, look like years.
-        if re.search("time|hour|start|end", name.lower()):
-            continue
-        years, codes = column[placed], periods.codes[placed]
-        if (years % 1 > 0).any() or (years.groupby([sites[placed], codes]).nunique() < 2).all():
-            continue
-        # A season may run over New Year, but it ends before the next one starts.
-        spans = years.groupby(codes).agg(["min", "max"]).to_numpy()
-        overlap = (spans[1:, 0] < spans[:-1, 1]).any()
-        if len(spans) == 1 or (overlap and re.search("year|yr", name.lower())):
-            table.warn(
-                f"Column {name!r} seems to hold years, and surveys from different ones are read "
-                f"as repeat visits in one period. Give period={name!r} to keep them apart, or "
-                "leave the column out if they are meant to be pooled."
-            )
+        table.flag(
+            codes == odd, name, f"{problem}, and the limit is {limit:,}. Check it for a slip."
+        )
+    elif is_years and gaps[widest] > _SUSPECT_YEARS:
+        table.doubt(codes == odd, name, f"{problem}. Check it for a slip.")
 
 
 def _labelled(table: Table, name: str, column: pd.Series, sites: Rows) -> Periods:
-    """Words go in a Categorical's order, or by the numbers in them, or as the rows have them."""
+    """Words go in a Categorical's own order, or else in that of `label_order`."""
     codes, labels = column.cat.codes.to_numpy(np.intp), column.cat.categories
     if labels.dtype.kind in "iuf" and labels.is_monotonic_increasing:
         return _numbered(table, name, column.to_numpy(float, na_value=np.nan))
     if isinstance(table.columns[name].dtype, pd.CategoricalDtype) or not len(labels):
         return Periods(codes, labels)
-    numbers = [tuple(map(int, re.findall(r"\d{1,15}", label))) for label in labels]
+    if (order := label_order(list(labels), codes, sites)) is None:
+        raise InputError(
+            f"The periods in {name!r} ({listing(labels)}) come in different orders at different "
+            "sites, so their order is unclear. Number the periods, or sort the rows by time."
+        )
+    codes, labels = np.append(np.argsort(order.positions), -1)[codes], labels[order.positions]
+    # Labels of one pattern, such as S1, S2 and S4, are at the times of their first numbers.
+    times = np.array([(re.findall(r"\d{1,15}", label) or ["nan"])[0] for label in labels], float)
     is_series = len({re.sub(r"\d+", "0", label) for label in labels}) == 1
-    if is_series and len(set(numbers)) == len(numbers):
-        order = np.array(sorted(range(len(labels)), key=numbers.__getitem__))
-    else:
-        order, is_series = pd.unique(codes[codes >= 0]), False
-    codes = np.append(np.argsort(order), -1)[codes]
-    if not is_series:
-        _check_order(table, name, codes, sites)
-    if is_series and len({number[:1] for number in numbers} - {()}) == len(numbers):
-        times = np.array([numbers[i][0] for i in order], dtype=float)
+    if is_series and (np.diff(times, prepend=-1) > 0).all():
         _check_gaps(table, name, codes, times)
-        table.note(f"The periods in {name!r} are at the times {listing(times)}.")
-        return Periods(codes, labels[order], times)
-    shown = listing(map(label_text, labels[order]))
-    table.note(f"The periods in {name!r} are one step apart, in the order {shown}.")
-    return Periods(codes, labels[order])
-
-
-def _check_order(table: Table, name: str, codes: Rows, sites: Rows) -> None:
-    latest = pd.Series(codes).groupby(sites).cummax().to_numpy()
-    table.refuse(
-        (codes >= 0) & (codes < latest),
-        name,
-        "comes in another order here than above, so the order of the periods is unclear. Number "
-        "the periods, or sort the rows by time.",
+        table.log.note(f"The periods in {name!r} are at the times {listing(times)}.")
+        return Periods(codes, labels, times)
+    table.log.note(
+        f"The periods in {name!r} are one step apart, and ordered {order.reason}: "
+        f"{listing(labels, 12)}."
     )
+    return Periods(codes, labels)

@@ -8,8 +8,8 @@ import pandas as pd
 
 from jaxnmix.data.covariates import COVARIATE_GROUPS
 from jaxnmix.data.labels import find_name, label_text, listing
-from jaxnmix.data.tables.cells import loose, site_column, typed_column
-from jaxnmix.data.tables.families import Family, find_families, stack
+from jaxnmix.data.tables.cells import covariate_column, loose, site_column
+from jaxnmix.data.tables.families import Family, find_families, period_first, period_position, stack
 from jaxnmix.data.tables.grid import add_covariate, as_floats
 from jaxnmix.data.tables.table import ROW_NAMES, Rows, Table, first_repeat
 from jaxnmix.data.tables.vocabulary import SITE, columns_called
@@ -30,10 +30,14 @@ class SiteTable:
         if len(keys) < len(site):
             table, keys = _own_key(table, site)
         codes, labels = site_column(table, keys)
-        if rows := first_repeat(codes):
-            raise InputError(
+        if rows := first_repeat(np.where(table.flagged(*keys), -1, codes)):
+            repeated = labels[np.bincount(codes) > 1]
+            also = f" So are {len(repeated):,} sites in all: {listing(repeated)}." * (
+                len(repeated) > 1
+            )
+            table.log.faults.append(
                 f"The site {label_text(labels[codes[rows[0]]])!r} is listed twice, in "
-                f"{table.line(*rows)}. The table of sites needs one row for each site."
+                f"{table.line(*rows)}.{also} The table of sites needs one row for each site."
             )
         return cls(labels, table.without(ROW_NAMES, *keys))
 
@@ -45,8 +49,8 @@ class SiteTable:
         if (found < 0).any():
             hint = suggest(label_text(labels[np.argmax(found < 0)]), list(listed)[:5_000])
             problem = f"is not in the table of sites. Add it there, or correct it. {hint}"
-            other.refuse(found[codes] < 0, names[-1], problem)
-        return found[codes]
+            other.flag(found[codes] < 0, names[-1], problem)
+        return np.maximum(found, 0)[codes]
 
     def add_covariates(
         self,
@@ -64,10 +68,11 @@ class SiteTable:
         numbered = visits if visits is not None else known_periods
         known = set(periods if numbered is None else numbered)
         for stem, family in find_families(table.columns).items():
+            family = period_first(family, period_position(family))
             layout = _layout(family, known, periods, arguments["visits"], visits is not None)
             if stem and layout is not None:
                 level = "period" if layout.ndim == 1 else "visit"
-                table.note(f"{listing(family.values())} are the {level} covariate {stem!r}.")
+                table.log.note(f"{listing(family.values())} are the {level} covariate {stem!r}.")
                 only = replace(table, columns={n: table.columns[n] for n in family.values()})
                 spare = set(family.values()) - set(layout.flat)
                 stacked = stack(only.without(*spare), {stem: layout.ravel().tolist()})
@@ -85,7 +90,8 @@ class SiteTable:
                 f"{name!r} is a column of both the counts and the table of sites. Rename or "
                 "remove one of them."
             )
-        values, levels = as_floats(typed_column(table, name))
+        table.log.record(name, role="covariate")
+        values, levels = as_floats(covariate_column(table, name))
         add_covariate(arguments, name, values.reshape(len(self.labels), *shape), levels)
 
 

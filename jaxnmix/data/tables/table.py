@@ -1,6 +1,5 @@
 """A table that remembers where each value came from, so that errors can point at it."""
 
-import logging
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any
@@ -11,7 +10,8 @@ from jaxtyping import Bool, Int
 
 from jaxnmix.data.covariates import named_columns
 from jaxnmix.data.labels import find_name, label_text
-from jaxnmix.errors import DataWarning, InputError, suggest, warn
+from jaxnmix.data.tables.log import Log
+from jaxnmix.errors import InputError, suggest
 
 Rows = Int[np.ndarray, "rows"]
 RowMask = Bool[np.ndarray, "rows"]
@@ -19,7 +19,10 @@ RowMask = Bool[np.ndarray, "rows"]
 # The name given to a first column that has no header, as R and pandas write row names.
 ROW_NAMES = "row names"
 
-_log = logging.getLogger("jaxnmix")
+# The day from which a spreadsheet counts its dates, unless its workbook names another.
+DAY_ZERO = "1899-12-30"
+
+_SHOWN = 3
 
 
 @dataclass(frozen=True)
@@ -52,16 +55,17 @@ class Table:
     columns: dict[Any, pd.Series]
     lines: pd.Index
     style: Style
-    notes: list[str]
+    log: Log
     file: str | None = None
     separator: str | None = None
+    origin: str = DAY_ZERO
     # For a column stacked from several, the header that each value stood under.
     headers: Mapping[str, pd.Categorical] = field(default_factory=dict)
-    # What was learnt from the whole table, so that it is not worked out again for each column.
-    memo: dict[str, Any] = field(default_factory=dict)
+    # Facts about the whole table, so that they are not worked out again for each column.
+    cache: dict[str, Any] = field(default_factory=dict)
 
     @classmethod
-    def from_frame(cls, frame: Any, style: Style, notes: list[str], what: str) -> "Table":
+    def from_frame(cls, frame: Any, style: Style, log: Log, what: str) -> "Table":
         """A data frame, or a mapping of columns. A named index counts as columns."""
         columns = named_columns(frame, what)
         try:
@@ -76,7 +80,7 @@ class Table:
         body = {str(name): column.reset_index(drop=True) for name, column in data.items()}
         if "Unnamed: 0" in body:
             index[ROW_NAMES] = body.pop("Unnamed: 0")
-        return cls(index | body, data.index, style, notes)
+        return cls(index | body, data.index, style, log)
 
     def __len__(self) -> int:
         return len(self.lines)
@@ -91,36 +95,77 @@ class Table:
             )
         return found
 
-    def line(self, *rows: int) -> str:
+    def line(self, *rows: int, with_file: bool = True) -> str:
         """Such as "line 7 of a.csv" or "rows 3 and 9"."""
-        unit = ("line" if self.separator else "row") + "s" * (len(rows) > 1)
-        numbers = " and ".join(label_text(self.lines[row]) for row in rows)
-        return f"{unit} {numbers} of {self.file}" if self.file else f"{unit} {numbers}"
+        numbers = dict.fromkeys(label_text(self.lines[row]) for row in rows)
+        unit = ("line" if self.separator else "row") + "s" * (len(numbers) > 1)
+        where = f"{unit} {' and '.join(numbers)}"
+        return f"{where} of {self.file}" if self.file and with_file else where
 
-    def fault(self, row: int, name: str, problem: str) -> InputError:
-        """An error that names the line, the column and the value."""
-        header = self.headers[name][row] if name in self.headers else name
+    def header(self, row: int, name: str) -> str:
+        """The header that a cell stands under in the file."""
+        return self.headers[name][row] if name in self.headers else name
+
+    def text(self, row: int, name: str) -> str:
+        """A cell as it is written."""
         value = self.columns[name].iloc[row]
-        text = "" if pd.isna(value) else label_text(value)
-        shown = repr(text[:60]) if text else "a blank"
-        return InputError(f"In {self.line(row)}, column {header!r}: {shown} {problem}")
+        return "" if pd.isna(value) else label_text(value)[:60]
+
+    def describe(self, bad: RowMask, name: str, problem: str) -> str:
+        """The line, column and value of the first bad cell, then their number and a few more."""
+
+        def shown(row: int) -> str:
+            return repr(text) if (text := self.text(row, name)) else "a blank"
+
+        first, *more = self._cells(bad, name).values()
+        where = f"In {self.line(first)}, column {self.header(first, name)!r}"
+        others = [
+            self.line(row, with_file=False)
+            + f", column {self.header(row, name)!r}" * (name in self.headers)
+            + f" ({shown(row)})"
+            for row in more[:_SHOWN]
+        ]
+        also = f" There are {len(more) + 1:,} such cells: also {'; '.join(others)}." * bool(more)
+        return f"{where}: {shown(first)} {problem}{also}"
+
+    def flag(self, bad: RowMask, name: str, problem: str) -> None:
+        """Record a fault and go on, so that one run finds them all."""
+        if bad.any() and (bad := bad & ~self.flagged(name)).any():
+            self.log.faults.append(self.describe(bad, name, problem))
+            self.log.faulty_cells.update(self._cells(bad, name))
 
     def refuse(self, bad: RowMask, name: str, problem: str) -> None:
-        """Raise the fault of the first bad row, if there is one."""
+        """Record a fault beyond which nothing can be read."""
+        self.flag(bad, name, problem)
         if bad.any():
-            raise self.fault(int(np.argmax(bad)), name, problem)
+            self.log.stop_at_faults()
 
-    def note(self, sentence: str) -> None:
-        """Record a choice that was made for the user."""
-        if sentence not in self.notes:
-            self.notes.append(sentence)
-            _log.info(sentence)
+    def doubt(self, bad: RowMask, name: str, problem: str) -> None:
+        """Warn of cells that may not mean what they are read as."""
+        if bad.any():
+            self.log.warn(self.describe(bad, name, problem))
 
-    def warn(self, sentence: str) -> None:
-        """Record a choice that may well be wrong."""
-        if sentence not in self.notes:
-            self.notes.append(sentence)
-            warn(DataWarning(sentence))
+    def flagged(self, *names: str) -> RowMask:
+        """The rows that have a known fault in one of these columns."""
+        known = np.zeros(len(self), dtype=bool)
+        for name in names if self.log.faulty_cells else ():
+            keys = self._places(np.arange(len(self)), name)
+            known |= np.array([key in self.log.faulty_cells for key in keys], dtype=bool)
+        return known
+
+    def _cells(self, bad: RowMask, name: str) -> dict[tuple[str | None, str, Any], int]:
+        """One row for each of the file's cells, which stacking may have put in several."""
+        cells: dict[tuple[str | None, str, Any], int] = {}
+        rows = np.flatnonzero(bad)
+        for place, row in zip(self._places(rows, name), rows.tolist(), strict=True):
+            cells.setdefault(place, row)
+        return cells
+
+    def _places(self, rows: Rows, name: str) -> list[tuple[str | None, str, Any]]:
+        headers = self.headers[name][rows].tolist() if name in self.headers else [name] * len(rows)
+        # A data frame's index may repeat its labels.
+        lines = (self.lines[rows] if self.file else rows).tolist()
+        return [(self.file, header, line) for header, line in zip(headers, lines, strict=True)]
 
     def take(self, rows: Rows) -> "Table":
         """These rows, in this order."""
@@ -164,3 +209,15 @@ def first_repeat(keys: Rows) -> tuple[int, int] | None:
     repeats = pd.Series(keys).duplicated().to_numpy() & (keys >= 0)
     later = int(np.argmax(repeats))
     return (int(np.argmax(keys == keys[later])), later) if repeats.any() else None
+
+
+def combine(codes: Rows, *more: Rows) -> Rows:
+    """A number for each combination of codes, in the order of their first rows."""
+    for other in more:
+        codes = pd.factorize(codes * (other.max(initial=0) + 1) + other)[0]
+    return codes if more else pd.factorize(codes)[0]
+
+
+def varies_within(groups: Rows, codes: Rows) -> bool:
+    """Whether any group has two different codes."""
+    return bool(combine(groups, codes).max(initial=-1) >= len(pd.unique(groups)))

@@ -18,7 +18,19 @@ SPECIES = ("species", "spp", "sp", "taxon", "commonname", "scientificname", "aou
 HISTORY = ("history", "capturehistory", "encounterhistory", "ch")
 FREQUENCY = ("count", "freq", "frequency", "n")
 TOTAL = re.compile(r"(grand |overall |sub-?)?(totals?|sum|mean|average):?", re.IGNORECASE)
+# What a spreadsheet shows where a formula failed, in any language, or a value does not fit.
+SHEET_ERROR = re.compile(r"#[^\s#]{3,14}[!?]|#{3,}|Err:\d{3}|#NV|#GETTING_DATA")
 HEADERS = (*SITE, *PERIOD, *VISIT, *COUNT, *DATE, *SPECIES, *HISTORY)
+
+_PARTS = {
+    *("band", "distance", "dist", "zone", "segment", "section", "subplot", "side"),
+    *("age", "ageclass", "sex", "stage", "lifestage", "size", "sizeclass", "class"),
+    *("distanceband", "distanceclass", "distband", "distclass"),
+}
+_MOMENTS = {
+    *("date", "day", "doy", "julian", "week", "month", "time", "start", "hour", "minute", "min"),
+    *("interval", "observer", "obs", "count", *DATE, *VISIT, *PERIOD),
+}
 
 
 @functools.lru_cache(maxsize=4096)
@@ -32,3 +44,17 @@ def columns_called(names: Iterable[str], words: Iterable[str]) -> list[str]:
     """The columns that have one of these names, in the order of the words."""
     rank = {word(known): position for position, known in enumerate(words)}
     return sorted((name for name in names if word(name) in rank), key=lambda n: rank[word(n)])
+
+
+def splits_counts(name: str) -> bool:
+    """Whether a column is named for a way to divide the animals of one visit."""
+    return not _PARTS.isdisjoint(_words(name))
+
+
+def tells_visits_apart(name: str) -> bool:
+    """Whether a column is named for when, or by whom, a visit was made."""
+    return not _MOMENTS.isdisjoint(_words(name)) and not splits_counts(name)
+
+
+def _words(name: str) -> list[str]:
+    return [word(name), *re.findall(r"[a-z]+", name_key(name))]

@@ -1,5 +1,6 @@
 """Counts that are spread over several columns, stacked into one."""
 
+import itertools
 from dataclasses import replace
 from typing import Any
 
@@ -10,9 +11,9 @@ from jaxnmix.data.arrays import whole_option
 from jaxnmix.data.labels import listing
 from jaxnmix.data.limits import MAX_CELLS
 from jaxnmix.data.tables import vocabulary
-from jaxnmix.data.tables.dates import FIRST_YEAR, LAST_YEAR, is_date
-from jaxnmix.data.tables.families import Family, find_families, stack
-from jaxnmix.data.tables.long import Roles
+from jaxnmix.data.tables.dates import is_date, is_year
+from jaxnmix.data.tables.families import Family, find_families, period_first, period_position, stack
+from jaxnmix.data.tables.roles import Roles, free_name
 from jaxnmix.data.tables.table import ROW_NAMES, Table
 from jaxnmix.data.tables.vocabulary import columns_called
 from jaxnmix.errors import InputError
@@ -20,11 +21,17 @@ from jaxnmix.errors import InputError
 # For each role that the columns take, its label in each column.
 Keys = dict[str, list[Any]]
 
+_VISIT_STEMS = ("v", *vocabulary.VISIT)
+
 
 def stack_counts(
     table: Table, roles: Roles, family: Family, across: str | None, n_periods: int | None
 ) -> tuple[Table, Roles]:
     """Stack the columns of counts, and any covariates that are numbered in the same way."""
+    family, position = _as_ranges(family), None
+    if {len(numbers) for numbers in family} == {2} and n_periods is None:
+        position = _period_position(table, roles.count, family, across)
+        family, across = period_first(family, position), None
     keys = _keys(roles, family, across, n_periods)
     for role in set(keys) - {"site", "date"}:
         if (column := getattr(roles, role)) is not None:
@@ -32,10 +39,10 @@ def stack_counts(
                 f"Both the column {column!r} and the columns of counts give the {role}s. Give "
                 f"{role}=False, or say what the columns of counts are with across=."
             )
-    kinds = " and ".join(f"{role}s" for role in keys)
-    table.note(f"The counts in {listing(family.values(), 4)} are read as different {kinds}.")
-    groups = _covariate_groups(table.without(*family.values()), family, keys)
-    count = _free_name("count", table.without(*family.values()))
+    kinds = " and ".join(f"{role}s ({listing(dict.fromkeys(keys[role]), 4)})" for role in keys)
+    table.log.note(f"The counts in {listing(family.values(), 4)} are read as different {kinds}.")
+    groups = _covariate_groups(table.without(*family.values()), family, keys, position)
+    count = free_name("count", table.without(*family.values()).columns)
     groups[count] = list(family.values())
     kept = len(table.columns) - sum(len(set(group) - {None}) - 1 for group in groups.values())
     if len(table) * len(family) * kept > 2 * MAX_CELLS:
@@ -46,10 +53,15 @@ def stack_counts(
     long = stack(table, groups)
     names: dict[str, Any] = {"count": count}
     for role, labels in keys.items():
-        is_year = role == "period" and _are_years(labels)
-        names[role] = _free_name("year" if is_year else role, long)
+        are_years = role == "period" and all(map(is_year, labels))
+        names[role] = name = free_name("year" if are_years else role, long.columns)
+        table.log.record(name, headers=table.log.reading(count).headers)
         column = np.tile(np.array([str(label) for label in labels], dtype=object), len(table))
-        long = replace(long, columns=long.columns | {names[role]: pd.Series(column, dtype=object)})
+        long = replace(
+            long,
+            columns=long.columns | {name: pd.Series(column, dtype=object)},
+            headers={**long.headers, name: long.headers[count]},
+        )
     if (dates := names.pop("date", None)) and roles.period_length and not roles.period:
         names["period"] = dates
     if "site" in keys:
@@ -57,6 +69,42 @@ def stack_counts(
         outer = [n for n in roles.site if n != ROW_NAMES and len(table.distinct(n)[1]) > 1]
         names["site"] = [*outer, names["site"]]
     return long, replace(roles, **names)
+
+
+def _as_ranges(family: Family) -> Family:
+    """Two numbers of which neither recurs are a range, as in 0-5 and 5-10, or 2011-12."""
+    is_range = len(family) > 1 and all(len(key) == 2 for key in family)
+    if is_range and all(a[0] < b[0] and a[1] < b[1] for a, b in itertools.pairwise(family)):
+        return {key[:1]: name for key, name in family.items()}
+    return family
+
+
+def _period_position(table: Table, stem: str, family: Family, across: str | None) -> int:
+    """Which of the two numbers in the names of the counts is the period."""
+    orders = ("periods,visits", "visits,periods")
+    if across is not None:
+        if across not in orders:
+            raise InputError(
+                "With two numbers in each column's name, give across='periods,visits' or "
+                f"across='visits,periods', not {across!r}."
+            )
+        return orders.index(across)
+    if (position := period_position(family)) is not None:
+        return position
+    if columns_called([stem], vocabulary.PERIOD):
+        return 0
+    # Visits are written within periods, so the period is the number that changes more slowly.
+    place = {name: i for i, name in enumerate(table.columns)}
+    written = np.array(sorted(family, key=lambda key: place[family[key]]))
+    changes = (np.diff(written, axis=0) != 0).sum(axis=0)
+    signs = int(changes[0] > changes[1]), int(bool(columns_called([stem], _VISIT_STEMS)))
+    if signs[0] != signs[1]:
+        table.log.warn(
+            f"In {listing(family.values(), 4)} the first number is read as the period, but it "
+            "could be the visit. Give across='visits,periods' if so, or across='periods,visits' "
+            "to confirm."
+        )
+    return min(signs)
 
 
 def _keys(roles: Roles, family: Family, across: str | None, n_periods: int | None) -> Keys:
@@ -71,7 +119,9 @@ def _keys(roles: Roles, family: Family, across: str | None, n_periods: int | Non
     if (sizes == {2}) + (across is not None) + (n_periods is not None) > 1:
         raise InputError("Give one of across=, n_periods=, or two numbers in each column's name.")
     if sizes == {2}:
-        return {"period": [key[0] for key in family], "visit": [key[1] for key in family]}
+        inner = "site" if columns_called([roles.count], vocabulary.SITE) else "visit"
+        names = [f"{roles.count}{key[1]}" if inner == "site" else key[1] for key in family]
+        return {"period": [key[0] for key in family], inner: names}
     if n_periods is not None:
         visits, spare = divmod(len(family), whole_option(n_periods, "n_periods"))
         if spare:
@@ -93,32 +143,27 @@ def _keys(roles: Roles, family: Family, across: str | None, n_periods: int | Non
 def _obvious_role(roles: Roles, numbers: list[int]) -> str:
     if columns_called([roles.count], vocabulary.SITE):
         return "site"
-    if columns_called([roles.count], vocabulary.PERIOD) or _are_years(numbers):
+    if columns_called([roles.count], vocabulary.PERIOD) or all(map(is_year, numbers)):
         return "period"
     return "period" if roles.visit and not roles.period else "visit"
 
 
-def _are_years(labels: list[Any]) -> bool:
-    return all(isinstance(label, int) and FIRST_YEAR <= label <= LAST_YEAR for label in labels)
-
-
-def _covariate_groups(table: Table, counts: Family, keys: Keys) -> dict[str, list[str | None]]:
+def _covariate_groups(
+    table: Table, counts: Family, keys: Keys, position: int | None
+) -> dict[str, list[str | None]]:
     """For each numbered covariate, the column that goes with each column of counts."""
     numberings = [list(counts)]
     if len(keys) == 2:
         numberings.append([(period,) for period in keys["period"]])
     groups = {}
-    for stem, family in find_families(table.columns).items():
+    for stem, written in find_families(table.columns).items():
+        own = period_position(written)
+        family = period_first(written, position if own is None else own)
+        family = family if len(keys) == 2 else _as_ranges(written)
         # A covariate may lack one column, as a rate's does for the last period.
         fits = [n for n in numberings if set(family) <= set(n)]
         full = [n for n in fits if len(set(n)) - len(family) <= 1 < len(family) or len(n[0]) == 2]
         if stem and full:
             groups[stem] = [family.get(numbers) for numbers in full[-1]]
-            table.note(f"{listing(family.values(), 4)} are the covariate {stem!r}.")
+            table.log.note(f"{listing(family.values(), 4)} are the covariate {stem!r}.")
     return groups
-
-
-def _free_name(name: str, table: Table) -> str:
-    while name in table.columns:
-        name += "_"
-    return name

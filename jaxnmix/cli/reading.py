@@ -1,0 +1,60 @@
+"""The counts that a command's options describe."""
+
+from argparse import Namespace
+from typing import Any
+
+from jaxnmix.cli import console, options
+from jaxnmix.cli.options import given, refuse
+from jaxnmix.data.counts import Counts
+from jaxnmix.data.files.read import read_captures, read_counts
+from jaxnmix.errors import InputError
+
+
+def counts_from(args: Namespace) -> Counts:
+    """Read the file, and tell the user how it was read."""
+    if args.file is None:
+        raise InputError(f"Give the file of counts, as in: jaxnmix {args.command} survey.csv")
+    chosen = given(args, (*options.COLUMNS, *options.STYLE))
+    if _has_histories(args):
+        refuse(
+            args,
+            options.COUNT_ROWS,
+            f"does not apply to single animals under --protocol {args.protocol}",
+        )
+        chosen |= given(args, options.ANIMAL_ROWS) | {"protocol": args.protocol}
+        read: Any = read_captures
+    else:
+        refuse(args, options.ANIMAL_ROWS, "applies only to a file with a row for each animal")
+        chosen |= given(args, (*options.COUNT_ROWS, options.ROWS))
+        read = read_counts
+    for name in ("site", "count", "history"):
+        # One name may be the stem of several columns, which a list of one may not.
+        if isinstance(chosen.get(name), list) and len(chosen[name]) == 1:
+            chosen[name] = chosen[name][0]
+    if args.select:
+        chosen["select"] = {c: [v for name, v in args.select if name == c] for c, _ in args.select}
+    counts = read(args.file, **chosen)
+    for note in counts.notes:
+        if note not in console.warned:
+            console.tell("note", console.with_flags(note))
+    return counts
+
+
+def _has_histories(args: Namespace) -> bool:
+    """Whether the rows are animals to put in a protocol's cells, and not to count by visit."""
+    if args.rows not in (None, "counts", "sum", "animals"):
+        raise InputError(f"--rows is counts, sum or animals, not {args.rows!r}.")
+    implied = args.protocol == "capture" or bool(given(args, options.ANIMAL_ROWS))
+    has_cells = implied or args.protocol not in (None, "count", "presence")
+    animals = implied if args.rows is None else args.rows == "animals" and has_cells
+    if animals and args.protocol is None:
+        raise InputError(
+            "A file with each animal's detections needs --protocol: capture, double, removal or "
+            "dependent_double."
+        )
+    if animals and args.rows is None and args.sites is None and args.sites_sheet is None:
+        raise InputError(
+            "A file with a row for each animal needs --sites, a table of every site that was "
+            "surveyed. For a file with the count of each history, give --rows counts."
+        )
+    return animals

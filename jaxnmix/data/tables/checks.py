@@ -1,0 +1,253 @@
+"""Signs that the rows of a long table are not one count for each visit."""
+
+import itertools
+import re
+from collections import defaultdict
+from collections.abc import Iterator, Mapping
+
+import numpy as np
+import pandas as pd
+from jaxtyping import Int
+
+from jaxnmix.data.labels import label_text, listing
+from jaxnmix.data.tables import vocabulary
+from jaxnmix.data.tables.dates import FIRST_YEAR, LAST_YEAR
+from jaxnmix.data.tables.grid import Values
+from jaxnmix.data.tables.roles import Roles
+from jaxnmix.data.tables.table import ROW_NAMES, Rows, Table, combine, first_repeat, varies_within
+from jaxnmix.data.tables.vocabulary import columns_called
+
+# A coincidence that should happen this often by chance, and never does, has a cause: e⁻⁵ < 1%.
+_EXPECTED_TIES = 5
+_FEW_VALUES = 12
+_MOST_CANDIDATES = 8
+_SHOWN = 3
+
+
+def check_one_species(table: Table, sites: Rows) -> None:
+    """Rows of different species at one site would pass for more visits, or more animals."""
+    for name in columns_called(table.columns, vocabulary.SPECIES):
+        codes, texts = table.distinct(name)
+        folded = pd.factorize(pd.Index([text.casefold() for text in texts]))[0]
+        named = np.array([bool(text) for text in texts], dtype=bool)[codes]
+        if varies_within(sites[named], folded[codes][named]):
+            found = [text for text in texts if text]
+            cure = "Keep the rows of one, or drop the column to pool them"
+            if table.file:
+                cure = f"Give select={{{name!r}: {found[0]!r}}}, or ignore=[{name!r}] to pool them"
+            table.log.faults.append(
+                f"Column {name!r} holds several species: {listing(found)}. {cure}."
+            )
+            table.log.stop_at_faults()
+
+
+def check_visits_distinct(table: Table, roles: Roles, cells: Rows) -> None:
+    """Flag rows that share a visit. Those that differ in another column are parts, not copies."""
+    rows = np.flatnonzero(pd.Series(cells).duplicated(keep=False).to_numpy() & (cells >= 0))
+    if not len(rows):
+        return
+    table, cells = table.take(rows), pd.factorize(cells[rows])[0]
+    keys = [name for name in (*roles.site, roles.period, roles.visit) if name]
+    # A period's rows may have different dates, which then tell them apart as any column would.
+    others = table.without(roles.count, ROW_NAMES, *columns_called(table.columns, ["id"]))
+    codes = {name: table.distinct(name)[0] for name in others.columns}
+    pending = np.ones(len(rows), dtype=bool)
+    # The column that separates the most rows with the fewest values is the likeliest cause.
+    for name in sorted(codes, key=lambda n: (-combine(cells, codes[n]).max(), codes[n].max())):
+        differs = pd.Series(codes[name]).groupby(cells).transform("nunique").to_numpy() > 1
+        if (split := differs & pending).any() and (name not in keys or roles.period_length):
+            _flag_repeats(table.take(np.flatnonzero(split)), roles, keys, cells[split], name)
+            pending &= ~split
+    if pending.any():
+        _flag_repeats(table.take(np.flatnonzero(pending)), roles, keys, cells[pending], None)
+
+
+def _flag_repeats(
+    table: Table, roles: Roles, keys: list[str], cells: Rows, cause: str | None
+) -> None:
+    column = cause or roles.count
+    codes, texts = table.distinct(column)
+    pairs: dict[tuple[object, object], tuple[int, int]] = {}
+    for cell in pd.unique(cells)[:200]:
+        rows = np.flatnonzero(cells == cell)
+        first, other = rows[0], rows[np.argmax(codes[rows] != codes[rows[0]]) or 1]
+        pairs.setdefault((table.lines[first], table.lines[other]), (first, other))
+    (first, other), *more = pairs.values()
+    shared = [
+        f"{name} {table.text(first, name)}"
+        for name in dict.fromkeys(keys)
+        if name != ROW_NAMES
+        and name not in table.headers
+        and table.text(first, name) == table.text(other, name)
+    ]
+    visit = f" ({', '.join(shared)})" if shared else ""
+    message = f"One visit{visit} appears twice, in {table.line(first, other)}"
+    values = [texts[codes[row]] for row in (first, other)]
+    if values[0] != values[1]:
+        header = table.header(first, column)
+        message += f", which differ in {header!r} ({values[0]!r} and {values[1]!r})"
+    if more:
+        lines = "; ".join(table.line(*pair, with_file=False) for pair in more[:_SHOWN])
+        message += f". There are {len(pd.unique(cells)):,} such visits: also {lines}"
+    adding = "give rows='sum' to add them up" if table.file else "add them up"
+    if cause is None:
+        cure = f"If they are parts of one count, {adding}. If not, correct or renumber one of them"
+        cure += ", or delete it if it was entered twice" * (values[0] == values[1])
+    else:
+        keep = f"Give select={{{cause!r}: {values[0]!r}}} to keep" if table.file else "Keep"
+        cure = f"{keep} one kind of row, or {adding}. If they are different surveys, renumber them"
+        cure += f", or give site={[*roles.site, cause]}" * (ROW_NAMES not in roles.site)
+    cure += ", or name the column of periods with period=" * (roles.period is None)
+    table.log.faults.append(f"{message}. {cure}.")
+
+
+def check_repeat_visits(table: Table, roles: Roles, surveys: Rows, dates: list[str]) -> None:
+    """With no column of visits, the parts of a count or a row entered twice would pass for visits.
+
+    `surveys` numbers each row's site and period, and `dates` are the columns of dates.
+    """
+    table, surveys = table.take(np.flatnonzero(surveys >= 0)), surveys[surveys >= 0]
+    others = table.without(*roles.site, roles.count, ROW_NAMES)
+    times = [*dates, *filter(vocabulary.tells_visits_apart, others.columns)]
+    moments = combine(surveys, *(table.distinct(name)[0] for name in times))
+    if table.file and (parts := _splitting_columns(others.without(*times), moments)):
+        name, (codes, texts) = parts[0], table.distinct(parts[0])
+        visits = [n for n in times if varies_within(surveys, table.distinct(n)[0])] or parts[1:]
+        naming = f" with visit={visits[0]!r}" if visits else ""
+        table.log.warn(
+            f"Rows that differ in {name!r} ({listing(texts, 3)}) are read as repeat visits. If "
+            f"they are parts of one count, give rows='sum'{naming} to add them up, or "
+            f"select={{{name!r}: {texts[codes[0]]!r}}} to keep one kind. If they are visits, name "
+            "their column with visit=."
+        )
+        return
+    days = combine(surveys, *(table.distinct(name)[0] for name in dates[:1]))
+    repeats = len(days) - len(pd.unique(days))
+    if 10 * repeats < len(pd.unique(surveys)) and (rows := first_repeat(days)):
+        differing = [n for n in others.columns if table.text(rows[0], n) != table.text(rows[1], n)]
+        cure = "Delete one if it was entered twice, or number the visits in a column"
+        if differing:
+            cure = f"They differ in {listing(map(repr, differing))}. Number the visits to confirm"
+        table.log.warn(
+            f"The {table.line(*rows)} are read as two visits in one period, which is rare in this "
+            f"table. {cure}."
+        )
+
+
+def _splitting_columns(table: Table, groups: Rows) -> list[str]:
+    """Columns that are named as parts of a count, or that tell each group's rows apart.
+
+    The second kind never ties within a group, where independent values would often do so.
+    """
+    sizes = np.bincount(groups)
+    if sizes.max() < 2:
+        return []
+    codes = {name: table.distinct(name)[0] for name in table.columns}
+    codes = {name: values for name, values in codes.items() if varies_within(groups, values)}
+    if named := list(filter(vocabulary.splits_counts, codes)):
+        return named
+    few = [name for name in codes if codes[name].max() < max(_FEW_VALUES, sizes.max())]
+    few = sorted(few, key=lambda name: codes[name].max())[:_MOST_CANDIDATES]
+    chance = {name: np.sum((np.bincount(codes[name]) / len(groups)) ** 2) for name in few}
+    pairs = np.sum(sizes * (sizes - 1) / 2)
+    for names in (*itertools.combinations(few, 1), *itertools.combinations(few, 2)):
+        is_unlikely = pairs * np.prod([chance[name] for name in names]) >= _EXPECTED_TIES
+        if is_unlikely and combine(groups, *(codes[n] for n in names)).max() + 1 == len(groups):
+            return list(names)
+    return []
+
+
+def check_counts_vary(table: Table, name: str, counts: Values, surveys: Rows) -> None:
+    """A column called count may only number the visits: 1, 2, … in every site and period."""
+    kept = (surveys >= 0) & ~np.isnan(counts)
+    values, surveys = counts[kept].astype(np.intp), surveys[kept]
+    if not len(values) or values.min() < 1:
+        return
+    sizes = np.bincount(combine(surveys))
+    most = int(sizes.max())
+    is_unlikely = np.sum(sizes * (sizes - 1) / 2) >= 3 and (sizes > 1).sum() > 2
+    if is_unlikely and values.max() <= most and first_repeat(combine(surveys, values)) is None:
+        table.log.warn(
+            f"Column {name!r} is read as the animals, but it runs from 1 to {most} in every site "
+            f"and period. If it numbers the visits, give visit={name!r} and name the animals with "
+            f"count=. Otherwise give count={name!r} to confirm."
+        )
+
+
+def check_years_apart(
+    table: Table, columns: Mapping[str, pd.Series], sites: Rows, periods: Rows
+) -> None:
+    """Warn if periods, such as months, pool the surveys of different years as repeat visits."""
+    placed = periods >= 0
+    for name, column in columns.items():
+        if column.dtype.kind != "f" or not FIRST_YEAR <= column.min() < column.max() <= LAST_YEAR:
+            continue
+        # Evening times, written as 1930 or 2015, look like years.
+        if re.search("time|hour|start|end", name.lower()):
+            continue
+        years, codes = column[placed], periods[placed]
+        if (years % 1 > 0).any() or (years.groupby([sites[placed], codes]).nunique() < 2).all():
+            continue
+        # A season may run over New Year, but it ends before the next one starts.
+        spans = years.groupby(codes).agg(["min", "max"]).to_numpy()
+        overlap = (spans[1:, 0] < spans[:-1, 1]).any()
+        if len(spans) == 1 or (overlap and re.search("year|yr", name.lower())):
+            table.log.warn(
+                f"Column {name!r} seems to hold years, and surveys from different ones are read "
+                f"as repeat visits in one period. Give period={name!r} to keep them apart, or "
+                "leave the column out if they are meant to be pooled."
+            )
+
+
+def check_site_spellings(
+    table: Table, sites: Rows, labels: pd.Index, rows: Int[np.ndarray, "sites periods"]
+) -> None:
+    """Warn of a site with few rows, which would fill the gaps of one that is spelt nearly alike.
+
+    `rows` counts the rows of each site and period.
+    """
+    totals, visits = rows.sum(axis=1), rows.max(axis=0)
+    usual = np.median(totals[totals >= np.median(totals)])
+    is_rare = 2 * totals <= usual
+    if not is_rare.any():
+        return
+    # Numbered sites differ by a digit anyway, so for them the two must make one whole site.
+    is_regular = 2 * (totals == usual).sum() >= len(totals) - 2 * is_rare.sum() and (
+        is_rare.sum() <= max(1, len(totals) // 10) and (totals == usual).any()
+    )
+    is_short = totals < (usual if is_regular else visits.sum())
+    alike: dict[tuple[str, ...], list[int]] = defaultdict(list)
+    pairs: dict[int, int] = {}
+    for site in sorted(np.flatnonzero(is_short).tolist(), key=lambda site: -totals[site]):
+        for key in _spelling_keys(label_text(labels[site]), is_regular):
+            for other in alike[key][:_FEW_VALUES] if is_rare[site] else ():
+                is_whole = totals[site] + totals[other] == usual and totals[other] > totals[site]
+                if (key[0] == "word" or is_whole) and (rows[site] + rows[other] <= visits).all():
+                    pairs.setdefault(site, other)
+            alike[key].append(site)
+    if pairs:
+        shown = [
+            f"{label_text(labels[site])!r} in {table.line(int(np.argmax(sites == site)))} may be "
+            f"a slip for {label_text(labels[other])!r}"
+            for site, other in list(pairs.items())[:_SHOWN]
+        ]
+        table.log.warn(
+            f"Sites with few rows are spelt almost as others that lack those rows ({len(pairs):,} "
+            f"of them): {'; '.join(shown)}. They are read as different sites. Correct them, or "
+            "give ignore_case=False to confirm."
+        )
+
+
+def _spelling_keys(label: str, with_digits: bool) -> Iterator[tuple[str, ...]]:
+    """Labels share a key if one character is added, dropped, changed or swapped with the next."""
+    text = label.casefold()[:60]
+    numbers = " ".join(str(int(digits)) for digits in re.findall(r"\d+", text))
+    words = re.findall(r"[^\W\d_]+", text)
+    yield "word", numbers, "".join(words)
+    for position, word in enumerate(words):
+        # A short word, as in Plot A or Ridge NE, is a code, and its neighbours are other sites.
+        for i in range(len(word) if len(word) > 3 else 0):
+            shorter = [*words[:position], word[:i] + word[i + 1 :], *words[position + 1 :]]
+            yield "word", numbers, "".join(shorter)
+    if with_digits:
+        yield from (("any", text[:i] + text[i + 1 :]) for i in range(len(text) + 1))

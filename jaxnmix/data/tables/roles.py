@@ -1,0 +1,235 @@
+"""The role of each column: as the user names it, or where its own name makes that obvious."""
+
+import re
+from collections.abc import Container, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+from jaxnmix.data.labels import find_name, listing
+from jaxnmix.data.tables import vocabulary
+from jaxnmix.data.tables.dates import is_date, is_year
+from jaxnmix.data.tables.families import Family, find_families
+from jaxnmix.data.tables.table import ROW_NAMES, Table, as_list, varies_within
+from jaxnmix.data.tables.vocabulary import columns_called, word
+from jaxnmix.errors import InputError
+
+# Where sites keep their own times, `to_frame` writes them under this name.
+TIME_COLUMN = "period_time"
+
+# Stems of numbered columns of counts, from the most telling to the least.
+_STEMS = (
+    ("count", "counts"),
+    ("y", "c", "n", "abundance"),
+    ("", "x", "v", *vocabulary.VISIT, *vocabulary.PERIOD, *vocabulary.SITE),
+)
+
+
+@dataclass(frozen=True)
+class Request:
+    """What the user said of the layout. None leaves a choice open, and False rules a column out."""
+
+    site: Any
+    count: Any
+    period: Any
+    visit: Any
+    period_length: int | str | None
+    time: str | None
+    across: str | None
+    n_periods: int | None
+    rows: str | None = None
+    # Once rows are added up, what a survey with no row may be: "missed", or "either" that or zero.
+    absent: str | None = None
+
+    def named(self, roles: Sequence[str] = ("site", "period", "visit")) -> list[str]:
+        """The names that the user gave for these roles."""
+        options = (getattr(self, role) for role in roles)
+        return [str(name) for option in options if option for name in as_list(option)]
+
+    def claimed(self, table: Table) -> list[str]:
+        """The table's columns that the user named as sites, periods or visits."""
+        return [found for name in self.named() if (found := find_name(name, table.columns))]
+
+
+@dataclass(frozen=True)
+class Roles:
+    """The columns that say what was counted, where and when."""
+
+    site: list[str]
+    count: str
+    period: str | None = None
+    visit: str | None = None
+    period_length: int | str | None = None
+    time: str | None = None
+    # The user said that there is one period, whatever the columns suggest.
+    pooled: bool = False
+    # The column of counts was chosen by its name alone.
+    count_is_guessed: bool = False
+    # As in `Request`.
+    absent: str | None = None
+
+
+def named_roles(table: Table, roles: Roles) -> Roles:
+    """The roles as the table spells its columns, each of which must exist and serve once."""
+    sites = [table.find(name, "site") for name in roles.site]
+    names = {role: getattr(roles, role) for role in ("count", "period", "visit", "time")}
+    if names["time"] is None and TIME_COLUMN in table.columns:
+        names["time"] = TIME_COLUMN
+    found = {role: table.find(name, role) for role, name in names.items() if name is not None}
+    if not sites or "count" not in found:
+        raise InputError("site= and count= must each name a column.")
+    if roles.period_length is not None and "period" not in found:
+        raise InputError("period_length groups a column of days or dates. Name it with period=.")
+    # One column of days can give both the periods and the order of their visits.
+    keys = [*sites, found["count"], *{found.get("period"), found.get("visit")} - {None}]
+    if len(set(keys)) < len(keys):
+        raise InputError(f"One column has two roles in {listing(keys)}. Give each its own.")
+    for role, name in (*(("site", name) for name in sites), *found.items()):
+        table.log.record(name, role=role)
+    chosen: dict[str, Any] = found
+    return replace(roles, site=sites, **chosen)
+
+
+def choose(table: Table, option: Any, role: str, words: Sequence[str]) -> str | None:
+    """The column that the option names, none for False, or else the obvious one if there is one.
+
+    Of several candidates the first is taken only if it tells apart all that the others do, or if
+    it bears the role's own name. Otherwise different surveys would be pooled.
+    """
+    if option is not None:
+        return None if option is False else table.find(option, role)
+    names = [name for name in columns_called(table.columns, words) if _has_values(table, name)]
+    if len(names) > 1 and word(names[0]) != role:
+        _refuse_rivals(
+            table, role, [names[0], *(n for n in names[1:] if _splits(table, names[0], n))]
+        )
+    return names[0] if names else None
+
+
+def choose_site(table: Table, option: Any) -> list[str]:
+    """The columns that name the sites, which may be none."""
+    if option is not None:
+        return [table.find(name, "site") for name in as_list(option)]
+    names = columns_called(table.columns, vocabulary.SITE)
+    # An id beside a better name numbers the rows or the animals.
+    names = [name for name in names if word(name) != "id"] or names
+    if not names:
+        return [ROW_NAMES] if ROW_NAMES in table.columns else []
+    rivals = [names[0], *(name for name in names[1:] if _splits(table, names[0], name))]
+    _refuse_rivals(table, "site", rivals, f", or give site={rivals} if they do so together")
+    return names[:1]
+
+
+def site_columns(table: Table, request: Request) -> list[str]:
+    """All the columns that may name the sites, before the rows are one for each survey."""
+    if request.site is not None:
+        return [found for n in request.named(["site"]) if (found := find_name(n, table.columns))]
+    names = columns_called(table.columns, (*vocabulary.SITE, ROW_NAMES))
+    # An id numbers the rows, unless it recurs and nothing else names the sites.
+    plain = [name for name in names if word(name) != "id" and name != ROW_NAMES]
+    return plain or [name for name in names if len(table.distinct(name)[1]) < len(table)]
+
+
+def survey_columns(table: Table, request: Request) -> list[str]:
+    """The columns that tell surveys apart: the sites, the periods, and the visits or dates."""
+    free = table.without(*request.claimed(table)).columns
+    periods, visits = (
+        columns_called(free, words)
+        if getattr(request, role) is None
+        else [found for n in request.named([role]) if (found := find_name(n, table.columns))]
+        for role, words in (("period", vocabulary.PERIOD), ("visit", vocabulary.VISIT))
+    )
+    # Without them, dates would give the periods or the visits.
+    dates = (
+        []
+        if visits and (periods or request.period is False)
+        else columns_called(free, vocabulary.DATE)
+    )
+    return list(dict.fromkeys([*site_columns(table, request), *periods, *visits, *dates]))
+
+
+def count_columns(table: Table, request: Request) -> tuple[str, Family]:
+    """The column of counts, or the stem and the members of a family of them."""
+    families = find_families(table.columns)
+    if (option := request.count) is None:
+        if found := obvious_counts(table.without(*request.claimed(table)), families):
+            return found
+        raise no_column(table, "count", ", or give rows='animals' if each row is one animal")
+    names = as_list(option)
+    if len(names) == 1:
+        stem = find_name(str(names[0]), families)
+        if stem is not None and find_name(str(names[0]), table.columns) is None:
+            return stem, families[stem]
+        return table.find(names[0], "count"), {}
+    columns = [table.find(name, "count") for name in names]
+    if not columns or len(set(columns)) < len(columns):
+        raise InputError(f"count= must name each column of counts once, not {option!r}.")
+    for stem, family in find_families(columns).items():
+        if len(family) == len(columns):
+            return stem, family
+    years = [[int(n) for n in re.findall(r"\d+", name) if is_year(n)] for name in columns]
+    if {len(found) for found in years} != {1} or all(map(is_date, columns)):
+        return "", _in_order(columns)
+    # Such as "early 2012" and "late 2012", which are that year's visits.
+    return "", {
+        (year, years[: i + 1].count([year])): name
+        for i, ((year,), name) in enumerate(zip(years, columns, strict=True))
+    }
+
+
+def _in_order(columns: list[str]) -> Family:
+    return {(number,): name for number, name in enumerate(columns, start=1)}
+
+
+def obvious_counts(table: Table, families: dict[str, Family]) -> tuple[str, Family] | None:
+    """The column or family whose name most clearly says that it holds the counts."""
+    names = columns_called(table.columns, vocabulary.COUNT)
+    for east, north in (("x", "y"), ("e", "n")):
+        if columns_called(table.columns, [east]):
+            names = [name for name in names if word(name) != north]
+    groups: list[list[tuple[str, Family]]] = [
+        [(name, {}) for name in columns_called(names, _STEMS[0])]
+    ]
+    several = {stem: family for stem, family in families.items() if len(family) > 1}
+    groups += [[(s, several[s]) for s in columns_called(several, stems)] for stems in _STEMS]
+    if len(days := list(filter(is_date, table.columns))) > 1:
+        groups.append([("", _in_order(days))])
+    groups.append([(name, {}) for name in names])
+    for found in groups:
+        if len(found) == 1:
+            return found[0]
+        if found:
+            rivals = listing(repr(name) for name, _ in found)
+            raise InputError(f"Any of {rivals} could hold the counts. Choose with count=.")
+    return None
+
+
+def free_name(name: str, taken: Container[str]) -> str:
+    """A name for a new column."""
+    while name in taken:
+        name += "_"
+    return name
+
+
+def no_column(table: Table, role: str, more: str = "") -> InputError:
+    """The error for a role that no column obviously plays."""
+    return InputError(
+        f"No column of {table.file or 'the table'} is obviously the {role}. Name it with "
+        f"{role}={more}. The columns are {listing(table.columns, 20)}."
+    )
+
+
+def _has_values(table: Table, name: str) -> bool:
+    return any(table.distinct(name)[1])
+
+
+def _splits(table: Table, name: str, other: str) -> bool:
+    """Whether `other` varies among rows that agree in `name`."""
+    return varies_within(table.distinct(name)[0], table.distinct(other)[0])
+
+
+def _refuse_rivals(table: Table, role: str, names: list[str], more: str = "") -> None:
+    if len(names) > 1:
+        raise InputError(
+            f"Any of the columns {listing(names)} of {table.file or 'the table'} could name the "
+            f"{role}s. Choose with {role}={more}."
+        )
