@@ -85,9 +85,11 @@ def _plain(value: Any) -> Any:
 def csv_text(table: pd.DataFrame) -> str:
     """A label that a spreadsheet would run as a formula gets an apostrophe, which marks text."""
     words = table.select_dtypes(exclude="number").columns
-    safe = table.assign(**{name: table[name].astype(object).map(_inert) for name in words})
-    return safe.rename(columns=_inert).to_csv(index=False, na_rep="NA", lineterminator="\n")
+    safe = table.assign(**{name: table[name].astype(object).map(_marked_as_text) for name in words})
+    return safe.rename(columns=_marked_as_text).to_csv(
+        index=False, na_rep="NA", lineterminator="\n"
+    )
 
 
-def _inert(cell: Any) -> Any:
+def _marked_as_text(cell: Any) -> Any:
     return f"'{cell}" if isinstance(cell, str) and _FORMULA.match(cell) else cell

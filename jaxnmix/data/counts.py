@@ -21,7 +21,7 @@ from jaxnmix.data.covariates import (
 )
 from jaxnmix.data.labels import Label, as_index, find_name, label_text, listing
 from jaxnmix.data.limits import check_size
-from jaxnmix.data.tables.captures import Survey, capture_arguments
+from jaxnmix.data.tables.captures import CaptureOptions, capture_arguments
 from jaxnmix.data.tables.export import long_columns, long_frame, regrouped_arguments
 from jaxnmix.data.tables.log import Log, Reading
 from jaxnmix.data.tables.long import long_arguments
@@ -187,7 +187,9 @@ class Counts:
             site, factors, dayfirst, ignore_case: As for `from_frame`.
         """
         style = Style(factors=factors, dayfirst=dayfirst, ignore_case=ignore_case)
-        survey = Survey(protocol, site, history, first, occasions, period, periods, count, surveyed)
+        survey = CaptureOptions(
+            protocol, site, history, first, occasions, period, periods, count, surveyed
+        )
         with (log := Log()).reporting():
             table = Table.from_frame(animals, style, log, "animals")
             listed = None if sites is None else Table.from_frame(sites, style, log, "sites")

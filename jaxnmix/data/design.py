@@ -110,13 +110,13 @@ def build_design(
         values = _factor_values(parsed, data, states)
         absent = {variable: _absent(value) for variable, value in data.items()}
         missing = _any(absent.values(), (1,) * len(full))
-        live = ~missing if used is None else used & ~missing
-        if fault := _first_undefined(values, live):
+        counted = ~missing if used is None else used & ~missing
+        if fault := _first_undefined(values, counted):
             raise InputError(
                 f"{fault[0]} is not finite at {place(counts, fault[1])}. Correct the value there, "
                 "or use a transform, or a list of levels, that covers it."
             )
-        factors = {n: _live_levels(v, live) for n, v in values.items() if isinstance(v, Factor)}
+        factors = {n: _used_levels(v, counted) for n, v in values.items() if isinstance(v, Factor)}
         values.update(factors)
         missing = _any(map(undefined, values.values()), missing.shape) | missing
         terms, matrix, offset = _predictor(parsed, values, missing, 0.0)
@@ -167,20 +167,20 @@ def _any(masks: Iterable[Mask], shape: tuple[int, ...]) -> Mask:
 
 
 def _first_undefined(
-    values: Mapping[Node, Value], live: Mask
+    values: Mapping[Node, Value], counted: Mask
 ) -> tuple[Node, tuple[int, ...]] | None:
     for node, value in values.items():
-        if (bad := undefined(value)).any() and (bad := bad & live).any():
+        if (bad := undefined(value)).any() and (bad := bad & counted).any():
             return node, first_true(bad)
     return None
 
 
-def _live_levels(factor: Factor, live: Mask) -> Factor:
+def _used_levels(factor: Factor, counted: Mask) -> Factor:
     if factor.levels is _TRUTH:
         # As in R, a comparison that never holds keeps its column, so that it does not go unseen.
         return factor
-    codes, live = np.broadcast_arrays(factor.codes, live)
-    seen = np.flatnonzero(np.bincount(codes[live], minlength=1))
+    codes, counted = np.broadcast_arrays(factor.codes, counted)
+    seen = np.flatnonzero(np.bincount(codes[counted], minlength=1))
     return factor.recode([factor.levels[code] for code in seen])
 
 

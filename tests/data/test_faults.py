@@ -189,6 +189,7 @@ def survey(names):
         *(("Alder Brook", slip) for slip in ("Alder Brok", "Adler Brook", "AlderBrook")),
         *(("Fen 12", slip) for slip in ("Fen-12", "Fen 012", "Fen 21")),
         ("104", "1044"),
+        ("Bach", "Bach see note"),
     ],
 )
 def test_a_mistyped_site_is_doubted(read, name, slip):

@@ -58,7 +58,7 @@ def test_layouts(read, text, options, y, periods):
     [
         ("site,visit1_2011,visit2_2011,visit3_2011,visit1_2012,visit2_2012,visit3_2012", {}),
         ("site,2011v1,2011v2,2011v3,2012v1,2012v2,2012v3", {}),
-        ("site,count1_11,count2_11,count3_11,count1_12,count2_12,count3_12", {}),
+        ("site,v1_11,v2_11,v3_11,v1_12,v2_12,v3_12", {}),
         ("site,v1y1,v2y1,v3y1,v1y2,v2y2,v3y2", {}),
         ("site,visit1_1,visit2_1,visit3_1,visit1_2,visit2_2,visit3_2", {}),
         ("site,y1_1,y2_1,y3_1,y1_2,y2_2,y3_2", {"across": "visits,periods"}),
@@ -122,7 +122,12 @@ def test_labels_are_ordered_by_their_meaning(read, labels, role):
 
 @pytest.mark.parametrize(
     ("written", "expected"),
-    [("June May", "May June"), ("October March", "October March"), ("E M L", "E M L")],
+    [
+        ("June May", "May June"),
+        ("October March", "October March"),
+        ("E M L", "E M L"),
+        ("3/5 10/5 2/6", "3/5 10/5 2/6"),
+    ],
 )
 def test_sorted_text_is_not_taken_for_an_order_but_a_season_is(read, written, expected):
     rows = " / ".join(f"A,{label},0" for label in written.split())
@@ -218,6 +223,8 @@ def test_a_doubtful_value_warns_until_it_is_settled(read, text, message, options
         ("quad,date,count / 4,2012-05-03,1 / 7,2012-05-04,0", {}, "one site. If 'quad' names"),
         ("site,y1_1,y2_1,y1_2,y2_2 / A,1,2,3,0", {}, "could be the visit"),
         ("site,visit1.1,visit1.2,visit2.1,visit2.2 / A,1,2,3,0", {}, "could be the visit"),
+        ("site,y.1.2,y.1.3,y.2.2,y.2.3 / A,1,2,3,0", {}, "read as the period, but"),
+        ("site,y1_11,y2_11,y1_12,y2_12 / A,1,2,3,0", {}, "read as the visit, but"),
         ("site,count,x / A,1,13% / B,0,0.2", {}, "'0.2' is read as that many percent"),
         ("site,count,x / A,1,2 / B,0", {}, "fewer values than columns in line 3"),
     ],

@@ -54,8 +54,8 @@ def candidates(args: Namespace) -> dict[str, Model]:
         if number == _MOST_MODELS:
             raise InputError(f"These options make over {_MOST_MODELS:,} models. Give fewer.")
         fields = dict(zip(lists, chosen, strict=True))
-        idle = _idle(fields)
-        fields, fixed = ({k: v for k, v in d.items() if k not in idle} for d in (fields, fix))
+        skipped = _unused_options(fields)
+        fields, fixed = ({k: v for k, v in d.items() if k not in skipped} for d in (fields, fix))
         unused -= {*fields, *fixed}
         varied = [_label(name, value) for name, value in fields.items() if len(lists[name]) > 1]
         names.setdefault(Model(**fields, protocol=protocol, fix=fixed), ", ".join(varied))
@@ -69,7 +69,7 @@ def candidates(args: Namespace) -> dict[str, Model]:
     return {name: model for model, name in names.items()}
 
 
-def _idle(fields: dict[str, Any]) -> set[str]:
+def _unused_options(fields: dict[str, Any]) -> set[str]:
     """The options and parameters that this combination has no use for."""
     dynamics = choose("dynamics", fields.get("dynamics", "constant"), DYNAMICS)
     used = {parameter.name for parameter in dynamics.parameters}

@@ -15,7 +15,7 @@ from jaxnmix.data.files.workbook import is_workbook, read_workbook
 from jaxnmix.data.labels import find_name
 from jaxnmix.data.limits import MAX_FILE_BYTES
 from jaxnmix.data.tables.adding import add_rows
-from jaxnmix.data.tables.captures import Survey, capture_arguments
+from jaxnmix.data.tables.captures import CaptureOptions, capture_arguments
 from jaxnmix.data.tables.families import find_families
 from jaxnmix.data.tables.layout import as_long
 from jaxnmix.data.tables.log import Log
@@ -136,7 +136,9 @@ def read_captures(
     """
     style = Style(blank, decimal, dayfirst, ignore_case, missing, factors)
     reader = Reader(style, encoding, separator, _names(site, history, first, period))
-    survey = Survey(protocol, site, history, first, occasions, period, periods, count, surveyed)
+    survey = CaptureOptions(
+        protocol, site, history, first, occasions, period, periods, count, surveyed
+    )
     with reader.log.reporting():
         table = select_rows(reader.table(path, sheet), as_selection(select))
         listed = reader.second_table(sites, sites_sheet, path, "sites")

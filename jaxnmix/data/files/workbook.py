@@ -204,7 +204,7 @@ def _ods_tabs(data: bytes, decimal: str) -> dict[str, _Tab]:
     origins = document.body.xpath("table:calculation-settings/table:null-date/@table:date-value")
     origin = date.fromisoformat(str(origins[0])[:10]).isoformat() if origins else DAY_ZERO
 
-    hiding = document.body.xpath("../*/*[*/@table:display='false']/@style:name")
+    hiding = document.body.xpath("../../*/*[*/@table:display='false']/@style:name")
 
     def read(tab: Any, name: str) -> Sheet:
         hidden: list[int] = []

@@ -36,7 +36,7 @@ _FIRST_DETECTION = ("removal", "dependent_double")
 
 
 @dataclass(frozen=True)
-class Survey:
+class CaptureOptions:
     """The options of `Counts.from_captures` that describe the survey and its columns."""
 
     protocol: str
@@ -50,7 +50,9 @@ class Survey:
     surveyed: str | None
 
 
-def capture_arguments(table: Table, site_table: Table | None, survey: Survey) -> dict[str, Any]:
+def capture_arguments(
+    table: Table, site_table: Table | None, survey: CaptureOptions
+) -> dict[str, Any]:
     """The arguments of `Counts`."""
     _check(table, site_table, survey)
     assert site_table is not None
@@ -90,7 +92,7 @@ def capture_arguments(table: Table, site_table: Table | None, survey: Survey) ->
     return arguments | {"occasions": len(visits)}
 
 
-def _check(table: Table, sites: Table | None, survey: Survey) -> None:
+def _check(table: Table, sites: Table | None, survey: CaptureOptions) -> None:
     if survey.protocol not in _PROTOCOLS:
         hint = suggest(survey.protocol, _PROTOCOLS)
         raise InputError(f"Animals cannot be tabulated for protocol={survey.protocol!r}. {hint}")
@@ -104,7 +106,7 @@ def _check(table: Table, sites: Table | None, survey: Survey) -> None:
     check_factors(table, sites)
 
 
-def _histories(table: Table, survey: Survey) -> tuple[list[str], Histories]:
+def _histories(table: Table, survey: CaptureOptions) -> tuple[list[str], Histories]:
     occasions = None if survey.occasions is None else whole_option(survey.occasions, "occasions")
     if survey.first is not None:
         name = table.find(survey.first, "first")

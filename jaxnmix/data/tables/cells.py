@@ -135,7 +135,8 @@ def _without_errors(table: Table, name: str, codes: Rows, texts: list[str]) -> l
     errors = [vocabulary.SHEET_ERROR.fullmatch(text) is not None for text in texts]
     if not any(errors):
         return texts
-    cure = "Correct it, or list it in missing=" if table.file else "Correct it"
+    may_be_missing = table.file and table.log.reading(name).role == "covariate"
+    cure = "Correct it, or list it in missing=" if may_be_missing else "Correct it"
     table.flag(np.array(errors)[codes], name, f"is a spreadsheet's error, not a value. {cure}.")
     return ["" if error else text for text, error in zip(texts, errors, strict=True)]
 

@@ -1,5 +1,6 @@
 """Signs that the rows of a long table are not one count for each visit."""
 
+import difflib
 import itertools
 import re
 from collections import defaultdict
@@ -14,13 +15,22 @@ from jaxnmix.data.tables import vocabulary
 from jaxnmix.data.tables.dates import FIRST_YEAR, LAST_YEAR
 from jaxnmix.data.tables.grid import Values
 from jaxnmix.data.tables.roles import Roles
-from jaxnmix.data.tables.table import ROW_NAMES, Rows, Table, combine, first_repeat, varies_within
+from jaxnmix.data.tables.table import (
+    ROW_NAMES,
+    RowMask,
+    Rows,
+    Table,
+    combine,
+    first_repeat,
+    varies_within,
+)
 from jaxnmix.data.tables.vocabulary import columns_called
 
 # A coincidence that should happen this often by chance, and never does, has a cause: e⁻⁵ < 1%.
 _EXPECTED_TIES = 5
 _FEW_VALUES = 12
 _MOST_CANDIDATES = 8
+_MOST_COMPARED = 100
 _SHOWN = 3
 
 
@@ -211,20 +221,15 @@ def check_site_spellings(
     is_rare = 2 * totals <= usual
     if not is_rare.any():
         return
-    # Numbered sites differ by a digit anyway, so for them the two must make one whole site.
-    is_regular = 2 * (totals == usual).sum() >= len(totals) - 2 * is_rare.sum() and (
-        is_rare.sum() <= max(1, len(totals) // 10) and (totals == usual).any()
+    short = np.flatnonzero(totals < visits.sum())
+    names = {site: label_text(labels[site]).casefold()[:60] for site in short.tolist()}
+    candidates = itertools.chain(
+        _misspelt(names, totals, is_rare), _completing(names, totals, is_rare, usual)
     )
-    is_short = totals < (usual if is_regular else visits.sum())
-    alike: dict[tuple[str, ...], list[int]] = defaultdict(list)
     pairs: dict[int, int] = {}
-    for site in sorted(np.flatnonzero(is_short).tolist(), key=lambda site: -totals[site]):
-        for key in _spelling_keys(label_text(labels[site]), is_regular):
-            for other in alike[key][:_FEW_VALUES] if is_rare[site] else ():
-                is_whole = totals[site] + totals[other] == usual and totals[other] > totals[site]
-                if (key[0] == "word" or is_whole) and (rows[site] + rows[other] <= visits).all():
-                    pairs.setdefault(site, other)
-            alike[key].append(site)
+    for site, other in candidates:
+        if (rows[site] + rows[other] <= visits).all():
+            pairs.setdefault(site, other)
     if pairs:
         shown = [
             f"{label_text(labels[site])!r} in {table.line(int(np.argmax(sites == site)))} may be "
@@ -238,16 +243,36 @@ def check_site_spellings(
         )
 
 
-def _spelling_keys(label: str, with_digits: bool) -> Iterator[tuple[str, ...]]:
-    """Labels share a key if one character is added, dropped, changed or swapped with the next."""
-    text = label.casefold()[:60]
-    numbers = " ".join(str(int(digits)) for digits in re.findall(r"\d+", text))
-    words = re.findall(r"[^\W\d_]+", text)
-    yield "word", numbers, "".join(words)
-    for position, word in enumerate(words):
+def _misspelt(names: dict[int, str], totals: Rows, is_rare: RowMask) -> Iterator[tuple[int, int]]:
+    """Rare sites, each with one that has the same numbers and at most one slip in its words."""
+    alike: dict[tuple[str, ...], list[int]] = defaultdict(list)
+    for site in sorted(names, key=lambda site: -totals[site]):
+        numbers = [digits.lstrip("0") for digits in re.findall(r"\d+", names[site])]
+        words = re.findall(r"[^\W\d_]+", names[site])
+        # Two words are one slip apart if they agree once at most one letter is taken from each.
         # A short word, as in Plot A or Ridge NE, is a code, and its neighbours are other sites.
-        for i in range(len(word) if len(word) > 3 else 0):
-            shorter = [*words[:position], word[:i] + word[i + 1 :], *words[position + 1 :]]
-            yield "word", numbers, "".join(shorter)
-    if with_digits:
-        yield from (("any", text[:i] + text[i + 1 :]) for i in range(len(text) + 1))
+        spellings = {"".join(words)} | {
+            "".join([*words[:k], word[:i], word[i + 1 :], *words[k + 1 :]])
+            for k, word in enumerate(words)
+            for i in range(len(word) if len(word) > 3 else 0)
+        }
+        for spelling in sorted(spellings):
+            others = alike[spelling, *numbers]
+            yield from ((site, other) for other in others[:_MOST_COMPARED] if is_rare[site])
+            others.append(site)
+
+
+def _completing(
+    names: dict[int, str], totals: Rows, is_rare: RowMask, usual: float
+) -> Iterator[tuple[int, int]]:
+    """Where nearly all sites have the usual rows, rare ones with a similar one that lacks as many.
+
+    Numbered sites differ by a digit anyway, so for them only this evidence is strong enough.
+    """
+    odd = [site for site in names if totals[site] != usual]
+    if len(odd) <= min(max(2, len(totals) // 5), _MOST_COMPARED):
+        for site, other in itertools.permutations(odd, 2):
+            if is_rare[site] and usual == totals[site] + totals[other] > 2 * totals[site]:
+                a, b = names[site], names[other]
+                if b in a or difflib.SequenceMatcher(None, a, b).ratio() >= 0.5:
+                    yield site, other

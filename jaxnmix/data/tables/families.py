@@ -41,21 +41,14 @@ def find_families(names: Iterable[str]) -> dict[str, Family]:
 
 
 def period_position(family: Family) -> int | None:
-    """Which of the two numbers in each name is the period, if the names themselves say so.
-
-    It is the year, or else as a word between the numbers says, or else the one that does not
-    count from 1.
-    """
+    """Which of the two numbers in each name is the period: the year, or as a word between says."""
     if any(len(numbers) != 2 for numbers in family):
         return None
     numbers = list(zip(*family, strict=True))
     if sum(years := [all(map(is_year, part)) for part in numbers]) == 1:
         return years.index(True)
     match = _NUMBERED.fullmatch(next(iter(family.values())))
-    if match and match["tag"]:
-        return int(match["tag"].lower() in _PERIOD_WORDS)
-    late = [min(part) > 1 for part in numbers]
-    return late.index(True) if sum(late) == 1 else None
+    return int(match["tag"].lower() in _PERIOD_WORDS) if match and match["tag"] else None
 
 
 def period_first(family: Family, position: int | None) -> Family:

@@ -36,7 +36,9 @@ class Order(NamedTuple):
 def label_order(labels: Sequence[str], codes: Rows, groups: Rows) -> Order | None:
     """None if the labels do not say, and the rows of different `groups` disagree."""
     written = _order_of_rows(len(labels), codes, groups)
-    keys = _meanings(labels, written)
+    # In 3/5 either number could be the month.
+    is_unclear = written is not None and all(re.fullmatch(r"\d\d?/\d\d?", x) for x in labels)
+    keys = None if is_unclear else _meanings(labels, written)
     if keys is not None and len(set(keys)) == len(keys):
         return Order(sorted(range(len(keys)), key=keys.__getitem__), "by their meaning")
     return None if written is None else Order(written, "as the rows have them")

@@ -72,11 +72,15 @@ def stack_counts(
 
 
 def _as_ranges(family: Family) -> Family:
-    """Two numbers of which neither recurs are a range, as in 0-5 and 5-10, or 2011-12."""
-    is_range = len(family) > 1 and all(len(key) == 2 for key in family)
-    if is_range and all(a[0] < b[0] and a[1] < b[1] for a, b in itertools.pairwise(family)):
-        return {key[:1]: name for key, name in family.items()}
-    return family
+    """Two numbers may be the ends of a range, as in 0-5 and 5-10, or 2011-12 and 2012-13."""
+    if len(family) < 2 or any(len(key) != 2 for key in family):
+        return family
+    pairs = list(itertools.pairwise(family))
+    are_intervals = all(a[0] < a[1] <= b[0] < b[1] for a, b in pairs)
+    are_seasons = all(is_year(a) and (a + 1) % 100 == b % 100 for a, b in family)
+    return (
+        {key[:1]: name for key, name in family.items()} if are_intervals or are_seasons else family
+    )
 
 
 def _period_position(table: Table, stem: str, family: Family, across: str | None) -> int:
@@ -93,18 +97,22 @@ def _period_position(table: Table, stem: str, family: Family, across: str | None
         return position
     if columns_called([stem], vocabulary.PERIOD):
         return 0
-    # Visits are written within periods, so the period is the number that changes more slowly.
     place = {name: i for i, name in enumerate(table.columns)}
-    written = np.array(sorted(family, key=lambda key: place[family[key]]))
-    changes = (np.diff(written, axis=0) != 0).sum(axis=0)
-    signs = int(changes[0] > changes[1]), int(bool(columns_called([stem], _VISIT_STEMS)))
-    if signs[0] != signs[1]:
+    first, second = np.array(sorted(family, key=lambda key: place[family[key]])).T
+    # The first number is the visit if two of these hold: it is named so, it changes faster from
+    # column to column, and it alone counts from 1.
+    is_named = bool(columns_called([stem], _VISIT_STEMS))
+    is_faster = np.count_nonzero(np.diff(first)) > np.count_nonzero(np.diff(second)) > 0
+    signs = is_named + int(is_faster) + int(first.min() <= 1 < second.min())
+    position = int(signs > 1)
+    if signs and not (is_named and position):
+        taken, other = ("period", "visit")[:: 1 - 2 * position]
         table.log.warn(
-            f"In {listing(family.values(), 4)} the first number is read as the period, but it "
-            "could be the visit. Give across='visits,periods' if so, or across='periods,visits' "
-            "to confirm."
+            f"In {listing(family.values(), 4)} the first number is read as the {taken}, but it "
+            f"could be the {other}. Give across={orders[1 - position]!r} if so, or "
+            f"across={orders[position]!r} to confirm."
         )
-    return min(signs)
+    return position
 
 
 def _keys(roles: Roles, family: Family, across: str | None, n_periods: int | None) -> Keys:
