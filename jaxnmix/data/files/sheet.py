@@ -16,6 +16,7 @@ from jaxnmix.data.limits import MAX_CELLS, MAX_COLUMNS
 from jaxnmix.data.tables.table import DAY_ZERO
 from jaxnmix.errors import InputError
 
+_BATCH = 4_096
 _INVISIBLE = re.compile("\x1b\\[[0-9;]*m|[\x00-\x08\x1a\xad\u200b\u200e\u200f\u2060\ufeff]")
 
 
@@ -55,22 +56,34 @@ def make_sheet(
 ) -> Sheet:
     """A sheet from numbered rows, less those that are empty."""
     known: dict[str, int] = defaultdict(itertools.count(1).__next__, {"": 0})
-    codes, lines, lengths = array("i"), array("i"), array("i")
+    batches: list[Int[np.ndarray, " cells"]] = []
+    pending: list[str] = []
+    lines, lengths = array("i"), array("i")
+
+    def encode_pending() -> None:
+        """Looking texts up in batches is quicker than row by row, and holds few of them at once."""
+        if width > MAX_COLUMNS or width * len(lines) > MAX_CELLS:
+            raise InputError(
+                f"By line {lines[-1]:,}, {name} passes the limit of {MAX_COLUMNS:,} columns or "
+                f"{MAX_CELLS:,} cells. Remove the columns that are not needed."
+            )
+        batches.append(np.fromiter(map(known.__getitem__, pending), np.int32, len(pending)))
+        pending.clear()
+
     width = 1
     for line, row in rows:
         if any(row):
-            width = max(width, len(row))
-            if width > MAX_COLUMNS or width * len(lines) > MAX_CELLS:
-                raise InputError(
-                    f"By line {line:,}, {name} passes the limit of {MAX_COLUMNS:,} columns or "
-                    f"{MAX_CELLS:,} cells. Remove the columns that are not needed."
-                )
-            codes.extend(map(known.__getitem__, row))
+            pending += row
             lines.append(line)
-            lengths.append(len(row))
+            lengths.append(length := len(row))
+            if length > width:
+                width = length
+            if len(pending) > _BATCH:
+                encode_pending()
+    encode_pending()
     texts = np.array([tidy(text) for text in known], dtype=object)
     cells = np.zeros((len(lines), width), dtype=np.int32)
-    cells[np.arange(width) < np.array(lengths)[:, None]] = codes
+    cells[np.arange(width) < np.array(lengths)[:, None]] = np.concatenate(batches)
     cells[(texts == "")[cells]] = 0
     kept = cells.any(axis=1)
     return Sheet(

@@ -3,7 +3,7 @@
 import difflib
 import itertools
 import re
-from collections import defaultdict
+from collections import Counter, defaultdict
 from collections.abc import Iterator, Mapping
 
 import numpy as np
@@ -32,6 +32,7 @@ _FEW_VALUES = 12
 _MOST_CANDIDATES = 8
 _MOST_COMPARED = 100
 _SHOWN = 3
+_DIGITS = re.compile(r"0*(\d+)")
 
 
 def check_one_species(table: Table, sites: Rows) -> None:
@@ -222,7 +223,10 @@ def check_site_spellings(
     if not is_rare.any():
         return
     short = np.flatnonzero(totals < visits.sum())
-    names = {site: label_text(labels[site]).casefold()[:60] for site in short.tolist()}
+    names = {
+        site: str(label).casefold()[:60]
+        for site, label in zip(short.tolist(), labels[short].tolist(), strict=True)
+    }
     candidates = itertools.chain(
         _misspelt(names, totals, is_rare), _completing(names, totals, is_rare, usual)
     )
@@ -246,8 +250,9 @@ def check_site_spellings(
 def _misspelt(names: dict[int, str], totals: Rows, is_rare: RowMask) -> Iterator[tuple[int, int]]:
     """Rare sites, each with one that has the same numbers and at most one slip in its words."""
     alike: dict[tuple[str, ...], list[int]] = defaultdict(list)
-    for site in sorted(names, key=lambda site: -totals[site]):
-        numbers = [digits.lstrip("0") for digits in re.findall(r"\d+", names[site])]
+    numbers = {site: " ".join(_DIGITS.findall(name)) for site, name in names.items()}
+    repeats = Counter(numbers.values())
+    for site in sorted((s for s in names if repeats[numbers[s]] > 1), key=lambda s: -totals[s]):
         words = re.findall(r"[^\W\d_]+", names[site])
         # Two words are one slip apart if they agree once at most one letter is taken from each.
         # A short word, as in Plot A or Ridge NE, is a code, and its neighbours are other sites.
@@ -257,7 +262,7 @@ def _misspelt(names: dict[int, str], totals: Rows, is_rare: RowMask) -> Iterator
             for i in range(len(word) if len(word) > 3 else 0)
         }
         for spelling in sorted(spellings):
-            others = alike[spelling, *numbers]
+            others = alike[spelling, numbers[site]]
             yield from ((site, other) for other in others[:_MOST_COMPARED] if is_rare[site])
             others.append(site)
 

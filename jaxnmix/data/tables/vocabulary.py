@@ -42,8 +42,13 @@ def word(name: str) -> str:
 
 def columns_called(names: Iterable[str], words: Iterable[str]) -> list[str]:
     """The columns that have one of these names, in the order of the words."""
-    rank = {word(known): position for position, known in enumerate(words)}
+    rank = _ranks(tuple(words))
     return sorted((name for name in names if word(name) in rank), key=lambda n: rank[word(n)])
+
+
+@functools.lru_cache(maxsize=64)
+def _ranks(words: tuple[str, ...]) -> dict[str, int]:
+    return {word(known): position for position, known in enumerate(words)}
 
 
 def splits_counts(name: str) -> bool:
