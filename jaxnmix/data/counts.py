@@ -126,7 +126,7 @@ class Counts:
 
         Every other column, and the period and visit columns too, is a covariate at the coarsest
         level at which it is constant. A row with neither a count nor a period is no survey, but
-        its site stays.
+        its site stays. A stray cell in a covariate is an error only once a formula uses it.
 
         Args:
             site: The column that names the sites, or several that do so together.
