@@ -17,6 +17,7 @@ _QUICK: dict[str, Any] = {
     "xla_backend_optimization_level": 1,
     "xla_disable_hlo_passes": "tree_reduction_rewriter",
     "xla_cpu_multi_thread_eigen": False,
+    "xla_cpu_experimental_ynn_fusion_type": "",
 }
 # XLA promises none of them to later releases. These are the ones that it has refused.
 _refused: set[str] = set()
