@@ -13,6 +13,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jaxnmix.core import distributions
+from jaxnmix.core.compiling import array_module
 from jaxnmix.core.logscale import LogScaled
 from jaxnmix.core.parameters import NaturalValues, Parameter, Starts
 
@@ -48,6 +49,8 @@ class Dynamics:
     linear: bool = False
     # Whether the gains read `rates["lam"]`.
     uses_lam: bool = False
+    # Whether crowding acts through log N, so that gamma is relative to the log of the equilibrium.
+    logarithmic: bool = False
     # The dynamics that this one turns into, each with the natural values at which it does.
     special_cases: Mapping[str, Mapping[str, float]] = field(default_factory=dict, compare=False)
     # Replaces the exact one-step matrix, (sites, states, states), from rates shaped (sites,).
@@ -71,7 +74,8 @@ class Dynamics:
         lost = 1 - survival if self.survives else 1.0
         starts = {"omega": survival, "iota": 0.1 * lost * abundance}
         if EQUILIBRIUM in self.parameters:
-            return starts | {"gamma": 1 - survival, "omega": abundance}
+            scale = array_module(abundance).log1p(abundance.mean()) if self.logarithmic else 1.0
+            return starts | {"gamma": (1 - survival) * scale, "omega": abundance}
         if self.parents == "none":
             return starts | {"gamma": lost * abundance}
         gamma = lost * (0.9 if immigration else 1.0)
@@ -227,6 +231,6 @@ DYNAMICS = {
         Dynamics("reshuffle", (), _redraw, "none", linear=True, uses_lam=True),
         Dynamics("trend", (GAMMA.described("Finite rate of increase"),), _per_parent, linear=True),
         Dynamics("ricker", (_GROWTH_RATE, EQUILIBRIUM), _ricker),
-        Dynamics("gompertz", (_GROWTH_RATE, EQUILIBRIUM), _gompertz),
+        Dynamics("gompertz", (_GROWTH_RATE, EQUILIBRIUM), _gompertz, logarithmic=True),
     )
 }

@@ -70,6 +70,8 @@ class Engine(ABC):
     """Its fields are part of a compiled program's identity."""
 
     derivatives_give_posterior: ClassVar[bool] = False
+    # Whether it sums over values of N at all. One that does not is as quick at any abundance.
+    has_range: ClassVar[bool] = True
 
     @property
     def bound(self) -> int | None:
@@ -151,6 +153,8 @@ class Engine(ABC):
 @dataclass(frozen=True)
 class ClosedForm(Engine):
     """One period of a multinomial protocol with Poisson N, whose cells are independent counts."""
+
+    has_range = False
 
     def evaluate(self, structure: Structure, values: Values, survey: Survey) -> Evaluation:
         likelihood = structure.protocol.poisson_likelihood(survey.y, structure.to_natural(values))

@@ -1,9 +1,10 @@
 """The distribution of N at the study's first time: its probabilities, moments and sampler."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import ClassVar
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
@@ -27,12 +28,17 @@ _EMPTY_SHARE = Parameter(
     "psi", "logit", "site", meaning="Share of sites that are unsuitable", start=0.2, neutral=0.0
 )
 
-# Nodes of the rule that integrates over a gamma distribution.
-GAMMA_NODES = 96
+# Nodes of the rule that integrates over a gamma distribution, and over its posterior at one site.
+GAMMA_NODES, ADAPTIVE_NODES = 96, 40
+# Times that the nodes are moved towards that posterior.
+_ADAPTATIONS = 3
 
 # Natural-scale NumPy arrays by parameter name.
 Natural = Mapping[str, Float[np.ndarray, "..."]]
-Components = tuple[Float[Array, "#sites components"], Float[Array, "#sites components"]]
+ByComponent = Float[Array, "#sites components"]
+Components = tuple[ByComponent, ByComponent]
+# Each site's log-likelihood, were N Poisson with each of these means.
+GivenMeans = Callable[[ByComponent], ByComponent] | None
 
 
 @dataclass(frozen=True)
@@ -52,10 +58,13 @@ class Mixture:
     def variance(self, values: NaturalValues) -> Float[Array, " sites"]:
         return values["lam"].value
 
-    def poisson_components(self, values: NaturalValues) -> Components:
-        """The weights and means of Poisson distributions that mix to give this one."""
+    def poisson_components(self, values: NaturalValues, loglik: GivenMeans = None) -> Components:
+        """The log weights and the means of Poisson distributions that mix to give this one.
+
+        With `loglik`, they need to be accurate only for averaging that likelihood.
+        """
         lam = values["lam"].value[:, None]
-        return jnp.ones_like(lam), lam
+        return jnp.zeros_like(lam), lam
 
     def sample(self, rng: np.random.Generator, values: Natural) -> Float[np.ndarray, "*shape"]:
         """One draw for each element of `lam`."""
@@ -73,16 +82,49 @@ class NegativeBinomial(Mixture):
     def variance(self, values: NaturalValues) -> Float[Array, " sites"]:
         return values["lam"].value * (1 + values["lam"].value / values["alpha"].value)
 
-    def poisson_components(self, values: NaturalValues) -> Components:
-        """The trapezoid rule for the log of the gamma factor, with nodes crowded at its mode."""
-        size = values["alpha"].value[:, None]
-        fixed = lax.stop_gradient(size)
-        width, span = jnp.minimum(fixed**-0.5, 1), jnp.sqrt(50 / fixed) + 25 / fixed
-        low, high = jnp.arcsinh(-span / width), jnp.arcsinh(jnp.log1p(span) / width)
-        grid = low + (high - low) * jnp.linspace(0, 1, GAMMA_NODES)
-        log = width * jnp.sinh(grid)
-        density = jnp.cosh(grid) * jnp.exp(size * (log - jnp.expm1(log)))
-        return density / density.sum(-1, keepdims=True), values["lam"].value[:, None] * jnp.exp(log)
+    def poisson_components(self, values: NaturalValues, loglik: GivenMeans = None) -> Components:
+        """The trapezoidal rule for u, the log of the gamma factor, whose density is proportional
+        to exp(α (u - eᵘ)). Its nodes crowd at the mode, or with `loglik` at the posterior mode.
+        """
+        size, lam = values["alpha"].value[:, None], values["lam"].value[:, None]
+        fixed_size, fixed_lam = lax.stop_gradient((size, lam))
+        prior = jnp.zeros_like(fixed_size), jnp.minimum(fixed_size**-0.5, 1)
+        u, log_step = _crowded_nodes(fixed_size, *prior, GAMMA_NODES)
+        log_total = jax.nn.logsumexp(log_step + size * (u - jnp.expm1(u)), -1, keepdims=True)
+
+        def adapted(_: int, peak: Components) -> Components:
+            assert loglik is not None
+            u = _crowded_nodes(fixed_size, *peak, ADAPTIVE_NODES)[0]
+            return _peak(u, fixed_size * (u - jnp.expm1(u)) + loglik(fixed_lam * jnp.exp(u)))
+
+        if loglik is not None:
+            shape = jax.eval_shape(loglik, fixed_lam).shape
+            first = jnp.broadcast_to(prior[0], shape), jnp.broadcast_to(prior[1], shape)
+            peak = lax.fori_loop(0, _ADAPTATIONS, adapted, first)
+            u, log_step = _crowded_nodes(fixed_size, *peak, ADAPTIVE_NODES)
+        return log_step + size * (u - jnp.expm1(u)) - log_total, lam * jnp.exp(u)
+
+
+def _crowded_nodes(size: Array, centre: Array, width: Array, count: int) -> Components:
+    """u = centre + width · sinh t for evenly spaced t, and the log of each node's share of u.
+
+    They span the gamma distribution of this size, and eight widths either side of the centre.
+    """
+    span = jnp.sqrt(50 / size) + 25 / size
+    low = jnp.arcsinh(jnp.minimum((-span - centre) / width, -8))
+    high = jnp.arcsinh(jnp.maximum((jnp.log1p(span) - centre) / width, 8))
+    t = low + (high - low) * jnp.linspace(0, 1, count)
+    return centre + width * jnp.sinh(t), jnp.log(width * jnp.cosh(t) * (high - low) / (count - 1))
+
+
+def _peak(u: ByComponent, log_density: ByComponent) -> Components:
+    """The mode and width of the parabola through the highest node and its two neighbours."""
+    three = jnp.clip(log_density.argmax(-1, keepdims=True), 1, u.shape[-1] - 2) + jnp.arange(-1, 2)
+    u, height = jnp.take_along_axis(jnp.stack([u, log_density]), three[None], -1, mode="clip")
+    slopes, low, high = jnp.diff(height) / jnp.diff(u), u[:, :1], u[:, 2:]
+    curvature = jnp.maximum(-2 * jnp.diff(slopes) / (high - low), 1e-9)
+    mode = (low + u[:, 1:2]) / 2 + slopes[:, :1] / curvature
+    return jnp.clip(mode, low, high), jnp.minimum(curvature**-0.5, 1)
 
 
 @dataclass(frozen=True)
@@ -100,9 +142,9 @@ class ZeroInflated(Mixture):
     def variance(self, values: NaturalValues) -> Float[Array, " sites"]:
         return self.mean(values) * (1 + (values["lam"] * values["psi"].yes).value)
 
-    def poisson_components(self, values: NaturalValues) -> Components:
-        weights = jnp.stack([part.value for part in values["psi"]], -1)
-        return weights, values["lam"].value[:, None] * jnp.arange(2.0)
+    def poisson_components(self, values: NaturalValues, loglik: GivenMeans = None) -> Components:
+        log_weights = jnp.stack([part.log for part in values["psi"]], -1)
+        return log_weights, values["lam"].value[:, None] * jnp.arange(2.0)
 
     def sample(self, rng: np.random.Generator, values: Natural) -> Float[np.ndarray, "*shape"]:
         abundance = super().sample(rng, values)

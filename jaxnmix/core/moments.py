@@ -51,8 +51,8 @@ def marginal_moments(
         share: Any = 1.0
         first = Moments(mixture.mean(initial)[:, None], mixture.variance(initial)[:, None])
     else:
-        share, means = mixture.poisson_components(initial)
-        share, first = share[:, None], Moments(means, means)
+        log_share, means = mixture.poisson_components(initial)
+        share, first = jnp.exp(log_share[:, None]), Moments(means, means)
     means, variances = _by_period(structure, values, survey, first)
     mean = (share * means).sum(-1)
     variance = (share * (variances + (means - mean[..., None]) ** 2)).sum(-1)
@@ -78,7 +78,7 @@ def _by_period(structure: Structure, values: Values, survey: Survey, first: Mome
             lambda before: step(structure.dynamics, natural, before),
             moments,
             now[1][:, None],
-            survey.gap_bits,
+            survey,
         )
         return moments, moments
 
@@ -87,13 +87,14 @@ def _by_period(structure: Structure, values: Values, survey: Survey, first: Mome
     return jax.tree.map(lambda part: jnp.swapaxes(part, 0, 1), history)
 
 
-def across_gap(one_step: Callable[[Any], Any], state: Any, steps: Array, gap_bits: int) -> Any:
+def across_gap(one_step: Callable[[Any], Any], state: Any, steps: Array, survey: Survey) -> Any:
     """`one_step` applied to each site's state as many times as its `steps`."""
 
     def once(done: Any, state: Any) -> Any:
         return jax.tree.map(lambda *pair: jnp.where(done < steps, *pair), one_step(state), state)
 
-    return once(0, state) if gap_bits == 1 else lax.fori_loop(0, 2**gap_bits - 1, once, state)
+    longest = max(survey.longest_gaps)
+    return once(0, state) if longest == 1 else lax.fori_loop(0, longest, once, state)
 
 
 def _gamma_quadrature(mean: Animals, variance: Animals) -> tuple[Animals, Animals]:

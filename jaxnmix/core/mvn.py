@@ -65,6 +65,8 @@ def check(structure: Structure) -> None:
 class Normal(Engine):
     """The engine for `method="mvn"`. Its log-likelihood is a density, and not a probability."""
 
+    has_range = False
+
     def evaluate(self, structure: Structure, values: Values, survey: Survey) -> Evaluation:
         terms = _filter(structure, values, survey, survey.moves & survey.relevant)[0]
         return terms.sum(0), jnp.zeros(len(survey.y), bool)
@@ -158,7 +160,7 @@ def _filter(
         rates, steps, observation = now
         if is_open:
             state = moments.across_gap(
-                lambda before: _predict(structure, rates, before), state, steps, survey.gap_bits
+                lambda before: _predict(structure, rates, before), state, steps, survey
             )
         term, after = _update(state, observation)
         return _State(state.marginal, after, ones), (term, state, after)

@@ -48,6 +48,12 @@ class Structure:
         exact = self.dynamics.approximation is None
         return exact and self.dynamics.parents == "none" and not self.negbin_gains
 
+    @property
+    def poisson_offspring(self) -> bool:
+        """Whether gains are Poisson, with a mean that depends on the previous N."""
+        exact = self.dynamics.approximation is None
+        return exact and self.dynamics.parents == "previous" and not self.negbin_gains
+
     def has_closed_form(self, periods: int) -> bool:
         """Whether the likelihood needs no sum over N."""
         poisson = self.mixture.name == "poisson" and self.dynamics.closed

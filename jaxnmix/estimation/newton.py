@@ -95,17 +95,16 @@ def maximise(
         outward = _towards_boundary(model, step, previous if is_newton else None)
         extrapolation = 2 * extrapolation + 1 if outward.any() else 1.0
         further = np.minimum(np.log(np.maximum(gains / _TOLERANCE, 1)) + 2, extrapolation)
+        taken = here.hessian, model.eigenvectors @ step
         trial = function(here.at + model.eigenvectors @ np.where(outward, step * further, step))
+        expected, length = model.gain(step), math.sqrt(step @ step)
+        if expected < _ROUNDING and is_newton and not outward.any() and _is_nearer(trial, here, model):
+            here, previous = trial, taken
+            continue
+        trial = _second_order_correction(function, trial, here, expected)
         if outward.any() and not trial.value > here.value:
             previous = None
             continue
-        expected, length = model.gain(step), math.sqrt(step @ step)
-        taken = here.hessian, model.eigenvectors @ step
-        if expected < _ROUNDING and is_newton and _is_nearer(trial, here, model):
-            here, previous = trial, taken
-            continue
-        if not trial.value > here.value:
-            trial = _second_order_correction(function, trial, here, length)
         ratio = (trial.value - here.value) / expected
         radius = length / 3 if ratio < 0.2 else max(radius, 2 * length) if ratio > 0.7 else radius
         radius = min(radius, 16.0)
@@ -134,15 +133,21 @@ def _towards_boundary(
     return flatter & (step * before > 0.8 * before**2) & (abs(step) > 0.05) & (model.gains < 0.1)
 
 
-def _second_order_correction(function: Function, trial: Point, here: Point, length: float) -> Point:
-    """A straight step leaves a narrow, curved ridge, and a short second one can rejoin it."""
-    if not math.isfinite(trial.value):
+def _second_order_correction(
+    function: Function, trial: Point, here: Point, expected: float
+) -> Point:
+    """A straight step leaves a narrow, curved ridge, and a short one across it rejoins it."""
+    gained, along = trial.value - here.value, trial.at - here.at
+    length = math.sqrt(along @ along)
+    if not math.isfinite(trial.value) or not length:
         return trial
-    model = _Quadratic.at(trial)
+    model = _Quadratic.at(trial.holding(along))
     step, _ = model.step(length / 4)
-    if trial.value + model.gain(step) <= here.value:
+    regained = model.gain(step)
+    if gained + regained <= 0 or (gained > 0 and regained < max(gained, expected) / 4):
         return trial
-    return function(trial.at + model.eigenvectors @ step)
+    corrected = function(trial.at + model.eigenvectors @ step)
+    return corrected if corrected.value > trial.value else trial
 
 
 def _along_negative_curvature(function: Function, here: Point, model: _Quadratic) -> Point | None:

@@ -38,6 +38,13 @@ class Point(NamedTuple):
         """Whether the range of N holds the estimates down."""
         return self.tail > DISTORTING
 
+    def holding(self, direction: Vector) -> "Point":
+        """With no slope along a direction, and curvature there, so that Newton steps avoid it."""
+        along = np.outer(direction, direction) / (direction @ direction)
+        across = np.eye(len(direction)) - along
+        hessian = across @ self.hessian @ across - along
+        return self._replace(gradient=across @ self.gradient, hessian=hessian)
+
 
 @dataclass(frozen=True, eq=False)
 class Objective:

@@ -64,21 +64,13 @@ class Search:
             point = objective(at)
             if self.watch is not None:
                 self.watch(point)
-            return point if self.held is None else _projected(point, self.held)
+            return point if self.held is None else point.holding(self.held)
 
         # The first goes alone, so that the others can stop once they are on their way to it.
         first = [m for start in starts[:1] if (m := maximise(evaluate, start))]
         spread: Callable = map if objective.ranges.fills_every_core else map_in_threads
         others = spread(lambda start: maximise(evaluate, start, first), starts[1:])
         return _ranked([*first, *filter(None, others)])
-
-
-def _projected(point: Point, held: Vector) -> Point:
-    """With no slope along a direction, and curvature there, so that Newton steps avoid it."""
-    along = np.outer(held, held) / (held @ held)
-    across = np.eye(len(held)) - along
-    hessian = across @ point.hessian @ across - along
-    return point._replace(gradient=across @ point.gradient, hessian=hessian)
 
 
 def _wider(objective: Objective, maxima: list[Point]) -> Objective | None:

@@ -16,23 +16,12 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
-from jaxnmix.core.arrivals import Arrivals
 from jaxnmix.core.dense.forward import Chain, may_have_underflowed
-from jaxnmix.core.dense.matrices import Rows, shift_down, shift_up
-from jaxnmix.core.dense.transitions import Transition, built_once
+from jaxnmix.core.dense.matrices import Rows
+from jaxnmix.core.dense.steps import Row, Taylor, differentiated, expand
 from jaxnmix.core.engines import Evaluation, for_each_site
 from jaxnmix.core.logscale import LogScaled
 from jaxnmix.core.parameters import Values
-
-Row = Float[Array, "sites states"]
-
-
-class _Taylor(NamedTuple):
-    """stage · β, with its first and second derivatives in the stage's coordinates."""
-
-    value: Row
-    first: list[Row]
-    second: list[list[Row]]
 
 
 class _Stage(NamedTuple):
@@ -41,18 +30,6 @@ class _Stage(NamedTuple):
     first: Float[Array, "... own sites"]
     # 2 (∂α)(∂stage) β + α (∂²stage · dθ) β, along each direction.
     product: Float[Array, "... own directions sites"]
-
-
-class _Step(NamedTuple):
-    """How to differentiate a transition."""
-
-    # Its coordinates θ, each (sites, periods).
-    coordinates: Callable[[Values], list[Array]]
-    # (inputs, gaps, β) -> P β, stacked with whatever else `taylor` needs.
-    backward: Callable[[Any, Array, Row], Rows]
-    taylor: Callable[[Rows], _Taylor]
-    # (inputs, gaps, α, ∂α) -> α P, (∂α) P, and α ∂P/∂θ for each coordinate.
-    forward: Callable[[Any, Array, Row, Rows], tuple[Row, Rows, list[Row]]]
 
 
 def forward_backward(
@@ -66,7 +43,7 @@ def forward_backward(
     structure, survey, dtype = chain.structure, chain.survey, chain.survey.y.dtype
     sites, periods, _ = survey.y.shape
     transition = chain.transition(tilting)
-    step = (_arrivals_step if structure.poisson_arrivals else _general_step)(chain, transition)
+    step = differentiated(chain, transition)
     constant, statistics = chain.emission_factors()
 
     def coordinates(values: Values) -> tuple[Array, tuple[Array, ...]]:
@@ -143,7 +120,7 @@ def forward_backward(
 def _stage(
     filtered: Row,
     tangents: Rows | None,
-    taylor: _Taylor,
+    taylor: Taylor,
     changes: Float[Array, "own directions sites"],
     used: Bool[Array, " sites"],
 ) -> _Stage:
@@ -162,22 +139,11 @@ def _along(changes: Float[Array, "own directions sites"], rows: Any) -> Any:
     return sum(change[..., None] * row for change, row in zip(changes, rows, strict=True))
 
 
-def _diagonal(stage: Callable[[Array], LogScaled], own: int, row: Row) -> tuple[Rows, _Taylor]:
+def _diagonal(stage: Callable[[Array], LogScaled], own: int, row: Row) -> tuple[Rows, Taylor]:
     """For a stage that multiplies each state by a number: its scores, and `row` expanded by it."""
-    _, first, second = _expand(lambda by: stage(by).log, own, row.dtype)
+    _, first, second = expand(lambda by: stage(by).log, own, row.dtype)
     second += first[:, None] * first
-    return first, _Taylor(row, list(first * row), [list(rows) for rows in second * row])
-
-
-def _expand(function: Callable[[Array], Any], count: int, dtype: Any) -> tuple[Any, Any, Any]:
-    """A function of `count` numbers at 0, and two derivatives with their axes in front."""
-
-    def with_jacobian(inner: Callable[[Array], Any]) -> Callable[[Array], tuple[Any, Any]]:
-        return lambda at: jax.vmap(lambda d: jax.jvp(inner, (at,), (d,)), out_axes=(None, 0))(unit)
-
-    unit = jnp.eye(count, dtype=dtype)
-    (value, first), (_, second) = with_jacobian(with_jacobian(function))(jnp.zeros(count, dtype))
-    return value, first, second
+    return first, Taylor(row, list(first * row), [list(rows) for rows in second * row])
 
 
 def _chain_rule(
@@ -202,79 +168,3 @@ def _chain_rule(
         in_axes=(0, 2),
         out_axes=(None, 0),
     )(directions, products)
-
-
-def _arrivals_step(chain: Chain, transition: Transition) -> _Step:
-    """With Poisson arrivals, the derivatives in γ and ω are differences of P itself.
-
-    With Δ for the difference in the next N, ∂P[j]/∂γ = P[j] Δ and ∂P[j]/∂ω = j P[j - 1] Δ. Both
-    hold at γ = 0 and ω = 1 too.
-    """
-    build, n = built_once(transition.build, transition.inputs), chain.states.n
-
-    def coordinates(values: Values) -> list[Array]:
-        survival, gains = Arrivals.of(chain.structure, values, chain.survey)
-        return [gains.value, survival.yes.value]
-
-    def backward(inputs: Any, gaps: Array, row: Row) -> Rows:
-        once = shift_down(row) - row
-        differences = jnp.stack([row, once, shift_down(once) - once])
-        return transition.apply_backward(build(inputs), gaps, differences)
-
-    def taylor(stepped: Rows) -> _Taylor:
-        value, once, twice = stepped
-        mixed = n * shift_up(twice)
-        second = [[twice, mixed], [mixed, n * shift_up(mixed)]]
-        return _Taylor(value, [once, n * shift_up(once)], second)
-
-    def forward(inputs: Any, gaps: Array, row: Row, tangents: Rows) -> tuple[Row, Rows, list[Row]]:
-        stacked = jnp.concatenate([row[None], shift_down(n * row)[None], tangents])
-        moved = transition.apply(build(inputs), gaps, stacked)
-        return moved[0], moved[2:], [shift_up(part) - part for part in (moved[0], moved[1])]
-
-    return _Step(coordinates, backward, taylor, forward)
-
-
-def _general_step(chain: Chain, transition: Transition) -> _Step:
-    """Any other transition: its matrices are differentiated twice in each link-scale rate."""
-    names = list(transition.inputs)
-    count = len(names)
-
-    def expanded(rates: Values) -> tuple[Any, Any, Any]:
-        def shifted(by: Array) -> Any:
-            return transition.build({name: rates[name] + by[i] for i, name in enumerate(names)})
-
-        return _expand(shifted, count, chain.states.dtype)
-
-    build = built_once(expanded, transition.inputs)
-
-    def coordinates(values: Values) -> list[Array]:
-        rates = chain.structure.rates(values)
-        return [rates[name] for name in names]
-
-    def backward(inputs: Any, gaps: Array, row: Row) -> Rows:
-        def once(at: Any, change: Any) -> Row:
-            return jax.jvp(lambda m: transition.apply_backward(m, gaps, row), (at,), (change,))[1]
-
-        def twice(one: Any, other: Any, both: Any) -> Row:
-            return jax.jvp(once, (value, one), (other, both))[1]
-
-        value, first, second = build(inputs)
-        seconds = jax.vmap(jax.vmap(twice, (None, 0, 0)), (0, None, 0))(first, first, second)
-        firsts = jax.vmap(once, (None, 0))(value, first)
-        stepped = transition.apply_backward(value, gaps, row)
-        return jnp.concatenate([stepped[None], firsts, seconds.reshape(-1, *row.shape)])
-
-    def taylor(stepped: Rows) -> _Taylor:
-        blocks = [list(stepped[1 + count * i : 1 + count * (i + 1)]) for i in range(count + 1)]
-        return _Taylor(stepped[0], blocks[0], blocks[1:])
-
-    def forward(inputs: Any, gaps: Array, row: Row, tangents: Rows) -> tuple[Row, Rows, list[Row]]:
-        def once(change: Any) -> Row:
-            return jax.jvp(lambda m: transition.apply(m, gaps, row), (value,), (change,))[1]
-
-        value, first, _ = build(inputs)
-        moved = transition.apply(value, gaps, jnp.concatenate([row[None], tangents]))
-        return moved[0], moved[1:], list(jax.vmap(once)(first))
-
-    return _Step(coordinates, backward, taylor, forward)

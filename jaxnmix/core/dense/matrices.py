@@ -1,6 +1,7 @@
 """The transition matrix of any dynamics over 0…K, in plain numbers and in logarithms."""
 
 import functools
+import math
 from collections.abc import Callable
 from typing import Any
 
@@ -20,6 +21,8 @@ Rows = Float[Array, "*rows sites states"]
 
 # Terms of a convolution in each turn of its loop. A GPU pays for every turn that it launches.
 _CPU_TERMS, _GPU_TERMS = 4, 32
+# Rows of a branching process's matrix that each matrix product adds.
+_BLOCK = 16
 
 
 def multiply(rows: Rows, matrix: Matrix) -> Rows:
@@ -50,7 +53,8 @@ def skew(matrix: Matrix, fill: float = 0.0) -> Matrix:
 
 def _convolve(terms: int, first: Matrix, second: Matrix) -> Matrix:
     """Σₛ first[j, s] second[j, n - s], a few s at a time, so that memory grows only as K²."""
-    size = first.shape[-1]
+    starts, size = jnp.arange(0, first.shape[-1], terms), second.shape[-1]
+    zeros = jnp.zeros((max(len(first), len(second)), first.shape[1], size), first.dtype)
     first = jnp.pad(first, ((0, 0), (0, 0), (0, terms)))
     second = jnp.pad(second, ((0, 0), (0, 0), (size + terms, 0)))
 
@@ -63,8 +67,7 @@ def _convolve(terms: int, first: Matrix, second: Matrix) -> Matrix:
         )
         return functools.reduce(jnp.add, products)
 
-    zeros = jnp.zeros_like(first[..., :size])
-    return lax.scan(lambda sum, s: (sum + part(s), None), zeros, jnp.arange(0, size, terms))[0]
+    return lax.scan(lambda sum, s: (sum + part(s), None), zeros, starts)[0]
 
 
 class Plain:
@@ -81,7 +84,8 @@ class Plain:
     def convolve(first: Matrix, second: Matrix) -> Matrix:
         """Row by row."""
         return lax.platform_dependent(
-            *jnp.broadcast_arrays(first, second),
+            first,
+            second,
             cpu=functools.partial(_convolve, _CPU_TERMS),
             default=functools.partial(_convolve, _GPU_TERMS),
         )
@@ -138,25 +142,44 @@ def _by_row(function: Callable[[Any], LogScaled], matrices: Any) -> LogScaled:
     return result.map(lambda part: jnp.swapaxes(part, 0, 1))
 
 
-@jax.custom_jvp
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
 def _binomial_plus_poisson(
-    logit: Float[Array, " #sites"], log_mean: Float[Array, "#sites states 1"]
+    linear: bool, logit: Float[Array, " #sites"], log_mean: Float[Array, "#sites states 1"]
 ) -> Matrix:
-    """P[j, n] = P(Binomial(j, ω) + Poisson(mⱼ) = n)."""
-    states = Range(log_mean.shape[1] - 1, log_mean.dtype)
-    survivors = distributions.thinning(Probability.from_logit(logit), states)
-    return Plain.convolve(survivors.value, distributions.poisson(LogScaled(log_mean), states).value)
+    """P[j, n] = P(Binomial(j, ω) + Poisson(mⱼ) = n).
+
+    Where mⱼ is `linear` in j, parents breed independently, so row j + b is row j convolved with the
+    offspring of b parents. Each block of b rows is then the one before times a Toeplitz matrix.
+    """
+    size, dtype = log_mean.shape[1], log_mean.dtype
+
+    def rows(mean: LogScaled) -> Matrix:
+        parents = Range(mean.log.shape[1] - 1, dtype)
+        survivors = distributions.thinning(Probability.from_logit(logit), parents).value
+        return Plain.convolve(survivors, distributions.poisson(mean, Range(size - 1, dtype)).value)
+
+    if not linear or size <= 2 * _BLOCK:
+        return rows(LogScaled(log_mean))
+    mean = jnp.exp(log_mean[:, : _BLOCK + 1])
+    first = rows(LogScaled.of(mean.at[:, -1].set(jnp.maximum(mean[:, -1] - mean[:, 0], 0))))
+    toeplitz = skew(first[:, -1:])
+    blocks = lax.scan(
+        lambda block, _: (Plain.compose(block, toeplitz), block),
+        first[:, :-1],
+        length=math.ceil(size / _BLOCK),
+    )[1]
+    return jnp.swapaxes(blocks, 0, 1).reshape(len(first), -1, size)[:, :size]
 
 
 @_binomial_plus_poisson.defjvp
 def _by_scores(
-    primals: tuple[Array, Array], tangents: tuple[Array, Array]
+    linear: bool, primals: tuple[Array, Array], tangents: tuple[Array, Array]
 ) -> tuple[Matrix, Matrix]:
     """dP = E(score | j, n) P, which takes K² where differentiating the convolution takes K³.
 
     The scores are gains - m and survivors - jω, and E(gains | j, n) P[j, n] = mⱼ P[j, n - 1].
     """
-    (logit, log_mean), matrix = primals, _binomial_plus_poisson(*primals)
+    (logit, log_mean), matrix = primals, _binomial_plus_poisson(linear, *primals)
     n, mean = jnp.arange(matrix.shape[-1], dtype=matrix.dtype), jnp.exp(log_mean)
     gains = mean * shift_up(matrix)
     by_survival = (n - n[:, None] * lax.logistic(logit)[:, None, None]) * matrix - gains
@@ -183,7 +206,7 @@ def step_factors(
     (stay, leave), mean = rates["omega"], dynamics.gain_mean(by_state, states.n[:, None])
     on_link_scale = stay.factor is None and mean.factor is None
     if semiring is Plain and on_link_scale and "gain_alpha" not in rates:
-        return (_binomial_plus_poisson(stay.log - leave.log, mean.log),)
+        return (_binomial_plus_poisson(dynamics.linear, stay.log - leave.log, mean.log),)
     return (semiring.convolve(survivors, gains),)
 
 
