@@ -137,3 +137,32 @@ def test_doubtful_sums_warn(read, text, message):
 def test_rows_that_cannot_be_added(read, text, options, message):
     with pytest.raises(InputError, match=re.escape(message)):
         read(text, **{"rows": "animals"} | options)
+
+
+@pytest.mark.parametrize(
+    ("text", "message", "options", "total"),
+    [
+        ("site,flock / A,2 / A,3 / B,1", "Give count='flock'", {"count": "flock"}, 6),
+        ("site,ring no,n ring / A,x,2 / A,y,3", r"ignore=\['n ring'\]", {"ignore": ["n ring"]}, 2),
+        ("site,age,count / A,old,1 / A,young,2 / A,Total,3", "line 4 .*'Total' is added",
+         {"select": {"age": ["old", "young"]}}, 3),
+        ("site,number / " + " / ".join(f"{'AB'[i // 8]},{i + 1}" for i in range(16)),
+         "goes up by one", {"ignore": ["number"]}, 16),
+    ],
+)  # fmt: skip
+def test_the_advice_on_a_doubtful_sum_gives_the_right_total(read, text, message, options, total):
+    with pytest.warns(DataWarning, match=message):
+        read(text, rows="animals")
+    assert read(text, rows="animals", **options).y.sum() == total
+
+
+def test_a_lone_row_with_no_details_may_be_a_survey_that_found_nothing(read):
+    text = "site,distance / A,20 / A,35 / B,NA / C,10"
+    with pytest.warns(DataWarning, match="line 4 .*marks a survey that found nothing"):
+        read(text, rows="animals")
+    assert read(f"{text} / B,5", rows="animals").y.ravel().tolist() == [2, 2, 1]
+
+
+def test_a_visit_that_no_site_has_a_row_for_is_said_to_stay_missed(read):
+    notes = read(WRENS, rows="animals", blank="zero").notes
+    assert "Visits that have no row at any site stay missed (1 of them)." in notes

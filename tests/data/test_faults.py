@@ -149,6 +149,7 @@ def test_a_repeated_visit_quotes_only_what_both_lines_have(read, text, options, 
         ("band,minute", [(band, minute) for minute in (2, 4) for band in ("near", "far")]),
         ("ring,go", [(ring, go) for go in (2, 4, 6) for ring in ("in", "out")]),
         ("kind,date", [(kind, f"2012-05-0{day}") for day in (1, 9) for kind in "xy"]),
+        ("obs_type,x", [("seen", 0), ("heard", 0)]),
         ("piece,x", [(1, 0), (2, 0), (3, 0)]),
         ("Age class,x", [("old", 0), ("old", 0), ("young", 0)]),
     ],
@@ -177,6 +178,44 @@ def test_a_count_that_only_numbers_the_visits_is_doubted(read):
         read(text)
     assert_array_equal(read(text, visit="count", count="Wren").y[0, 0], [NA, 14, 21])
     assert_array_equal(read(text, count="count").y[1, 0], [1, 2, 3])
+
+
+@pytest.mark.parametrize(
+    "number",
+    [
+        lambda site, year, visit: visit,
+        lambda site, year, visit: 3 * year + visit + 1,
+        lambda site, year, visit: 6 * site + 3 * year + visit + 1,
+    ],
+    ids=["from zero", "through the years", "through the file"],
+)
+def test_any_other_numbering_is_doubted(read, number):
+    rows = [(s, 2011 + y, number(s, y, v), 4) for s, y, v in np.ndindex(4, 2, 3)]
+    with pytest.warns(DataWarning, match="'count' is read as the animals, but it goes up by one"):
+        read(lines("site,year,count,Wren", rows))
+
+
+@pytest.mark.parametrize("mean", [0.1, 1, 20])
+def test_real_counts_are_not_taken_for_a_numbering(read, mean):
+    rng = np.random.default_rng(0)
+    for shape in [(10, 1, 2), (10, 5, 1), (40, 3, 3)] * 5:
+        y = rng.poisson(mean, shape)
+        rows = [(*index[:2], y[index]) for index in np.ndindex(shape)]
+        assert_array_equal(read(lines("site,year,count", rows)).y, y)
+
+
+def test_a_few_rows_of_one_day_that_differ_in_a_label_are_doubted(read):
+    rows = [(s, "2012-05-03", cue, 1) for s in "ABC" for cue in ("song", "call")]
+    with pytest.warns(DataWarning, match="differ in 'cue'"):
+        read(lines("site,date,cue,count", rows))
+
+
+def test_a_mistyped_year_is_doubted_but_an_extra_survey_is_not(read):
+    rows = survey("ABCDEF")
+    assert len(read(lines("site,year,visit,count", [*rows, ["A", 2021, 1, 0]])).periods) == 3
+    rows[2][1] = 2021
+    with pytest.warns(DataWarning, match="line 4 .*'2021' is the only row of its period"):
+        read(lines("site,year,visit,count", rows))
 
 
 def survey(names):

@@ -53,98 +53,6 @@ def test_layouts(read, text, options, y, periods):
     assert list(counts.periods) == periods
 
 
-@pytest.mark.parametrize(
-    ("header", "options"),
-    [
-        ("site,visit1_2011,visit2_2011,visit3_2011,visit1_2012,visit2_2012,visit3_2012", {}),
-        ("site,2011v1,2011v2,2011v3,2012v1,2012v2,2012v3", {}),
-        ("site,v1_11,v2_11,v3_11,v1_12,v2_12,v3_12", {}),
-        ("site,v1y1,v2y1,v3y1,v1y2,v2y2,v3y2", {}),
-        ("site,visit1_1,visit2_1,visit3_1,visit1_2,visit2_2,visit3_2", {}),
-        ("site,y1_1,y2_1,y3_1,y1_2,y2_2,y3_2", {"across": "visits,periods"}),
-        ("site,y.1.1,y.1.2,y.1.3,y.2.1,y.2.2,y.2.3", {}),
-        (",2011,,,2012,, / site,1,2,3,1,2,3", {}),
-        ("Site,2011,,,2012,, / ,V1,V2,V3,V1,V2,V3", {}),
-        ("site,2011,2011,2011,2012,2012,2012 / site,count1,count2,count3,count1,count2,count3", {}),
-        ("Title / year,2011,,,2012,, / site,Visit 1,Visit 2,Visit 3,Visit 1,Visit 2,Visit 3", {}),
-        ("site,Year 1,,,Year 2,, / visit,1,2,3,1,2,3", {}),
-        (",Year 1,,,Year 2,, / site,V1,V2,V3,V1,V2,V3", {}),
-        (",2011,,,2012,, / site,3 May,1 Jun,2 Jul,4 May,9 Jun,7 Jul", {}),
-        (",2011,,,2012,, / site,a,b,c,a,b,c",
-         {"count": [f"{visit} {year}" for year in (2011, 2012) for visit in "abc"]}),
-    ],
-)  # fmt: skip
-def test_two_periods_of_three_visits_under_any_header(read, header, options):
-    counts = read(f"{header} / A,1,2,3,4,5,6 / B,0,0,0,7,8,9", **options)
-    assert_array_equal(counts.y, [[[1, 2, 3], [4, 5, 6]], [[0, 0, 0], [7, 8, 9]]])
-    assert list(counts.sites) == ["A", "B"]
-
-
-@pytest.mark.parametrize(
-    "header",
-    [
-        "site,c1_2011,c2_2011,c1_2012,c2_2012,w1_2011,w2_2011,w1_2012,w2_2012,elev",
-        "site,c1_2011,c2_2011,c1_2012,c2_2012,w.2011.1,w.2011.2,w.2012.1,w.2012.2,elev",
-        ",2011,,2012,,2011,,2012,, / site,c1,c2,c1,c2,w1,w2,w1,w2,elev",
-    ],
-)
-def test_numbered_covariates_follow_their_counts(read, header):
-    counts = read(f"{header} / A,1,2,3,0,10,20,30,40,700")
-    assert_array_equal(counts.y, [[[1, 2], [3, 0]]])
-    assert_array_equal(counts.visit_covs["w"], [[[10, 20], [30, 40]]])
-    assert_array_equal(counts.site_covs["elev"], [700])
-
-
-def test_headings_above_distinct_names_are_a_title(read):
-    counts = read("Where,,Birds, / site,elev,count1,count2 / A,700,1,0")
-    assert_array_equal(counts.y, [[[1, 0]]])
-
-
-@pytest.mark.parametrize(
-    "labels",
-    [
-        *("0-5|5-10|10-15|15-20", "<2 min|2-5 min|5-10 min|>10 min", "0.25-0.5|0.5-1|1-10"),
-        *("first|second|third|fourth", "Early|Mid|Late", "2nd|3rd|10th", "P9|P10|P11"),
-        *("I|IV|V|IX", "pass A|pass B|pass C", "April|May|June", "Nov|Dec|Jan|Feb"),
-        *("28-May|3-Jun|14-Jun", "May 2012|June 2012|April 2013", "late 2012|early 2013"),
-    ],
-)
-@pytest.mark.parametrize("role", ["visit", "season"])
-def test_labels_are_ordered_by_their_meaning(read, labels, role):
-    ordered = labels.split("|")
-    rows = [f"A,{label},{ordered.index(label)}" for label in sorted(ordered)]
-    rows += [f"B,{label},0" for label in ordered[::-1]]
-    counts = read(" / ".join([f"site,{role},count", *rows]))
-    assert counts.y[0].ravel().tolist() == list(range(len(ordered)))
-    assert list(counts.visits if role == "visit" else counts.periods) == ordered
-    assert any("by their meaning" in note or "at the times" in note for note in counts.notes)
-
-
-@pytest.mark.parametrize(
-    ("written", "expected"),
-    [
-        ("June May", "May June"),
-        ("October March", "October March"),
-        ("E M L", "E M L"),
-        ("3/5 10/5 2/6", "3/5 10/5 2/6"),
-    ],
-)
-def test_sorted_text_is_not_taken_for_an_order_but_a_season_is(read, written, expected):
-    rows = " / ".join(f"A,{label},0" for label in written.split())
-    assert list(read(f"site,visit,count / {rows}").visits) == expected.split()
-
-
-def test_other_labels_are_ordered_as_the_rows_have_them(read):
-    text = "site,pass,count / A,net,1 / A,hand,2 / B,shock,3 / B,net,4"
-    counts = read(text)
-    assert_array_equal(counts.y[:, 0], [[NA, 1, 2], [3, 4, NA]])
-    assert "as the rows have them: shock, net, hand" in " ".join(counts.notes)
-    with pytest.warns(DataWarning, match="different orders.*alphabetically: hand, net, shock"):
-        read(f"{text} / C,hand,0 / C,net,0")
-    with pytest.raises(InputError, match="order is unclear"):
-        read(f"{text} / C,hand,0 / C,net,0", period="pass")
-
-
 def test_site_007_is_not_site_7(read):
     assert list(read("site,count / 007,1 / 7,0 / 1E2,2").sites) == ["007", "7", "1E2"]
 
@@ -218,6 +126,7 @@ def test_a_doubtful_value_warns_until_it_is_settled(read, text, message, options
         ("site,y1,y2 / Total,1,2 / A,1,2 / B,0,0", {}, "'Total' is read as the name of a site"),
         ("site,year,count / A,2012,1 / A,2013,0 / A,2104,2", {}, "'2104' leaves a gap of 91"),
         ("site,date,count / A,2012-12-20,1 / A,2013-01-05,0", {}, "may split a season"),
+        ("site,when,count / A,2012-05-20,1 / A,2013-05-20,0", {}, "365 days apart in 'when'"),
         ("From,2012,to,2013 / site,year,visit,count / A,2012,1,0", {}, "years in line 1"),
         ("place,year,count / A,2012,1 / B,2013,0", {}, "one site. If 'place' names the sites"),
         ("quad,date,count / 4,2012-05-03,1 / 7,2012-05-04,0", {}, "one site. If 'quad' names"),

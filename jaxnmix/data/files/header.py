@@ -48,11 +48,8 @@ def sheet_table(sheet: Sheet, expected: Sequence[str], style: Style, log: Log) -
             name for name, own in zip(header, sheet.row(bottom), strict=True) if name != own != ""
         ]
         log.note(f"The header is in {sheet.line(top, bottom)}, joined as {listing(joined, 4)}.")
-    elif top and sum(map(is_year, sheet.row(top - 1))) > 1:
-        log.warn(
-            f"The years in {sheet.line(top - 1)} are left out, as a title. If they group the "
-            "columns, put them into the columns' names, as in y.2012.1."
-        )
+    elif top:
+        _check_title(sheet, top, log)
     rows = _without_headers(sheet, top, bottom, _data_rows(sheet, bottom, table), table)
     if not len(rows):
         raise InputError(f"{sheet.name} has a header but no rows of data.")
@@ -86,23 +83,47 @@ def _header(sheet: Sheet, row: int) -> tuple[int, int, list[str]]:
     return row, row, sheet.row(row)
 
 
-def _joined(upper: list[str], lower: list[str]) -> list[str] | None:
-    """The names of a header of two rows, or None if `upper` does not group the columns.
+def _check_title(sheet: Sheet, row: int, log: Log) -> None:
+    """Years above the header, or labels that divide a run of like columns, may be periods."""
+    upper, lower = sheet.row(row - 1), sheet.row(row)
+    pairs = zip(map(_form, lower), _groups(upper, lower), strict=True)
+    labels = Counter(form for form, group in set(pairs) if group)
+    has_years = sum(map(is_year, upper)) > 1
+    if has_years or max(labels.values(), default=0) > 1:
+        log.warn(
+            f"The {'years' if has_years else 'labels'} in {sheet.line(row - 1)} are left out, as a "
+            "title. If they group the columns, put them into the columns' names, as in y.2012.1."
+        )
+
+
+def _form(name: str) -> str:
+    return re.sub(r"\d+", "0", name)
+
+
+def _groups(upper: list[str], lower: list[str]) -> list[str]:
+    """The label in `upper` that each column stands under, or ''.
 
     A group's label stands above its first column, as a merged cell is stored, or above each. The
     columns of the groups repeat their names, apart from any numbers.
     """
-    forms = [re.sub(r"\d+", "0", text) for text in lower]
-    repeats = Counter(forms)
+    repeats = Counter(map(_form, lower))
     label, groups = "", []
-    for above, below, form in zip(upper, lower, forms, strict=True):
-        is_member = bool(below) and (repeats[form] > 1 or is_date(f"{below} {above or label}"))
-        label = (above or label) if is_member else ""
+    for above, below in zip(upper, lower, strict=True):
+        is_like = repeats[_form(below)] > 1 or is_date(f"{below} {above or label}")
+        label = (above or label) if below and is_like else ""
         groups.append(label)
+    return groups
+
+
+def _joined(upper: list[str], lower: list[str]) -> list[str] | None:
+    """The names of a header of two rows, or None if `upper` does not group the columns."""
+    groups = _groups(upper, lower)
     members = [(group, below) for group, below in zip(groups, lower, strict=True) if group]
     labels = {group for group, _ in members}
     are_years = all(map(is_year, labels)) and not all(is_date(below) for _, below in members)
-    is_needed = are_years or len({below for _, below in members}) < len(members)
+    stems = {label.rstrip("0123456789") for label in labels}
+    are_periods = len(stems) == 1 and bool(vocabulary.columns_called(stems, vocabulary.PERIOD))
+    is_needed = are_years or are_periods or len({below for _, below in members}) < len(members)
     if not (is_needed and len(members) > len(labels) > 1 - are_years):
         return None
     names = []

@@ -10,7 +10,7 @@ import pandas as pd
 from jaxnmix.data.labels import find_name, listing
 from jaxnmix.data.tables import vocabulary
 from jaxnmix.data.tables.cells import count_column, loose, present, typed_column
-from jaxnmix.data.tables.checks import check_one_species
+from jaxnmix.data.tables.checks import check_counts_vary, check_one_species
 from jaxnmix.data.tables.dates import is_date, is_year
 from jaxnmix.data.tables.grid import Values
 from jaxnmix.data.tables.roles import (
@@ -60,8 +60,12 @@ def add_rows(
         result = surveys
     kept, select = _selected_animals(whole, surveys, codes, select)
     check_one_species(table.take(np.flatnonzero(kept)), codes[kept] * 0)
-    totals = {name: _totals(table, name, codes, kept, len(result)) for name in names}
+    is_guessed = request.count is None and len(names) == 1
+    totals = {name: _totals(table, name, codes, kept, len(result), is_guessed) for name in names}
+    details = table.without(*keys, *names, ROW_NAMES).take(np.flatnonzero(kept))
+    _check_subtotals(details, codes[kept])
     if not names:
+        _check_single_animals(details, codes[kept])
         count = free_name("count", result.columns)
         animals = kept & _names_an_animal(table, kept)
         totals[count] = np.bincount(codes[animals], minlength=len(result)).astype(float)
@@ -190,10 +194,50 @@ def _names_an_animal(table: Table, kept: RowMask) -> RowMask:
     return named
 
 
-def _totals(table: Table, name: str, codes: Rows, kept: RowMask, size: int) -> Values:
+def _check_subtotals(details: Table, surveys: Rows) -> None:
+    """A row that holds the total of a survey's other rows would count its animals twice."""
+    for name in details.columns:
+        codes, texts = details.distinct(name)
+        is_total = np.array([bool(vocabulary.TOTAL.fullmatch(text)) for text in texts])[codes]
+        if is_total.any():
+            cure = "If it is their sum, delete such rows or list the others in select="
+            shared = is_total & np.isin(surveys, surveys[~is_total])
+            details.doubt(shared, name, f"is added to the other rows of its survey. {cure}.")
+
+
+def _check_single_animals(details: Table, surveys: Rows) -> None:
+    """Warn of rows that are counted as one animal, but may stand for several or for none."""
+    described = []
+    for name in details.columns:
+        codes, texts = present(details, name)
+        values = set(texts) - {""}
+        if vocabulary.sizes_groups(name) and values - {"1"} and all(map(str.isdecimal, values)):
+            details.log.warn(
+                f"Each row is read as one animal. Give count={name!r} if that column says how "
+                f"many there were, or ignore={[name]} to confirm."
+            )
+        filled = np.array([bool(text) for text in texts], dtype=bool)[codes]
+        if 2 * filled.sum() > len(filled) and varies_within(surveys, codes):
+            described.append((name, filled))
+    # Lists of distances give a survey that found nothing one row, with no distance.
+    if described and not columns_called(details.columns, vocabulary.SPECIES):
+        is_bare = ~np.any([filled for _, filled in described], axis=0)
+        details.doubt(
+            is_bare & (np.bincount(surveys)[surveys] == 1),
+            described[0][0],
+            "is in a row that is read as one animal. If it marks a survey that found nothing, add "
+            "a column of counts with 0 in such rows.",
+        )
+
+
+def _totals(
+    table: Table, name: str, codes: Rows, kept: RowMask, size: int, is_guessed: bool
+) -> Values:
     """Each survey's sum, which is missing if any of its parts is."""
     rows = table.take(np.flatnonzero(kept))
     counts = count_column(rows, name)
+    if is_guessed:
+        check_counts_vary(rows, name, counts, codes[kept])
     totals = np.bincount(codes[kept], counts, minlength=size).astype(float)
     if table.style.blank != "missed":
         has_number = np.bincount(codes[kept], ~np.isnan(counts), minlength=size) > 0

@@ -28,7 +28,11 @@ from jaxnmix.data.tables.vocabulary import columns_called
 
 # A coincidence that should happen this often by chance, and never does, has a cause: e⁻⁵ < 1%.
 _EXPECTED_TIES = 5
+# Counts would only rise this often with a chance of 2⁻¹⁰.
+_MANY_RISES = 10
+_MANY_ROWS = 10
 _FEW_VALUES = 12
+_LONGEST_SEASON = 300
 _MOST_CANDIDATES = 8
 _MOST_COMPARED = 100
 _SHOWN = 3
@@ -121,7 +125,9 @@ def check_repeat_visits(table: Table, roles: Roles, surveys: Rows, dates: list[s
     others = table.without(*roles.site, roles.count, ROW_NAMES)
     times = [*dates, *filter(vocabulary.tells_visits_apart, others.columns)]
     moments = combine(surveys, *(table.distinct(name)[0] for name in times))
-    if table.file and (parts := _splitting_columns(others.without(*times), moments)):
+    # Two visits on one day are unusual, so less evidence is needed there.
+    ties = 1 if dates else _EXPECTED_TIES
+    if table.file and (parts := _splitting_columns(others.without(*times), moments, ties)):
         name, (codes, texts) = parts[0], table.distinct(parts[0])
         visits = [n for n in times if varies_within(surveys, table.distinct(n)[0])] or parts[1:]
         naming = f" with visit={visits[0]!r}" if visits else ""
@@ -145,10 +151,10 @@ def check_repeat_visits(table: Table, roles: Roles, surveys: Rows, dates: list[s
         )
 
 
-def _splitting_columns(table: Table, groups: Rows) -> list[str]:
+def _splitting_columns(table: Table, groups: Rows, ties: int) -> list[str]:
     """Columns that are named as parts of a count, or that tell each group's rows apart.
 
-    The second kind never ties within a group, where independent values would often do so.
+    The second kind never ties within a group, where independent values would do so `ties` times.
     """
     sizes = np.bincount(groups)
     if sizes.max() < 2:
@@ -162,27 +168,58 @@ def _splitting_columns(table: Table, groups: Rows) -> list[str]:
     chance = {name: np.sum((np.bincount(codes[name]) / len(groups)) ** 2) for name in few}
     pairs = np.sum(sizes * (sizes - 1) / 2)
     for names in (*itertools.combinations(few, 1), *itertools.combinations(few, 2)):
-        is_unlikely = pairs * np.prod([chance[name] for name in names]) >= _EXPECTED_TIES
+        is_unlikely = pairs * np.prod([chance[name] for name in names]) >= ties
         if is_unlikely and combine(groups, *(codes[n] for n in names)).max() + 1 == len(groups):
             return list(names)
     return []
 
 
-def check_counts_vary(table: Table, name: str, counts: Values, surveys: Rows) -> None:
-    """A column called count may only number the visits: 1, 2, … in every site and period."""
-    kept = (surveys >= 0) & ~np.isnan(counts)
-    values, surveys = counts[kept].astype(np.intp), surveys[kept]
-    if not len(values) or values.min() < 1:
+def check_counts_vary(table: Table, name: str, counts: Values, *groupings: Rows) -> None:
+    """A column called count may only number the visits or the rows.
+
+    `groupings` number the rows within which it would do so, the finest first.
+    """
+    kept = (groupings[0] >= 0) & ~np.isnan(counts)
+    values = counts[kept].astype(np.intp)
+    if most := _runs_from_one(values, groupings[0][kept]):
+        sign = f"runs from 1 to {most} in every site and period"
+    elif any(_only_rises(values, groups[kept]) for groups in groupings):
+        sign = "goes up by one from row to row"
+    else:
         return
-    sizes = np.bincount(combine(surveys))
-    most = int(sizes.max())
-    is_unlikely = np.sum(sizes * (sizes - 1) / 2) >= 3 and (sizes > 1).sum() > 2
-    if is_unlikely and values.max() <= most and first_repeat(combine(surveys, values)) is None:
-        table.log.warn(
-            f"Column {name!r} is read as the animals, but it runs from 1 to {most} in every site "
-            f"and period. If it numbers the visits, give visit={name!r} and name the animals with "
-            f"count=. Otherwise give count={name!r} to confirm."
-        )
+    table.log.warn(
+        f"Column {name!r} is read as the animals, but it {sign}. If it numbers the visits, give "
+        f"visit={name!r} and name the animals with count=. If it numbers the rows, give "
+        f"ignore={[name]}. Otherwise give count={name!r} to confirm."
+    )
+
+
+def _runs_from_one(values: Rows, groups: Rows) -> int:
+    """The largest group's size, if each group's values are distinct and no larger, or else 0."""
+    if not len(values) or values.min() < 1:
+        return 0
+    sizes = np.bincount(combine(groups))
+    is_numbering = (sizes > 1).sum() > 2 and values.max() <= sizes.max()
+    return int(sizes.max()) if is_numbering and not first_repeat(combine(groups, values)) else 0
+
+
+def _only_rises(values: Rows, groups: Rows) -> bool:
+    """Counts fall about as often as they rise, but a numbering never falls within its group."""
+    order = np.argsort(groups, kind="stable")
+    steps = np.diff(values[order])[np.diff(groups[order]) == 0]
+    ones = np.sum(steps == 1)
+    return bool(ones >= _MANY_RISES and steps.min() >= 0 and ones > 3 * np.sum(steps > 1))
+
+
+def check_lone_periods(table: Table, name: str, sites: Rows, periods: Rows) -> None:
+    """A period with one row, whose site lacks a row elsewhere, may be a mistyped year."""
+    placed = periods >= 0
+    sizes = np.bincount(periods[placed])
+    if not (sizes == 1).any() or np.median(sizes[sizes > 0]) < _MANY_ROWS:
+        return
+    totals = np.bincount(sites[placed], minlength=sites.max() + 1)
+    lone = placed & (sizes[periods] == 1) & (totals[sites] <= np.median(totals))
+    table.doubt(lone, name, "is the only row of its period. Check it for a slip.")
 
 
 def check_years_apart(
@@ -208,6 +245,17 @@ def check_years_apart(
                 f"as repeat visits in one period. Give period={name!r} to keep them apart, or "
                 "leave the column out if they are meant to be pooled."
             )
+
+
+def check_dates_apart(table: Table, name: str, dates: pd.Series, sites: Rows) -> None:
+    """Warn if a table with no periods has dates, under an unknown name, from several seasons."""
+    by_site = dates.groupby(sites)
+    if (days := (by_site.max() - by_site.min()).dt.days.max()) > _LONGEST_SEASON:
+        table.log.warn(
+            f"Surveys up to {days:,.0f} days apart in {name!r} are read as repeat visits in one "
+            f"period. Give period={name!r} and period_length='year' to keep the years apart, or "
+            "period=False to confirm."
+        )
 
 
 def check_site_spellings(

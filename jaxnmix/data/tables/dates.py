@@ -36,6 +36,11 @@ def is_year(value: object) -> bool:
     return len(text) == 4 and text.isdecimal() and FIRST_YEAR <= int(text) <= LAST_YEAR
 
 
+def full_year(year: int) -> int:
+    """A year of two digits, as POSIX reads it: from 1969 to 2068."""
+    return year + (2000 if year < 69 else 1900)
+
+
 def is_date(text: str) -> bool:
     """Whether the text has the form of a date, whether or not there is such a day."""
     match = _DATE.fullmatch(text)
@@ -142,7 +147,7 @@ def _date(match: re.Match[str], dayfirst: bool) -> datetime | None:
     if match["a"].isdigit() and len(match["a"]) > 2:
         day = _day(a, b, c)
     else:
-        year = c + (2000 if c < 69 else 1900) if len(match["c"]) == 2 else c
+        year = full_year(c) if len(match["c"]) == 2 else c
         is_day_first = dayfirst if _needs_order(match) else match["b"].isalpha()
         day = _day(year, b, a) if is_day_first else _day(year, a, b)
     return day + timedelta(hours=_hours(match)) if day and match["hour"] else day

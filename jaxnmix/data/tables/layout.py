@@ -18,7 +18,7 @@ from jaxnmix.data.tables.roles import (
 )
 from jaxnmix.data.tables.table import ROW_NAMES, Table, as_list, combine, first_repeat
 from jaxnmix.data.tables.vocabulary import columns_called, word
-from jaxnmix.data.tables.wide import stack_counts
+from jaxnmix.data.tables.wide import check_left_out, stack_counts
 from jaxnmix.errors import InputError
 
 
@@ -26,6 +26,8 @@ def as_long(table: Table, request: Request) -> tuple[Table, Roles]:
     """Stack any numbered columns of counts, and settle the columns that the user did not name."""
     count, family = count_columns(table, request)
     free = table.without(count, *family.values())
+    if request.count is None or (family and len(as_list(request.count)) == 1):
+        check_left_out(table, count, family)
 
     def unclaimed(option: object) -> Table:
         return free if option else free.without(*request.claimed(free))

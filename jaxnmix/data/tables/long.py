@@ -20,7 +20,7 @@ from jaxnmix.data.tables.cells import (
     typed_column,
 )
 from jaxnmix.data.tables.grid import Grid, Gridded, Values, add_covariate, as_floats
-from jaxnmix.data.tables.order import label_order
+from jaxnmix.data.tables.order import label_order, report_order
 from jaxnmix.data.tables.periods import Periods, one_period, read_periods
 from jaxnmix.data.tables.roles import TIME_COLUMN, Roles
 from jaxnmix.data.tables.sites import SiteTable
@@ -54,10 +54,15 @@ def long_arguments(
     if table.file and not roles.pooled:
         others = {name: column for name, column in columns.items() if name != roles.period}
         checks.check_years_apart(table, others, site_codes, periods.codes)
+        for name, column in columns.items():
+            if roles.period is None and column.dtype.kind == "M" and name not in table.headers:
+                checks.check_dates_apart(table, name, column, site_codes)
     unplaced = (periods.codes < 0) | table.flagged(*roles.site)
     surveys = np.where(unplaced, -1, site_codes * len(periods.labels) + periods.codes)
     if roles.count_is_guessed:
-        checks.check_counts_vary(table, roles.count, counts, surveys)
+        checks.check_counts_vary(table, roles.count, counts, surveys, site_codes)
+    if table.file and roles.period and roles.period_length is None:
+        checks.check_lone_periods(table, roles.period, site_codes, periods.codes)
     visit_codes, visits = _visits(table, roles, columns, surveys)
     table.log.stop_at_faults()
 
@@ -148,7 +153,10 @@ def _ordered_visits(
         )
         return codes, labels
     labels = labels[order.positions]
-    table.log.note(f"The visits in {name!r} are ordered {order.reason}: {listing(labels, 12)}.")
+    # Alphabetical words, such as observers' names, are seldom passes whose order matters.
+    if order.positions == sorted(order.positions) and not any(map(str.isdigit, "".join(labels))):
+        order = order._replace(is_doubtful=False)
+    report_order(table.log, f"The visits in {name!r} are", labels, order)
     return np.append(np.argsort(order.positions), -1)[codes], labels
 
 
@@ -227,6 +235,8 @@ def _absent_zeros(table: Table, roles: Roles, y: Gridded, has_row: Visits) -> Vi
     # A table that can show a survey which found nothing has no row only where there was none.
     is_zero = blank == "zero" or (blank is None and roles.absent == "either" and np.nanmin(y) > 0)
     reading = f"{number}, and are read as {'surveys that found nothing' if is_zero else 'missed'}."
+    if is_zero and (unseen := np.sum(~has_row.any(axis=0))):
+        table.log.note(f"Visits that have no row at any site stay missed ({unseen:,} of them).")
     if blank is None:
         cure = "Give blank='zero' if they all took place, or blank='missed' if none did, or"
         table.log.warn(f"{reading} {cure} {listing_them}.")

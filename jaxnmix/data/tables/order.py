@@ -9,39 +9,91 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from jaxnmix.data.tables.dates import MONTH_NUMBERS, is_year
+from jaxnmix.data.labels import listing
+from jaxnmix.data.tables.dates import MONTH_NUMBERS, full_year, is_year
+from jaxnmix.data.tables.log import Log
 from jaxnmix.data.tables.table import Rows
 
-_ROMAN = "i ii iii iv v vi vii viii ix x xi xii"
-_SEQUENCES = (
+_ORDINALS = (
     "first second third fourth fifth sixth seventh eighth ninth tenth eleventh twelfth last",
     "one two three four five six seven eight nine ten eleven twelve",
-    "early mid middle late",
+    "i ii iii iv v vi vii viii ix x xi xii",
     "before pre during after post",
-    "am pm",
-    "morning noon midday afternoon evening",
-    _ROMAN,
 )
+_CYCLES = ("early mid middle late", "am pm", "morning noon midday afternoon evening")
 _NUMBER = re.compile(r"((?:^-)?\d{1,15}(?:\.\d+)?)(?:st|nd|rd|th)?", re.IGNORECASE)
+_SHORT_YEAR = re.compile(r"(?P<rest>.*\w)[-/ _'’]+(?P<year>\d\d)")
 _WORD = re.compile(r"[^\W\d_]+")
 
 
 class Order(NamedTuple):
-    """The labels' positions from first to last, and the reason for that order."""
+    """The labels' positions from first to last, the reason, and whether it may well be wrong."""
 
     positions: list[int]
     reason: str
+    is_doubtful: bool = False
 
 
 def label_order(labels: Sequence[str], codes: Rows, groups: Rows) -> Order | None:
     """None if the labels do not say, and the rows of different `groups` disagree."""
     written = _order_of_rows(len(labels), codes, groups)
+    texts = [labels[i].casefold() for i in written or ()]
+    # Rows that were sorted as text say nothing about time.
+    is_sorted = texts == sorted(texts)
+    readings = [_by_meaning(spelt, written) for spelt in (_with_full_years(labels), labels)]
+    orders = [order for order in readings if order is not None]
     # In 3/5 either number could be the month.
-    is_unclear = written is not None and all(re.fullmatch(r"\d\d?/\d\d?", x) for x in labels)
-    keys = None if is_unclear else _meanings(labels, written)
-    if keys is not None and len(set(keys)) == len(keys):
-        return Order(sorted(range(len(keys)), key=keys.__getitem__), "by their meaning")
-    return None if written is None else Order(written, "as the rows have them")
+    if written is not None and all(re.fullmatch(r"\d\d?/\d\d?", label) for label in labels):
+        orders = []
+    if orders and written not in orders:
+        if written is not None and not is_sorted and _may_wrap(labels, orders[0], codes, groups):
+            return Order(written, "as the rows have them", True)
+        return Order(orders[0], "by their meaning", orders[0] != orders[-1])
+    if written is None:
+        return None
+    if orders:
+        return Order(written, "by their meaning", is_sorted and orders[0] != orders[-1])
+    years = [list(filter(is_year, _NUMBER.findall(label)))[:1] for label in labels]
+    by_year = sorted(written, key=years.__getitem__)
+    if is_sorted and all(years) and by_year != written:
+        return Order(by_year, "by their years and then alphabetically", True)
+    has_numbers = any(map(_NUMBER.search, labels))
+    return Order(written, "as the rows have them", is_sorted and (has_numbers or len(labels) > 2))
+
+
+def report_order(log: Log, subject: str, labels: pd.Index, order: Order) -> None:
+    """Say how some labels, which are now in order, were ordered."""
+    sentence = f"{subject} ordered {order.reason}: {listing(labels, 12)}."
+    if order.is_doubtful:
+        log.warn(f"{sentence} That may not be their order in time. Number them to be sure.")
+    else:
+        log.note(sentence)
+
+
+def _may_wrap(labels: Sequence[str], order: list[int], codes: Rows, groups: Rows) -> bool:
+    """Whether the rows go against words that need not mean an order, as in pm and then am."""
+    words = set(_WORD.findall(" ".join(labels).casefold()))
+    if any(map(_NUMBER.search, labels)) or words & {*MONTH_NUMBERS, *" ".join(_ORDINALS).split()}:
+        return False
+    known = (codes >= 0) & (groups >= 0)
+    ranks = pd.Series(np.argsort(order)[codes[known]])
+    return bool((ranks < ranks.groupby(groups[known]).cummax()).any())
+
+
+def _with_full_years(labels: Sequence[str]) -> Sequence[str]:
+    """Labels such as May-12 and Q1 13, whose last two digits are close enough to be years."""
+    found = [match for label in labels if (match := _SHORT_YEAR.fullmatch(label))]
+    years = [full_year(int(match["year"])) for match in found]
+    if len(found) < len(labels) or max(years) - min(years) >= len(labels):
+        return labels
+    return [f"{match['rest']} {year}" for match, year in zip(found, years, strict=True)]
+
+
+def _by_meaning(labels: Sequence[str], written: list[int] | None) -> list[int] | None:
+    keys = _meanings(labels, written)
+    if keys is None or len(set(keys)) < len(keys):
+        return None
+    return sorted(range(len(keys)), key=keys.__getitem__)
 
 
 def _meanings(labels: Sequence[str], written: list[int] | None) -> list[tuple[float, ...]] | None:
@@ -73,10 +125,16 @@ def _meanings(labels: Sequence[str], written: list[int] | None) -> list[tuple[fl
     return [(*y, rank, *n) for y, rank, n in zip(years, ranks, rest, strict=True)]
 
 
+def are_in_sequence(words: Sequence[str]) -> bool:
+    """Whether the words are all months, or all of one sequence such as early, mid and late."""
+    folded = [word.casefold() for word in words]
+    return set(folded) <= set(MONTH_NUMBERS) or _ranks_in_sequence(folded) is not None
+
+
 def _ranks_in_sequence(words: list[str]) -> list[int] | None:
     # Letters must run from A, since E, M and L may stand for early, middle and late.
     letters = " ".join("abcdefghijklmnopqrstuvwxyz"[: len(set(words))])
-    for sequence in map(str.split, (*_SEQUENCES, letters)):
+    for sequence in map(str.split, (*_ORDINALS, *_CYCLES, letters)):
         if set(words) <= set(sequence):
             return [sequence.index(word) for word in words]
     return None

@@ -11,8 +11,8 @@ from jaxnmix.data.arrays import whole_option
 from jaxnmix.data.covariates import as_covariate
 from jaxnmix.data.labels import listing
 from jaxnmix.data.limits import MAX_GAP
-from jaxnmix.data.tables.dates import FIRST_YEAR, LAST_YEAR
-from jaxnmix.data.tables.order import label_order
+from jaxnmix.data.tables.dates import FIRST_YEAR, LAST_YEAR, is_year
+from jaxnmix.data.tables.order import label_order, report_order
 from jaxnmix.data.tables.table import Rows, Table
 from jaxnmix.errors import InputError
 
@@ -103,7 +103,10 @@ def _check_gaps(
     widest, known = int(np.argmax(gaps)), codes[codes >= 0]
     odd = widest + int(2 * (known > widest).sum() <= len(known))
     usual = times[int(np.median(known))]
-    is_years = may_be_years and FIRST_YEAR <= usual <= LAST_YEAR and "day" not in name.lower()
+    may_be_years = may_be_years and "day" not in name.lower()
+    is_years = may_be_years and FIRST_YEAR <= usual <= LAST_YEAR
+    # Such as from 01 to 98, or from 201212 to 201301.
+    is_jump = may_be_years and gaps[widest] > _SUSPECT_YEARS * np.sort(gaps)[(len(gaps) - 1) // 2]
     is_sure = is_years and re.search("year|yr|date|season", name.lower())
     limit = LAST_YEAR - FIRST_YEAR if is_sure else MAX_GAP
     problem = f"leaves a gap of {gaps[widest]:,.0f} between periods"
@@ -113,6 +116,9 @@ def _check_gaps(
         )
     elif is_years and gaps[widest] > _SUSPECT_YEARS:
         table.doubt(codes == odd, name, f"{problem}. Check it for a slip.")
+    elif is_jump:
+        cure = "Periods are times, so write years with four digits, and months as dates"
+        table.doubt(codes == odd, name, f"{problem}, far more than the others. {cure}.")
 
 
 def _labelled(table: Table, name: str, column: pd.Series, sites: Rows) -> Periods:
@@ -128,15 +134,20 @@ def _labelled(table: Table, name: str, column: pd.Series, sites: Rows) -> Period
             "sites, so their order is unclear. Number the periods, or sort the rows by time."
         )
     codes, labels = np.append(np.argsort(order.positions), -1)[codes], labels[order.positions]
-    # Labels of one pattern, such as S1, S2 and S4, are at the times of their first numbers.
-    times = np.array([(re.findall(r"\d{1,15}", label) or ["nan"])[0] for label in labels], float)
-    is_series = len({re.sub(r"\d+", "0", label) for label in labels}) == 1
-    if is_series and (np.diff(times, prepend=-1) > 0).all():
+    times = None if order.is_doubtful else _times_in_labels(labels)
+    if times is None:
+        report_order(table.log, f"The periods in {name!r} are one step apart, and", labels, order)
+    else:
         _check_gaps(table, name, codes, times)
         table.log.note(f"The periods in {name!r} are at the times {listing(times)}.")
-        return Periods(codes, labels, times)
-    table.log.note(
-        f"The periods in {name!r} are one step apart, and ordered {order.reason}: "
-        f"{listing(labels, 12)}."
-    )
-    return Periods(codes, labels)
+    return Periods(codes, labels, times)
+
+
+def _times_in_labels(labels: pd.Index) -> Float[np.ndarray, "periods"] | None:
+    """Labels of one pattern, such as S1, S2 and S4, are at their years or first numbers."""
+    if len({re.sub(r"\d+", "0", label) for label in labels}) > 1:
+        return None
+    parts = list(zip(*(re.findall(r"\d{1,15}", label) for label in labels), strict=False))
+    years = [part for part in parts if all(map(is_year, part)) and len(set(part)) > 1]
+    times = np.array((years or parts or [()])[0], dtype=float)
+    return times if len(times) and (np.diff(times) > 0).all() else None

@@ -1,7 +1,8 @@
 """The role of each column: as the user names it, or where its own name makes that obvious."""
 
 import re
-from collections.abc import Container, Sequence
+from collections import Counter
+from collections.abc import Container, Iterable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -9,6 +10,7 @@ from jaxnmix.data.labels import find_name, listing
 from jaxnmix.data.tables import vocabulary
 from jaxnmix.data.tables.dates import is_date, is_year
 from jaxnmix.data.tables.families import Family, find_families
+from jaxnmix.data.tables.order import are_in_sequence
 from jaxnmix.data.tables.table import ROW_NAMES, Table, as_list, varies_within
 from jaxnmix.data.tables.vocabulary import columns_called, word
 from jaxnmix.errors import InputError
@@ -163,17 +165,31 @@ def count_columns(table: Table, request: Request) -> tuple[str, Family]:
     columns = [table.find(name, "count") for name in names]
     if not columns or len(set(columns)) < len(columns):
         raise InputError(f"count= must name each column of counts once, not {option!r}.")
+    # An option or another column may leave the names one role, whatever their numbers suggest.
+    has_one_role = bool(
+        request.n_periods is not None
+        or request.across in ("visits", "periods", "sites")
+        or set(survey_columns(table.without(*columns), request))
+        - {*site_columns(table, request), *columns_called(table.columns, vocabulary.DATE)}
+    )
     for stem, family in find_families(columns).items():
-        if len(family) == len(columns):
+        if len(family) == len(columns) and not (has_one_role and len(next(iter(family))) == 2):
             return stem, family
-    years = [[int(n) for n in re.findall(r"\d+", name) if is_year(n)] for name in columns]
-    if {len(found) for found in years} != {1} or all(map(is_date, columns)):
-        return "", _in_order(columns)
-    # Such as "early 2012" and "late 2012", which are that year's visits.
-    return "", {
-        (year, years[: i + 1].count([year])): name
-        for i, ((year,), name) in enumerate(zip(years, columns, strict=True))
-    }
+    by_year = {} if has_one_role else _by_year(columns)
+    is_dated = len(by_year) == len(columns) and len({year for year, _ in by_year}) > 1
+    return "", by_year if is_dated else _in_order(columns)
+
+
+def _by_year(names: Iterable[str]) -> Family:
+    """The columns that name one year, such as "early 2012" and "late 2012", as its visits."""
+    family: Family = {}
+    visits: Counter[int] = Counter()
+    for name in names:
+        years = [int(n) for n in re.findall(r"\d+", name) if is_year(n)]
+        if len(years) == 1 and not is_date(name):
+            visits.update(years)
+            family[years[0], visits[years[0]]] = name
+    return family
 
 
 def _in_order(columns: list[str]) -> Family:
@@ -194,6 +210,10 @@ def obvious_counts(table: Table, families: dict[str, Family]) -> tuple[str, Fami
     if len(days := list(filter(is_date, table.columns))) > 1:
         groups.append([("", _in_order(days))])
     groups.append([(name, {}) for name in names])
+    by_year = _by_year(table.columns)
+    visits = [re.sub(r"\d{4}|[\W_]", "", name) for name in by_year.values()]
+    if len(set(visits)) > 1 and are_in_sequence(visits):
+        groups.append([("", by_year)])
     for found in groups:
         if len(found) == 1:
             return found[0]

@@ -27,6 +27,10 @@ _PARTS = {
     *("age", "ageclass", "sex", "stage", "lifestage", "size", "sizeclass", "class"),
     *("distanceband", "distanceclass", "distband", "distclass"),
 }
+_SIZES = {
+    *("group", "flock", "cluster", "herd", "groupsize", "flocksize", "clustersize", "size"),
+    *("count", "number", "num", "n", "total", "individuals", "abundance", "quantity", "many"),
+}
 _MOMENTS = {
     *("date", "day", "doy", "julian", "week", "month", "time", "start", "hour", "minute", "min"),
     *("interval", "observer", "obs", "count", *DATE, *VISIT, *PERIOD),
@@ -58,7 +62,14 @@ def splits_counts(name: str) -> bool:
 
 def tells_visits_apart(name: str) -> bool:
     """Whether a column is named for when, or by whom, a visit was made."""
-    return not _MOMENTS.isdisjoint(_words(name)) and not splits_counts(name)
+    # An observation's type is not its observer.
+    words = _words(name)
+    return not _MOMENTS.isdisjoint(words) and "type" not in words and not splits_counts(name)
+
+
+def sizes_groups(name: str) -> bool:
+    """Whether a column is named for how many animals a row stands for."""
+    return not _SIZES.isdisjoint(_words(name))
 
 
 def _words(name: str) -> list[str]:

@@ -1,6 +1,7 @@
 """Counts that are spread over several columns, stacked into one."""
 
 import itertools
+import re
 from dataclasses import replace
 from typing import Any
 
@@ -28,7 +29,7 @@ def stack_counts(
     table: Table, roles: Roles, family: Family, across: str | None, n_periods: int | None
 ) -> tuple[Table, Roles]:
     """Stack the columns of counts, and any covariates that are numbered in the same way."""
-    family, position = _as_ranges(family), None
+    written, family, position = family, _as_ranges(family), None
     if {len(numbers) for numbers in family} == {2} and n_periods is None:
         position = _period_position(table, roles.count, family, across)
         family, across = period_first(family, position), None
@@ -39,6 +40,8 @@ def stack_counts(
                 f"Both the column {column!r} and the columns of counts give the {role}s. Give "
                 f"{role}=False, or say what the columns of counts are with across=."
             )
+    if across is None and list(keys) == ["visit"] and family == written and not roles.period:
+        _check_visit_numbers(table, roles.count, family)
     kinds = " and ".join(f"{role}s ({listing(dict.fromkeys(keys[role]), 4)})" for role in keys)
     table.log.note(f"The counts in {listing(family.values(), 4)} are read as different {kinds}.")
     groups = _covariate_groups(table.without(*family.values()), family, keys, position)
@@ -71,12 +74,49 @@ def stack_counts(
     return long, replace(roles, **names)
 
 
+def check_left_out(table: Table, count: str, family: Family) -> None:
+    """Warn of columns that are named like the counts, such as 10+ after 0-5 and 5-10."""
+    read, stem = set(family.values()), _letters(count)
+    starts = {key[0] for key in family}
+    strays = []
+    for name in table.without(count, *read).columns:
+        parts = re.match(r"(\D*)(\d{1,9})(.*)", name)
+        if parts is None or _letters(parts[1]) != stem:
+            continue
+        # A word after a number that is taken marks a covariate of that count, as in y1_wind.
+        if int(parts[2]) not in starts or not any(map(str.isalpha, parts[3])):
+            strays.append(name)
+    if strays:
+        both = [name for name in table.columns if name in read or name in strays]
+        table.log.warn(
+            f"The counts are read from {listing(map(repr, family.values() or [count]), 4)}, and "
+            f"not from {listing(map(repr, strays), 4)}. Give count={both} if those are the "
+            f"counts, or ignore={strays} to confirm."
+        )
+
+
+def _letters(text: str) -> str:
+    return re.sub(r"[\W_]", "", text.casefold())
+
+
+def _check_visit_numbers(table: Table, stem: str, family: Family) -> None:
+    """Visits count up from 1, so y98 and y99, or y11, y12 and y21, are likely something else."""
+    if max(family)[0] > max(2 * len(family), 10) and not columns_called([stem], _VISIT_STEMS):
+        table.log.warn(
+            f"The columns {listing(family.values(), 4)} are read as visits, though they are not "
+            "numbered from 1. Give across='periods' if they are periods, n_periods= if they are "
+            "the visits of several periods, or across='visits' to confirm."
+        )
+
+
 def _as_ranges(family: Family) -> Family:
     """Two numbers may be the ends of a range, as in 0-5 and 5-10, or 2011-12 and 2012-13."""
     if len(family) < 2 or any(len(key) != 2 for key in family):
         return family
     pairs = list(itertools.pairwise(family))
-    are_intervals = all(a[0] < a[1] <= b[0] < b[1] for a, b in pairs)
+    # With no dash or zero, y.1.2 and y.2.3 are visit 2 of period 1 and visit 3 of period 2.
+    is_marked = min(family)[0] == 0 or all(re.search(r"\d ?[-–]", name) for name in family.values())
+    are_intervals = is_marked and all(a[0] < a[1] <= b[0] < b[1] for a, b in pairs)
     are_seasons = all(is_year(a) and (a + 1) % 100 == b % 100 for a, b in family)
     return (
         {key[:1]: name for key, name in family.items()} if are_intervals or are_seasons else family
