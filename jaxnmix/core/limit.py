@@ -55,7 +55,9 @@ class InfiniteAbundance(Engine):
 
     def work(self, structure: Structure, values: Values, survey: Survey) -> int:
         steps = survey.y.shape[1] * max(*survey.longest_gaps, 1)
-        return steps * (ADAPTIVE_NODES if "alpha" in values else 2) + structure.detection_work(survey)
+        return steps * (ADAPTIVE_NODES if "alpha" in values else 2) + structure.detection_work(
+            survey
+        )
 
 
 def _observed(structure: Structure, values: Values, survey: Survey) -> tuple[Array, _Counts]:
@@ -126,7 +128,9 @@ class _Expansion(NamedTuple):
     covariance: ByComponent
 
 
-def first_order_term(structure: Structure, values: Values, survey: Survey) -> Float[Array, " sites"]:
+def first_order_term(
+    structure: Structure, values: Values, survey: Survey
+) -> Float[Array, " sites"]:
     """The exact log-likelihood less the limit's, to first order in detection.
 
     If its sum is positive at the limit's maximum, some finite abundance fits better. With e for a
@@ -173,5 +177,7 @@ def first_order_term(structure: Structure, values: Values, survey: Survey) -> Fl
 def _derivatives(function: Callable[[Array], Array], at: Array) -> tuple[Array, Array, Array]:
     """An elementwise function, and its first two derivatives."""
     ones = jnp.ones_like(at)
-    (value, first), (_, second) = jax.jvp(lambda x: jax.jvp(function, (x,), (ones,)), (at,), (ones,))
+    (value, first), (_, second) = jax.jvp(
+        lambda x: jax.jvp(function, (x,), (ones,)), (at,), (ones,)
+    )
     return value, first, second

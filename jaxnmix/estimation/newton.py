@@ -98,7 +98,12 @@ def maximise(
         taken = here.hessian, model.eigenvectors @ step
         trial = function(here.at + model.eigenvectors @ np.where(outward, step * further, step))
         expected, length = model.gain(step), math.sqrt(step @ step)
-        if expected < _ROUNDING and is_newton and not outward.any() and _is_nearer(trial, here, model):
+        if (
+            expected < _ROUNDING
+            and is_newton
+            and not outward.any()
+            and _is_nearer(trial, here, model)
+        ):
             here, previous = trial, taken
             continue
         trial = _second_order_correction(function, trial, here, expected)
