@@ -1,6 +1,7 @@
 """The likelihood as a NumPyro distribution. It needs the `numpyro` extra."""
 
 import math
+from collections.abc import Callable
 from typing import Any, ClassVar
 
 import jax
@@ -8,10 +9,13 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray
 
+from jaxnmix.core.compiling import array_module
 from jaxnmix.core.dense.forward import Chain
 from jaxnmix.core.dense.sampling import sample_counts
+from jaxnmix.core.parameters import AXES
 from jaxnmix.core.protocols import Protocol
 from jaxnmix.errors import InputError
+from jaxnmix.model.options import structure_of
 from jaxnmix.model.pure import log_likelihood, natural_inputs
 
 try:
@@ -21,19 +25,24 @@ except ImportError as error:
 
 __all__ = ["NMixture"]
 
+Parameters = dict[str, Any]
+
+_OPTIONS = ("K", "mixture", "dynamics", "gains", "protocol", "times")
+
 
 class NMixture(Distribution):
     """A site's counts with N summed out, so that NUTS can sample everything else.
 
     The batch is the sites, and an event is one site's counts. The arguments after `shape`, which
     is that of the counts, are those of `log_likelihood`. NaN in the counts means not surveyed.
+    Further leading axes on a parameter, as from an outer plate, are further axes of the batch.
 
     >>> numpyro.sample("y", NMixture(y.shape, lam=lam, gamma=1.0, omega=0.8, p=p, K=60), obs=y)
     """
 
     arg_constraints: ClassVar[dict[str, Any]] = {}
     pytree_data_fields = ("parameters",)
-    pytree_aux_fields = ("options",)
+    pytree_aux_fields = ("options", "axes")
 
     def __init__(
         self,
@@ -45,6 +54,7 @@ class NMixture(Distribution):
         gains: str = "poisson",
         protocol: str | Protocol = "count",
         times: Int[ArrayLike, "*sites periods"] | None = None,
+        validate_args: bool | None = None,
         **parameters: ArrayLike | None,
     ) -> None:
         if not isinstance(shape, tuple) or len(shape) not in (2, 3):
@@ -55,29 +65,79 @@ class NMixture(Distribution):
         rows = None if times is None else tuple(map(tuple, np.atleast_2d(times).tolist()))
         times = rows[0] if rows is not None and len(rows) == 1 else rows  # type: ignore[assignment]
         self.options = (K, mixture, dynamics, gains, protocol, times)
-        self.parameters = parameters
-        super().__init__(shape[:1], shape[1:], validate_args=False)
+        self.parameters = {
+            name: jnp.asarray(value) if isinstance(value, list | tuple) else value
+            for name, value in parameters.items()
+            if value is not None
+        }
+        optional = ("iota" in self.parameters, "phi" in self.parameters)
+        structure = structure_of(mixture, dynamics, gains, protocol, *optional)
+        self.axes = tuple((p.name, AXES[p.level]) for p in structure.parameters)
+        outer = np.broadcast_shapes(*self._outer_shapes().values())
+        super().__init__((*outer, shape[0]), shape[1:], validate_args=validate_args)
 
     @property
     def support(self) -> Any:
         return constraints.independent(constraints.nonnegative_integer, len(self.event_shape))
 
     def log_prob(self, value: Float[ArrayLike, "*counts"]) -> Float[Array, "... sites"]:
-        if np.ndim(value) > len(self.shape()):
-            return jax.vmap(self.log_prob)(jnp.asarray(value))
-        names = ("K", "mixture", "dynamics", "gains", "protocol", "times")
-        options: dict[str, Any] = dict(zip(names, self.options, strict=True)) | self.parameters
-        return log_likelihood(value, **options)
+        xp, event = array_module(value), len(self.event_shape)
+        value = xp.asarray(value)
+        site_shape = np.broadcast_shapes(value.shape[-event - 1 : -event], self.batch_shape[-1:])
+        outer = value.shape[: -event - 1]
+        counts = xp.broadcast_to(value, (*outer, *site_shape, *value.shape[-event:]))
+        options: dict[str, Any] = dict(zip(_OPTIONS, self.options, strict=True))
+        result = self._over_outer_axes(
+            lambda y, parameters: log_likelihood(y, **options, **parameters), counts, outer
+        )
+        if not self._validate_args:
+            return result
+        return jnp.where(self.support(jnp.where(jnp.isnan(value), 0, value)), result, -jnp.inf)
 
     def sample(
         self, key: PRNGKeyArray, sample_shape: tuple[int, ...] = ()
     ) -> Float[Array, "*counts"]:
         if (K := self.options[0]) is None:
             raise InputError("Drawing counts needs a bound on N. Give NMixture a K.")
-        structure, _, values, survey = natural_inputs(
-            np.zeros(self.shape()), *self.options, self.parameters
+        shape = (self.batch_shape[-1], *self.event_shape)
+
+        def draw(key: PRNGKeyArray, parameters: Parameters) -> Float[Array, "*counts"]:
+            structure, _, values, survey = natural_inputs(
+                np.zeros(shape), *self.options, parameters
+            )
+            return sample_counts(Chain(structure, values, survey, K), key).reshape(shape)
+
+        outer = (*sample_shape, *self.batch_shape[:-1])
+        keys = jax.random.split(key, math.prod(outer))
+        return self._over_outer_axes(
+            draw, keys.reshape(outer + keys.shape[1:]), outer, in_turn=True
         )
-        chain = Chain(structure, values, survey, K)
-        keys = jax.random.split(key, math.prod(sample_shape))
-        counts = jax.lax.map(lambda key: sample_counts(chain, key), keys)
-        return counts.reshape(self.shape(sample_shape))
+
+    def _outer_shapes(self) -> dict[str, tuple[int, ...]]:
+        """The axes of each parameter that come before the sites."""
+        axes = dict(self.axes)
+        return {n: np.shape(value)[: -axes.get(n, 3)] for n, value in self.parameters.items()}
+
+    def _over_outer_axes(
+        self,
+        function: Callable[..., Array],
+        first: Any,
+        outer: tuple[int, ...],
+        in_turn: bool = False,
+    ) -> Array:
+        """`function(first, parameters)`, broadcast over the axes before the sites."""
+        shapes = self._outer_shapes()
+        if not (whole := np.broadcast_shapes(outer, *shapes.values())):
+            return function(first, self.parameters)
+
+        def flat(array: Any, own: tuple[int, ...]) -> Array:
+            inner = np.shape(array)[len(own) :]
+            return jnp.broadcast_to(array, whole + inner).reshape(-1, *inner)
+
+        varying = {name: flat(self.parameters[name], own) for name, own in shapes.items() if own}
+        result = jax.lax.map(
+            lambda pair: function(pair[0], self.parameters | pair[1]),
+            (flat(first, outer), varying),
+            batch_size=None if in_turn else math.prod(whole),
+        )
+        return result.reshape(whole + result.shape[1:])

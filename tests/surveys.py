@@ -14,7 +14,7 @@ def open_counts(seed, sites=60, periods=5, visits=2, lam=4.0, gamma=1.2, omega=0
 
 
 def _survey(rng, mean, visits, p, omega=0.6):
-    """Animals stay with probability omega, and arrivals bring each site towards that year's mean."""
+    """Animals stay with probability omega, and arrivals draw each site to that year's mean."""
     abundance = [rng.poisson(mean[:, 0])]
     for target in mean.T[1:]:
         abundance.append(rng.binomial(abundance[-1], omega) + rng.poisson((1 - omega) * target))

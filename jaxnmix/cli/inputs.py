@@ -49,7 +49,9 @@ def protocol_from(args: Namespace) -> str | Capture | Removal:
     if args.protocol != "capture":
         refuse(args, options.CAPTURE, "applies only with --protocol capture")
     if args.protocol != "removal":
-        refuse(args, [options.LENGTHS], "applies only with --protocol removal")
+        refuse(args, options.REMOVAL, "applies only with --protocol removal")
     if capture:
         return Capture(**capture)
-    return Removal(args.lengths) if args.lengths else args.protocol or "count"
+    if args.lengths or args.missing_passes:
+        return Removal(args.lengths, args.missing_passes)
+    return args.protocol or "count"

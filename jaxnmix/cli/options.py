@@ -113,7 +113,10 @@ CAPTURE = (
     Option("heterogeneity", "FORMULA", "animals differ in their chance of capture", form="formula"),
 )
 
-LENGTHS = Option("lengths", "A,B", "the lengths of removal passes", values.numbers)
+REMOVAL = (
+    Option("lengths", "A,B", "the lengths of removal passes", values.numbers),
+    Option("missing_passes", "HOW", "a removal pass with no count was skipped, or its tally lost"),
+)
 FIX = Option("fix", "NAME=VALUE", "a natural-scale value; may be repeated", values.fixed, "lists")
 
 SEARCH = (
@@ -126,7 +129,7 @@ START = Option(
 )
 
 READING = (*COLUMNS, *COUNT_ROWS, ROWS, *ANIMAL_ROWS, *STYLE)
-MODEL = (*FORMULAS, *PARTS, PROTOCOL, *CAPTURE, LENGTHS, FIX)
+MODEL = (*FORMULAS, *PARTS, PROTOCOL, *CAPTURE, *REMOVAL, FIX)
 
 # The Python arguments that a message may name.
 KEYWORDS = tuple(option.name for option in (*READING, *MODEL, *SEARCH, START))

@@ -169,7 +169,7 @@ def first_order_term(
     means, joint = _by_component(structure, values, survey, counts)
     first = _Expansion(means + _TINY, 0 * means, means, 0 * means)
     terms = _through_time(structure, values, survey, step, observe, first, (counts, available))
-    # The expansion fails for a component that has few animals even here, which adds next to nothing.
+    # The expansion fails for a component with few animals even here, which adds next to nothing.
     posterior = jax.nn.softmax(joint, -1)
     return jnp.where(abs(terms) < 1, posterior * terms, 0).sum(-1)
 

@@ -166,7 +166,8 @@ def _filter(
         return _State(state.marginal, after, ones), (term, state, after)
 
     ones, mixture = jnp.ones(len(survey.y), survey.y.dtype), structure.mixture
-    start = Moments(ones * mixture.mean(natural), ones * mixture.variance(natural))
+    initial = structure.to_natural(structure.initial(values))
+    start = Moments(ones * mixture.mean(initial), ones * mixture.variance(initial))
     rates = structure.to_natural(structure.rates(values)) if is_open else {}
     inputs = rates, jnp.where(moves, survey.gaps, 0), _observations(structure, natural, survey.y)
     return lax.scan(period, _State(start, start, ones), survey.scanned(*inputs))[1]

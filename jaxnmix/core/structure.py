@@ -26,6 +26,8 @@ class Structure:
     immigration: bool = False
     negbin_gains: bool = False
     availability: bool = False
+    # Whether lam has a value for each period, which reshuffle allows.
+    stacked: bool = False
     # The parameters whose values are on the natural scale. The others are on their link scale.
     natural: frozenset[str] = frozenset()
 
@@ -34,7 +36,7 @@ class Structure:
         lam, *dispersion = self.mixture.parameters
         optional = {IOTA: self.immigration, AVAILABILITY: self.availability}
         return (
-            lam,
+            replace(lam, level="period") if self.stacked else lam,
             *self.dynamics.parameters,
             *(parameter for parameter, used in optional.items() if used),
             *self.protocol.parameters,
@@ -71,7 +73,8 @@ class Structure:
     def meaning(self, name: str) -> str:
         """What a parameter is in this model, in a few words. Empty for one of the user's own."""
         words = next(p.meaning for p in self.parameters if p.name == name)
-        return f"Initial {words.lower()}" if name == "lam" and not self.dynamics.closed else words
+        is_initial = name == "lam" and not (self.dynamics.closed or self.stacked)
+        return f"Initial {words.lower()}" if is_initial else words
 
     def steps_differ_by_site(self, values: Values, survey: "Survey") -> bool:
         """Whether each site has its own transition matrix."""
@@ -88,7 +91,9 @@ class Structure:
         }
 
     def initial(self, values: Values) -> Values:
-        return {parameter.name: values[parameter.name] for parameter in self.mixture.parameters}
+        """The mixture's values."""
+        own = {parameter.name: values[parameter.name] for parameter in self.mixture.parameters}
+        return own | {"lam": own["lam"][:, 0]} if self.stacked else own
 
     def rates(self, values: Values) -> Values:
         """What governs the step into each period, as (sites, periods) with shared axes kept.
@@ -101,7 +106,7 @@ class Structure:
             name: rate if rate.shape[1] == 1 else xp.concatenate([rate[:, :1], rate], 1)
             for name, rate in steps.items()
         }
-        return rates | ({"lam": values["lam"][:, None]} if self.dynamics.uses_lam else {})
+        return rates | ({"lam": by_period(values["lam"])} if self.dynamics.uses_lam else {})
 
     def in_periods(self, values: Values, periods: Int[np.ndarray, " new"]) -> Values:
         """The values for a survey whose periods repeat the ones at these positions."""
@@ -195,6 +200,11 @@ class Survey:
         return period <= jnp.where(self.surveyed | self.to_the_end, period, -1).max(
             1, keepdims=True
         )
+
+
+def by_period(lam: Any) -> Any:
+    """Values of lam as (sites, periods), with shared axes kept, whether or not it is stacked."""
+    return lam[:, None] if lam.ndim == 1 else lam
 
 
 def collapse(array: np.ndarray, axes: tuple[int, ...]) -> np.ndarray:

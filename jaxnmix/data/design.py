@@ -92,6 +92,14 @@ def check_formula(name: str, formula: str) -> None:
         outline(formula)
 
 
+def varies_by_period(name: str, formula: str, counts: Counts) -> bool:
+    """Whether a parameter's formula uses a covariate that differs between periods."""
+    with _explained(name, formula):
+        nodes = (node for factor in expand(formula).factors() for node in factor.walk())
+        values = [from_counts(n.value, counts, "visit") for n in nodes if n.kind == "name"]
+    return any((v.codes if isinstance(v, Factor) else v).shape[1] > 1 for v in values)
+
+
 def build_design(
     name: str, formula: str, counts: Counts, level: str, used: Mask | None = None
 ) -> Design:

@@ -7,6 +7,7 @@ import numpy as np
 from jaxtyping import Bool, Float
 
 from jaxnmix.core.compiling import array_module
+from jaxnmix.core.structure import by_period
 from jaxnmix.model.likelihood import Likelihood
 from jaxnmix.model.local import Square
 
@@ -14,13 +15,17 @@ from jaxnmix.model.local import Square
 _FLAT = 1e-4
 # A function depends on a flat direction if this share of its gradient lies along it.
 _LOADING = 1e-3
+# The same for the ridge, which is not quite straight under nonlinear dynamics.
+_RIDGE_LOADING = 1e-2
+# A link-scale value beyond this, in a direction that is flat, is on its way to a boundary.
+EXTREME = 7.0
 
 
 def hessian_rounding(likelihood: Likelihood, values: Mapping[str, Any]) -> Any:
     """The curvature that rounding alone can give the likelihood, at these link-scale values."""
     y, log_lam = likelihood.survey.y, values["lam"]
     xp, counted = array_module(y, log_lam), likelihood.structure.protocol.min_abundance(y)  # type: ignore[arg-type]
-    abundance = xp.maximum(counted, xp.exp(xp.minimum(log_lam, 50))[:, None])
+    abundance = xp.maximum(counted, by_period(xp.exp(xp.minimum(log_lam, 50))))
     return likelihood.engine.hessian_rounding(xp.where(counted > 0, abundance, 0))
 
 
@@ -29,6 +34,9 @@ class Covariance(NamedTuple):
 
     directions: Float[np.ndarray, "coefficients coefficients"]
     variances: Float[np.ndarray, " coefficients"]
+    # Where the data do not bound abundance, the step that multiplies it by e. Whatever changes
+    # along it is undetermined, however curved the likelihood is at its maximum.
+    ridge: Float[np.ndarray, " coefficients"] | None = None
 
     @staticmethod
     def of(
@@ -58,7 +66,10 @@ class Covariance(NamedTuple):
         """F, where F Fᵀ is the covariance of some functions. NaN for any that is undetermined."""
         xp, along = array_module(self), jacobian @ self.directions
         loading = xp.linalg.norm(xp.where(self.flat, along, 0), axis=-1)
-        unknown = loading > _LOADING * xp.linalg.norm(along, axis=-1)
+        length = xp.linalg.norm(along, axis=-1)
+        unknown = loading > _LOADING * length
+        if self.ridge is not None:
+            unknown |= abs(jacobian @ self.ridge) > _RIDGE_LOADING * length
         factor = along * xp.sqrt(xp.where(self.flat, 0, self.variances))
         return xp.where(unknown[..., None], np.nan, factor)
 

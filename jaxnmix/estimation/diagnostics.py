@@ -1,10 +1,12 @@
 """The reasons why a maximum may not be trusted."""
 
 from collections.abc import Iterator, Mapping
+from dataclasses import replace
 
 import numpy as np
 
 from jaxnmix.core.parameters import Parameter
+from jaxnmix.data.labels import listing
 from jaxnmix.errors import (
     BoundaryWarning,
     CollinearityWarning,
@@ -14,13 +16,11 @@ from jaxnmix.errors import (
     SingularHessianWarning,
     TruncationWarning,
 )
-from jaxnmix.estimation.covariance import Covariance
-from jaxnmix.estimation.search import Maximum
+from jaxnmix.estimation.covariance import EXTREME, Covariance
+from jaxnmix.estimation.multistart import Maximum
 from jaxnmix.model.likelihood import Likelihood, LinkValues, split
+from jaxnmix.model.predictors import Basis
 from jaxnmix.model.problem import Problem
-
-# A link-scale value beyond this, in a direction that is flat, is on its way to a boundary.
-_EXTREME = 7.0
 
 
 def design_warnings(problem: Problem) -> Iterator[JaxnmixWarning]:
@@ -34,6 +34,7 @@ def design_warnings(problem: Problem) -> Iterator[JaxnmixWarning]:
                 "their separate effects are unknown and have no standard errors. Remove one."
             )
     yield from _too_few_periods(problem)
+    yield from _late_starts(problem)
 
 
 def _too_few_periods(problem: Problem) -> Iterator[JaxnmixWarning]:
@@ -47,6 +48,12 @@ def _too_few_periods(problem: Problem) -> Iterator[JaxnmixWarning]:
             f"Too few periods: no site was counted in more than one, which says nothing of "
             f"{' or '.join(rates)}. Use dynamics='closed'."
         )
+    elif single and periods == 1 and _has_own_covariates(problem):
+        yield IdentifiabilityWarning(
+            "With one count at each site, the split between abundance and detection rests on their "
+            "covariates and on the shape of the link (Sólymos, Lele and Bayne 2012). It fails if "
+            "detection levels off below 1. Repeat visits to some sites would test it."
+        )
     elif single and not structure.protocol.cells_are_exclusive and periods <= len(rates):
         yield IdentifiabilityWarning(
             f"Too few periods: with one visit in each of {periods} periods, detection cannot be "
@@ -59,26 +66,55 @@ def _too_few_periods(problem: Problem) -> Iterator[JaxnmixWarning]:
         )
 
 
+def _has_own_covariates(problem: Problem) -> bool:
+    """Whether lam and detection each have a covariate that the other lacks."""
+    designs, parameters = problem.designs, problem.structure.protocol.parameters
+    abundance = set(designs["lam"].variables) if "lam" in designs else set()
+    detection = {v for p in parameters if p.name in designs for v in designs[p.name].variables}
+    return bool(abundance - detection and detection - abundance)
+
+
+def _late_starts(problem: Problem) -> Iterator[JaxnmixWarning]:
+    """Terms of lam that rest only on sites which were first counted after the study began."""
+    dynamics, design = problem.structure.dynamics, problem.designs.get("lam")
+    if design is None or dynamics.closed or dynamics.uses_lam or len(design.matrix) == 1:
+        return
+    counted, times = (
+        ~np.isnan(problem.y).all(-1),
+        np.broadcast_to(problem.counts.times, problem.y.shape[:2]),
+    )
+    early = (counted & (times == times[counted].min())).any(1)
+    lam = problem.likelihood.predictors["lam"]
+    unseen = np.asarray(Basis.of(replace(lam, used=early)).aliased)
+    if unseen.shape[1] > problem.likelihood.bases["lam"].aliased.shape[1]:
+        late = counted.any(1) & (abs(design.matrix @ unseen) > 1e-6 * abs(unseen).max()).any(1)
+        yield IdentifiabilityWarning(
+            f"The terms {', '.join(np.array(design.terms)[unseen.any(1)])} of lam rest on sites "
+            f"with no count at the study's first time ({listing(problem.counts.sites[late])}). "
+            "Their first abundance is projected back through the dynamics, so early totals and the "
+            "trend can be far out. Put the same terms on gamma, or analyse those sites apart."
+        )
+
+
 def search_warnings(maximum: Maximum) -> Iterator[JaxnmixWarning]:
     point, ranges = maximum.point, maximum.objective.ranges
     K = ranges.widest.bound
-    if maximum.unbounded:
-        yield IdentifiabilityWarning(
-            f"Abundance is not identified by these data: its estimate kept rising with K, up to "
-            f"K = {K}, while detection fell. Do not report these estimates. Add visits or "
-            "detection covariates, or fix p."
-        )
-    elif point.failed:
+    if point.failed:
         yield TruncationWarning(
             "The sum over N could not be made accurate at these estimates, so they may be wrong. "
             "Try a simpler model, or give K."
+        )
+    elif point.reaches_bound and not ranges.ceiling:
+        yield TruncationWarning(
+            f"Abundance has real probability beyond K = {K}, and no wider sum could be computed. "
+            "These estimates are the best that were found, and are distorted. Try a simpler model."
         )
     elif not maximum.converged:
         yield ConvergenceWarning(
             "The optimiser stopped short of a maximum, so the estimates and their errors are "
             "unreliable. Try a simpler model, or other values in start=."
         )
-    if point.reaches_bound and not maximum.unbounded:
+    if point.reaches_bound and ranges.ceiling:
         yield TruncationWarning(
             f"K = {K} is too small: abundance has real probability beyond it, which distorts the "
             "fit. Raise K, or leave it out so that it is chosen and checked."
@@ -90,20 +126,31 @@ def boundaries(
 ) -> dict[str, str]:
     """The parameters that have reached an end of their range, and which end."""
     flat = split(likelihood, covariance.directions[:, covariance.flat])
-    found = {}
+    found, on_ridge = {}, _on_ridge(likelihood, covariance)
     for parameter in likelihood.structure.parameters:
-        if parameter.name not in flat or not flat[parameter.name].size:
+        if (
+            parameter.name not in flat
+            or not flat[parameter.name].size
+            or parameter.name in on_ridge
+        ):
             continue
         predictor = likelihood.predictors[parameter.name]
         used = np.asarray(predictor.used)
         moved = np.linalg.norm(np.asarray(predictor.matrix)[used] @ flat[parameter.name], axis=-1)
         link = values[parameter.name][used]
-        extreme = (moved > 0.05) & (abs(link) > _EXTREME)
+        extreme = (moved > 0.05) & (abs(link) > EXTREME)
         if extreme.any():
             where = "" if extreme.all() else " for some covariate values"
             ends = [_end(parameter, sign) for sign in np.unique(np.sign(link[extreme]))]
             found[parameter.name] = " and ".join(ends) + where
     return found
+
+
+def _on_ridge(likelihood: Likelihood, covariance: Covariance) -> set[str]:
+    """The parameters that are undetermined because abundance is."""
+    if covariance.ridge is None:
+        return set()
+    return {name for name, part in split(likelihood, covariance.ridge).items() if part.any()}
 
 
 def _end(parameter: Parameter, sign: float) -> str:
@@ -115,11 +162,6 @@ def _end(parameter: Parameter, sign: float) -> str:
 def curvature_warnings(
     problem: Problem, covariance: Covariance, edges: Mapping[str, str]
 ) -> Iterator[JaxnmixWarning]:
-    if edges.get("p") == "0" and "lam" in problem.designs and edges.get("lam") != "0":
-        yield IdentifiabilityWarning(
-            "Abundance is not identified by these data: detection fell to 0 as it rose. Do not "
-            "report these estimates. Add visits or detection covariates, or fix p."
-        )
     for name, end in edges.items():
         yield BoundaryWarning(
             f"The estimate of {name} is on the boundary, at {end}, so it has no standard error. "
@@ -129,10 +171,11 @@ def curvature_warnings(
     without_aliases = covariance._replace(variances=covariance.variances.copy())
     without_aliases.variances[rank:] = 0
     unknown = np.isnan(without_aliases.standard_errors(np.eye(len(covariance.variances))))
+    explained = {*edges, *_on_ridge(problem.likelihood, covariance)}
     terms = [
         f"{n} ({t})"
         for (n, t), bad in zip(problem.labels, unknown, strict=True)
-        if bad and n not in edges
+        if bad and n not in explained
     ]
     if terms:
         yield SingularHessianWarning(

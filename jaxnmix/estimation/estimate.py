@@ -8,16 +8,19 @@ from dataclasses import dataclass, replace
 import jax
 import numpy as np
 from jax.sharding import Mesh
-from jaxtyping import Float
+from jaxtyping import Bool, Float
 
 from jaxnmix.errors import InputError, JaxnmixWarning
 from jaxnmix.estimation import coordinates, diagnostics
 from jaxnmix.estimation.approximations import approximated, approximation_warnings
-from jaxnmix.estimation.covariance import Covariance, hessian_rounding
+from jaxnmix.estimation.covariance import EXTREME, Covariance, hessian_rounding
 from jaxnmix.estimation.large_counts import from_normal_approximation
 from jaxnmix.estimation.objective import Objective, Point
-from jaxnmix.estimation.search import Maximum, Search
+from jaxnmix.estimation.ridge import Ridge
+from jaxnmix.estimation.search import Search
 from jaxnmix.estimation.starts import default_starts
+from jaxnmix.estimation.verdict import Verdict, abundance_warnings, judged, unbounded_abundance
+from jaxnmix.model.cautions import check_can_be_fitted
 from jaxnmix.model.devices import check_mesh
 from jaxnmix.model.guards import check_suits, checked_bound
 from jaxnmix.model.likelihood import Likelihood, Params, check_params, link_values, split
@@ -43,8 +46,11 @@ class Estimate:
     coefficients: Vector
     covariance: Covariance
     loglik: float
+    # Whether `loglik` is the highest that the likelihood reaches, if only in the limit.
     converged: bool
     warnings: tuple[JaxnmixWarning, ...]
+    # Whether the search ran to infinite abundance.
+    at_limit: bool = False
 
     @property
     def K(self) -> int | None:
@@ -69,6 +75,11 @@ class Estimate:
         """The parameters that reached an end of their range, and which end."""
         return diagnostics.boundaries(self.likelihood, self.values, self.covariance)
 
+    @functools.cached_property
+    def unbounded(self) -> Bool[np.ndarray, "sites #periods"]:
+        """Where the data do not bound abundance. No result may report it."""
+        return unbounded_abundance(self.likelihood, self.coefficients, self.covariance)
+
 
 def estimate(
     problem: Problem,
@@ -83,6 +94,7 @@ def estimate(
     """`start` replaces the default starts, and `also` adds to them. Either may be partial."""
     choose("method", method, dict.fromkeys(METHODS))
     check_mesh(mesh)
+    check_can_be_fitted(problem.designs, problem.y, problem.counts)
     likelihood = approximated(problem.likelihood, method)
     ceiling = _ceiling(likelihood, K, method)
     if not sum(likelihood.sizes.values()):
@@ -97,15 +109,24 @@ def estimate(
         given = [_given(likelihood, white, params, starts[0]) for params in also]
         given += starts if start is None else [_given(likelihood, white, start, starts[0])]
         objective = Objective.of(likelihood, ceiling=ceiling, mesh=mesh)
-        maximum = Search(watch=watch)(*_with_first_engine(objective, given, method))
-    if not math.isfinite(maximum.point.value):
-        raise InputError(
-            "These counts are impossible under this model at every start. Check that fix= "
-            "allows them (with gamma = 0 and p = 1, say, no count can rise), and check start=."
-        )
-    result = estimate_at(problem, likelihood, maximum, method)
+        search = Search(ridge := Ridge(white), watch=watch)
+        maximum = search(*with_first_engine(objective, given, method))
+        if not math.isfinite(maximum.point.value):
+            raise InputError(_no_finite_value(likelihood, has_start=start is not None))
+        verdict = judged(search, ridge, maximum)
+    result = estimate_at(problem, likelihood, verdict, ridge, method)
     likelihood.structure.protocol.check(result.values, problem.y.shape[2])  # type: ignore[arg-type]
     return result
+
+
+def _no_finite_value(likelihood: Likelihood, has_start: bool) -> str:
+    if fixed := [name for name in likelihood.predictors if name not in likelihood.sizes]:
+        return (
+            f"These counts are impossible at the fixed {' and '.join(fixed)}, from every start. "
+            "Check that fix= allows them: with gamma = 0 and p = 1, say, no count can rise."
+        )
+    cure = "Give another start=, or none" if has_start else "Check the largest counts and offsets"
+    return f"The likelihood could not be computed at any start. {cure}."
 
 
 def _ceiling(likelihood: Likelihood, K: int | None, method: str) -> int | None:
@@ -128,7 +149,7 @@ def _given(likelihood: Likelihood, white: Likelihood, params: Params, default: V
     return coordinates.of(likelihood, white, whole)
 
 
-def _with_first_engine(
+def with_first_engine(
     objective: Objective, starts: Sequence[Vector], method: str
 ) -> tuple[Objective, Sequence[Vector]]:
     """The objective with the engine that a search begins with, and the starts to try."""
@@ -143,9 +164,10 @@ def _with_first_engine(
 
 
 def estimate_at(
-    problem: Problem, likelihood: Likelihood, maximum: Maximum, method: str
+    problem: Problem, likelihood: Likelihood, verdict: Verdict, ridge: Ridge, method: str
 ) -> Estimate:
     """The estimate at the end of a search, with its warnings."""
+    maximum, reason = verdict
     effective = coordinates.effective_directions(likelihood)
     aliased, ranges = coordinates.aliased_directions(likelihood), maximum.objective.ranges
     likelihood = replace(likelihood, engine=ranges.widest)
@@ -153,18 +175,24 @@ def estimate_at(
     values = link_values(likelihood, coefficients)
     rounding = hessian_rounding(likelihood, values)
     covariance = Covariance.of(maximum.point.hessian, effective, aliased, rounding)
+    if reason is not None or maximum.at_limit:
+        covariance = covariance._replace(ridge=effective @ ridge.direction)
+    unbounded = unbounded_abundance(likelihood, coefficients, covariance)
     warnings = [
         *problem.warnings,
         *diagnostics.design_warnings(problem),
-        *diagnostics.search_warnings(maximum),
+        *abundance_warnings(problem, reason, unbounded),
         *approximation_warnings(likelihood, coefficients, method),
     ]
-    if maximum.unbounded:
+    if covariance.ridge is not None and maximum.point.reaches_bound:
         # The curvature there belongs to K, and not to the data.
         covariance = covariance._replace(variances=np.full(len(effective), np.inf))
     else:
         edges = diagnostics.boundaries(likelihood, values, covariance)
+        warnings += diagnostics.search_warnings(maximum)
         warnings += diagnostics.curvature_warnings(problem, covariance, edges)
+    # With no bound on N, a search can run far along the ridge by itself.
+    ran_off = unbounded.any() and values["lam"].max() > np.log1p(np.nanmax(problem.y)) + EXTREME
     return Estimate(
         problem,
         method,
@@ -175,4 +203,5 @@ def estimate_at(
         maximum.point.value,
         maximum.converged,
         tuple(warnings),
+        maximum.at_limit or bool(ran_off),
     )

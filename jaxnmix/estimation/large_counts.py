@@ -7,8 +7,8 @@ import numpy as np
 
 from jaxnmix.core.dense import Dense
 from jaxnmix.errors import InputError
+from jaxnmix.estimation.multistart import local_maxima
 from jaxnmix.estimation.objective import Objective
-from jaxnmix.estimation.search import Search
 from jaxnmix.model.local import Vector
 
 # Evaluations that a search takes from a rough start, and from the normal approximation's maximum.
@@ -59,5 +59,5 @@ def _normal_maxima(objective: Objective, starts: Sequence[Vector]) -> list[tuple
     if not objective.ranges.likelihood.structure.dynamics.linear:
         return []
     ranges = replace(objective.ranges.with_engine(Normal()), evaluations=_FROM_AFAR * len(starts))
-    found = [m.point for m in Search().local_maxima(objective.over(ranges), starts) if m.converged]
+    found = [m.point for m in local_maxima(objective.over(ranges), starts) if m.converged]
     return [(point.at, point.value) for point in found if point.value > found[0].value - _MARGIN]

@@ -12,10 +12,12 @@ from jaxnmix.core.dense import Dense
 from jaxnmix.core.engines import NEGLIGIBLE
 from jaxnmix.errors import InputError
 from jaxnmix.estimation import coordinates
-from jaxnmix.estimation.estimate import Estimate, estimate_at
+from jaxnmix.estimation.estimate import Estimate, estimate_at, with_first_engine
 from jaxnmix.estimation.objective import Objective
+from jaxnmix.estimation.ridge import Ridge
 from jaxnmix.estimation.search import Search
 from jaxnmix.estimation.starts import default_starts
+from jaxnmix.estimation.verdict import Verdict
 from jaxnmix.model.devices import map_in_threads, worker_count
 from jaxnmix.model.likelihood import Likelihood, split
 from jaxnmix.model.local import Vector
@@ -44,6 +46,7 @@ def refit(
     """An estimate for each of `count` replicates, or None where its counts cannot be fitted.
 
     A refit starts from the original's coefficients, and if `thorough` from the default starts too.
+    Unless `thorough`, the refits of an estimate at infinite abundance stay there.
     Its `problem.counts` are still the original's, and `problem.y` is its own.
     """
     white, sites = coordinates.whitened(original.likelihood), len(original.problem.y)
@@ -61,16 +64,24 @@ def refit(
         y = np.where(np.isnan(original.problem.y), np.nan, replicate.y)
         if np.isnan(y).all():
             return None
-        starts = [start, *(default_starts(_holding(white, y)) if thorough else [])]
+        ridge = Ridge(_holding(white, y))
+        defaults = default_starts(ridge.whitened) if thorough else []
         try:
-            ranges = _for_counts(
-                objective.ranges, y, replicate.frequencies, objective.transform @ start
+            own = objective.over(
+                _for_counts(objective.ranges, y, replicate.frequencies, objective.transform @ start)
             )
-            maximum = Search()(objective.over(ranges), starts)
+            if not (original.at_limit and ridge.has_limit):
+                maximum = Search(ridge)(own, [start, *defaults])
+            elif thorough:
+                starts = [ridge.level_with(defaults[0], start), *defaults]
+                maximum = Search(ridge)(*with_first_engine(own, starts, original.method))
+            else:
+                maximum = ridge.limit(own, [start])
         except InputError:
             return None
         problem = replace(original.problem, likelihood=_holding(original.problem.likelihood, y))
-        return estimate_at(problem, _holding(original.likelihood, y), maximum, original.method)
+        likelihood = _holding(original.likelihood, y)
+        return estimate_at(problem, likelihood, Verdict(maximum), ridge, original.method)
 
     # One large data set keeps every thread busy by itself.
     size = 1 if objective.ranges.fills_every_core else _BATCH * worker_count()
@@ -145,6 +156,6 @@ class Profiler:
         held = self._held
         starts = [*neighbours, self._inside, *(self._defaults if thorough else [])]
         starts = [at + held * (value - held @ at) / (held @ held) for at in starts]
-        maximum = Search(held)(self._objective, starts)
+        maximum = Search(held=held)(self._objective, starts)
         self._objective = maximum.objective
         return Constrained(maximum.point.value, maximum.converged, maximum.point.at)

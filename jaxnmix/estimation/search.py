@@ -1,32 +1,24 @@
 """The highest maximum from several starts, with a range of N that is checked there."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 
 from jaxnmix.core.engines import NEGLIGIBLE
-from jaxnmix.estimation.newton import LocalMaximum, maximise
+from jaxnmix.estimation.multistart import Maximum, Watcher, local_maxima
 from jaxnmix.estimation.objective import Objective, Point
-from jaxnmix.model.devices import map_in_threads
+from jaxnmix.estimation.ridge import Ridge
 from jaxnmix.model.local import Vector
 
 # Starts are compared on this many sites, and only the best go on to all of them.
 _SAMPLE = 2048
 
 
-class Maximum(NamedTuple):
-    objective: Objective
-    point: Point
-    converged: bool
-    # Whether the estimates rose with every enlargement of K, until the search gave up.
-    unbounded: bool = False
-
-
 class _Round(NamedTuple):
-    """The best point under one range of N."""
+    """The best point under a range of N that held it down."""
 
     abundance: float
     value: float
@@ -34,43 +26,44 @@ class _Round(NamedTuple):
 
 @dataclass(frozen=True)
 class Search:
+    # With a ridge, a search that climbs it goes straight to its end.
+    ridge: Ridge | None = None
     # A direction in which the starts may not be left, as for a profile.
     held: Vector | None = None
-    watch: Callable[[Point], None] | None = None
+    watch: Watcher = None
 
     def __call__(self, objective: Objective, starts: Sequence[Vector]) -> Maximum:
         if len(starts) > 1 and (sample := objective.sample(_SAMPLE)) is not None:
-            maxima = self.local_maxima(sample, starts)
+            maxima = local_maxima(sample, starts, self.held, self.watch)
             starts = [m.point.at for m in maxima if m.point.value >= maxima[0].point.value - 5]
         rounds: list[_Round] = []
+        last_finite: Maximum | None = None
         while True:
-            maxima = self.local_maxima(objective, starts)
+            maxima = local_maxima(objective, starts, self.held, self.watch)
             best = Maximum(objective, *maxima[0])
-            if not best.point.failed:
+            if best.point.reaches_bound and not (best.point.failed or objective.ranges.ceiling):
                 abundance = objective.ranges.frequencies @ best.point.check.mean
                 rounds.append(_Round(abundance, best.point.value))
-                if _keeps_rising(rounds, best.point) and objective.ranges.ceiling is None:
-                    return best._replace(converged=False, unbounded=True)
-            if (wider := _wider(objective, [m.point for m in maxima])) is None:
-                return best._replace(converged=best.converged and not best.point.failed)
+                if (limit := self._limit(best, rounds)) is not None:
+                    return limit
             if math.isfinite(best.point.value):
+                last_finite = best._replace(converged=False)
                 starts = [m.point.at for m in maxima if m is maxima[0] or _could_rise(m.point)]
+            if (wider := _wider(objective, [m.point for m in maxima])) is None:
+                return (last_finite or best) if best.point.failed else best
             objective = wider
 
-    def local_maxima(self, objective: Objective, starts: Sequence[Vector]) -> list[LocalMaximum]:
-        """The distinct maxima above these starts, highest first."""
-
-        def evaluate(at: Vector) -> Point:
-            point = objective(at)
-            if self.watch is not None:
-                self.watch(point)
-            return point if self.held is None else point.holding(self.held)
-
-        # The first goes alone, so that the others can stop once they are on their way to it.
-        first = [m for start in starts[:1] if (m := maximise(evaluate, start))]
-        spread: Callable = map if objective.ranges.fills_every_core else map_in_threads
-        others = spread(lambda start: maximise(evaluate, start, first), starts[1:])
-        return _ranked([*first, *filter(None, others)])
+    def _limit(self, best: Maximum, rounds: list[_Round]) -> Maximum | None:
+        """The end of the ridge, if no wider range of N would find a maximum before it."""
+        if len(rounds) < 2:
+            return None
+        if self.ridge is not None and self.ridge.has_limit:
+            limit = self.ridge.limit(best.objective, [best.point.at])
+            if self.ridge.rises_to(limit, best.point):
+                return limit
+            if limit.point.value > best.point.value:
+                return None
+        return best._replace(converged=False, at_limit=True) if _keeps_rising(rounds) else None
 
 
 def _wider(objective: Objective, maxima: list[Point]) -> Objective | None:
@@ -84,26 +77,18 @@ def _wider(objective: Objective, maxima: list[Point]) -> Objective | None:
     return wider if wider(best.at).value > best.value + 100 * NEGLIGIBLE else None
 
 
-def _ranked(maxima: Sequence[LocalMaximum]) -> list[LocalMaximum]:
-    """Of two that are level, one that converged is kept."""
-    distinct: list[LocalMaximum] = []
-    for maximum in sorted(maxima, key=lambda maximum: not maximum.converged):
-        if not any(abs(maximum.point.value - other.point.value) < 1e-6 for other in distinct):
-            distinct.append(maximum)
-    return sorted(distinct, key=lambda maximum: -maximum.point.value)
-
-
 def _could_rise(point: Point) -> bool:
     """Whether a better engine could raise this point above the best."""
     return math.isfinite(point.value) and (point.failed or point.reaches_bound)
 
 
-def _keeps_rising(rounds: list[_Round], point: Point) -> bool:
+def _keeps_rising(rounds: list[_Round]) -> bool:
     """Whether abundance grows with K while the likelihood levels off.
 
     On such a ridge the likelihood falls short of its limit by c/N, so doubling K halves the gain.
+    This serves where the limit is unknown: under negbin gains, in a profile, or for a few sites.
     """
-    if len(rounds) < 3 or not point.reaches_bound:
+    if len(rounds) < 3:
         return False
     abundance, value = np.array(rounds).T
     grew, gains = abundance[1:] > 1.4 * abundance[:-1], np.diff(value)

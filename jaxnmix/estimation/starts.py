@@ -7,6 +7,7 @@ from jaxtyping import Float
 
 from jaxnmix.core.compiling import array_module
 from jaxnmix.core.parameters import Parameter, Starts
+from jaxnmix.core.protocols.base import AVAILABILITY
 from jaxnmix.estimation.coordinates import projected
 from jaxnmix.model.likelihood import Likelihood, shapes_of
 
@@ -15,15 +16,23 @@ _OPEN = ((0.5, 0.7), (0.7, 0.25), (0.25, 0.5), (0.35, 0.92))
 _CLOSED = ((0.5, 0.7), (0.2, 0.7))
 
 
-def default_starts(whitened: Likelihood) -> list[Float[np.ndarray, " coordinates"]]:
-    """Several points in the optimiser's coordinates, each of which matches the mean count."""
+def default_starts(
+    whitened: Likelihood, thinning: float = 1.0
+) -> list[Float[np.ndarray, " coordinates"]]:
+    """Several points in the optimiser's coordinates, each of which matches the mean count.
+
+    `thinning` lowers detection by that factor, and raises abundance to match.
+    """
     xp, structure = array_module(whitened), whitened.structure
     parameters = [p for p in structure.parameters if p.name in whitened.bases]
     first, usual = _site_means(whitened, xp)
     fixed = _fixed_values(whitened, xp)
+    if "phi" in whitened.bases and structure.protocol.cells_are_exclusive:
+        # The split among the cells measures detection, so availability must do the thinning.
+        fixed, thinning = {**fixed, "phi": AVAILABILITY.start * thinning}, 1.0  # type: ignore[operator]
     starts = []
     for detection, survival in _CLOSED if structure.is_static(whitened.survey) else _OPEN:
-        natural = _natural_start(whitened, first, usual, detection, survival, fixed)
+        natural = _natural_start(whitened, first, usual, detection * thinning, survival, fixed)
         parts = [_coordinates(whitened, p, natural.get(p.name), xp) for p in parameters]
         starts.append(xp.concatenate(parts))
     return starts
@@ -35,6 +44,8 @@ def _site_means(likelihood: Likelihood, xp: Any) -> tuple[Any, Any]:
     surveyed, counts = (~xp.isnan(y)).any(-1), structure.protocol.abundance_index(y)  # type: ignore[arg-type]
     prior = xp.minimum((counts.sum() + 0.5) / (surveyed.sum() + 1), 1) / 2
     usual = (counts.sum(1) + prior) / (surveyed.sum(1) + 0.5)
+    if structure.stacked:
+        return xp.where(surveyed, (2 * counts + usual[:, None]) / 3, usual[:, None]), usual
     if structure.dynamics.closed or structure.dynamics.uses_lam:
         return usual, usual
     first = (counts * (surveyed & (xp.cumsum(surveyed, 1) == 1))).sum(1)
@@ -80,7 +91,9 @@ def _coordinates(likelihood: Likelihood, parameter: Parameter, natural: Any, xp:
         return projected(predictor, xp.log(natural / (1 - natural)))
     natural = xp.asarray(natural)
     if natural.ndim and len(predictor.offset) == 1:
-        natural = natural.mean()
+        natural = natural.mean(0, keepdims=True)
+    if natural.ndim == 2 and predictor.offset.shape[1] == 1:
+        natural = natural.mean(1, keepdims=True)
     rough = projected(predictor, xp.log(natural))
     # A fit to logarithms falls short of the mean, so it is scaled up to match.
     fitted = xp.exp(xp.minimum(predictor.matrix @ rough + predictor.offset, 50))

@@ -9,6 +9,7 @@ from jaxtyping import Bool, Float
 
 from jaxnmix.data.labels import listing
 from jaxnmix.errors import DataWarning, InputError, warn
+from jaxnmix.estimation.covariance import EXTREME
 from jaxnmix.estimation.estimate import Estimate
 from jaxnmix.inference.marginals import ByPeriod, Jacobian, Marginals
 from jaxnmix.inference.tables import Numbers, crossed, tail_of, wald
@@ -41,7 +42,15 @@ class Quantity:
         return crossed(**sites, period=counts.periods[int(self.is_trend) :])
 
     def delta(self, estimate: Estimate) -> tuple[Numbers, Numbers]:
-        """The values at an estimate, and their standard errors."""
+        """The values at an estimate and their standard errors, or NaN if it leaves them open."""
+        value, se = self._delta(estimate)
+        # A population on its boundary at 0 has no error, but is known.
+        is_open = np.isnan(se) & ~(value < np.exp(-EXTREME))
+        if not self.is_trend and estimate.covariance.ridge is not None:
+            is_open[:] = True
+        return np.where(is_open, np.nan, value), np.where(is_open, np.nan, se)
+
+    def _delta(self, estimate: Estimate) -> tuple[Numbers, Numbers]:
         chunks = Marginals(self.problem).jacobian(estimate.coefficients)
         included, errors = self._included(), estimate.covariance.standard_errors
         if self.by == "site":

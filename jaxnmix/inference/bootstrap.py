@@ -15,27 +15,32 @@ from jaxnmix.inference.coefficients import flattened
 from jaxnmix.inference.resampling import refitted
 from jaxnmix.inference.tables import Numbers, coefficient_index, estimates, tail_of
 
+_HUGE = 1e300
+
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Bootstrap:
     """Refits of replicate data sets.
 
     Its tables hold the fit's own estimate, with the standard deviation and the percentiles of the
-    replicates that did not fail.
+    replicates that did not fail. What the fit left unestimated is NaN here too.
     """
 
     kind: str
     _estimate: Estimate
     _coefficients: Float[np.ndarray, "replicates coefficients"]
+    # For a replicate that ran to infinite abundance, the sign of each coefficient that ran with it.
+    _infinite: Float[np.ndarray, "replicates coefficients"]
     # The user's statistic: on the fit itself, and then on each replicate.
     _statistics: pd.DataFrame | None
 
     @property
     def coef(self) -> pd.DataFrame:
-        """One row for each replicate, which is NaN if its fit failed."""
+        """One row for each replicate, which is NaN if its fit failed, and may be infinite."""
         rows = pd.RangeIndex(len(self._coefficients), name="replicate")
         columns = coefficient_index(self._estimate.problem)
-        return pd.DataFrame(self._coefficients, rows, columns, copy=True)
+        values = np.where(self._infinite, np.copysign(np.inf, self._infinite), self._coefficients)
+        return pd.DataFrame(values, rows, columns)
 
     @property
     def failed(self) -> int:
@@ -47,8 +52,14 @@ class Bootstrap:
         return self._of_user().iloc[1:].set_axis(self.coef.index)
 
     def confint(self, *, level: float = 0.95) -> pd.DataFrame:
-        index, kept = self.coef.columns, self._coefficients[self._succeeded]
-        return _percentiles(index, np.vstack([self._estimate.coefficients, kept]), level)
+        estimate, kept = self._estimate, self.coef[self._succeeded]
+        table = _percentiles(kept.columns, np.vstack([estimate.coefficients, kept]), level)
+        # Replicates start at the estimate, so along a flat direction their spread means nothing.
+        on_boundary = [name in estimate.boundaries for name, _ in kept.columns]
+        table.loc[
+            np.isnan(estimate.covariance.matrix.diagonal()) & ~np.array(on_boundary), "se":
+        ] = np.nan
+        return table
 
     def abundance(self, by: str = "period", *, level: float = 0.95) -> pd.DataFrame:
         """As `Fit.abundance`, and always for the study's own sites."""
@@ -60,7 +71,9 @@ class Bootstrap:
     def statistic(self, *, level: float = 0.95) -> pd.DataFrame:
         """Intervals for the user's statistic."""
         table = self._of_user()
-        return _percentiles(table.columns, table.to_numpy()[np.r_[True, self._succeeded]], level)
+        has_none = self._infinite.any(1) & table.iloc[1:].isna().any(axis=1).to_numpy()
+        kept = table.to_numpy()[np.r_[True, self._succeeded & ~has_none]]
+        return _percentiles(table.columns, kept, level)
 
     @property
     def _succeeded(self) -> Bool[np.ndarray, " replicates"]:
@@ -68,7 +81,12 @@ class Bootstrap:
 
     def _of(self, quantity: Quantity, level: float) -> pd.DataFrame:
         rows = np.vstack([self._estimate.coefficients, self._coefficients[self._succeeded]])
-        return _percentiles(quantity.index, quantity.at_each(rows), level)
+        values = quantity.at_each(rows)
+        if not quantity.is_trend:
+            values[1:][self._infinite[self._succeeded].any(1)] += np.inf
+        if self._estimate.covariance.flat.any() or self._estimate.unbounded.any():
+            values[:, np.isnan(quantity.delta(self._estimate)[0]).ravel()] = np.nan
+        return _percentiles(quantity.index, values, level)
 
     def _of_user(self) -> pd.DataFrame:
         if self._statistics is None:
@@ -87,8 +105,12 @@ def _percentiles(index: pd.Index, rows: Numbers, level: float) -> pd.DataFrame:
     """From the fit's own values, followed by those of the replicates."""
     tail, spread = tail_of(level), np.full((3, len(index)), np.nan)
     if len(rows) > 2:
+        # NumPy cannot interpolate towards infinity.
+        ends = np.quantile(np.clip(rows[1:], -_HUGE, _HUGE), [tail, 1 - tail], 0)
         with np.errstate(invalid="ignore"):
-            spread[:] = [rows[1:].std(0, ddof=1), *np.quantile(rows[1:], [tail, 1 - tail], 0)]
+            spread[0] = np.where(np.isinf(rows[1:]).any(0), np.inf, rows[1:].std(0, ddof=1))
+        spread[1:] = np.where(abs(ends) > _HUGE**0.5, np.copysign(np.inf, ends), ends)
+        spread[:, np.isnan(rows[0])] = np.nan
     return estimates(index, rows[0], *spread)
 
 
@@ -101,15 +123,24 @@ def bootstrap(
     progress: bool | None,
 ) -> Bootstrap:
     labels, observed = ([], np.zeros(0)) if statistic is None else _numbers(statistic(estimate))
-    coefficients, statistics = [], [observed]
+    coefficients, infinite, statistics = [], [], [observed]
     for found in refitted(estimate, kind, n, seed, progress):
         coefficients.append(np.nan * estimate.coefficients if found is None else found.coefficients)
+        infinite.append(_infinite_signs(found, len(estimate.coefficients)))
         if statistic is not None:
             statistics.append(np.nan * observed if found is None else _numbers(statistic(found))[1])
             if len(statistics[-1]) != len(observed):
                 raise InputError("The statistic must return equally many numbers for every fit.")
     table = None if statistic is None else pd.DataFrame(statistics, columns=pd.Index(labels))
-    return Bootstrap(kind, estimate, np.array(coefficients), table)
+    return Bootstrap(kind, estimate, np.array(coefficients), np.array(infinite), table)
+
+
+def _infinite_signs(replicate: Estimate | None, size: int) -> Numbers:
+    if replicate is None or not replicate.at_limit:
+        return np.zeros(size)
+    undetermined = np.isnan(replicate.covariance.matrix.diagonal())
+    ridge = replicate.covariance.ridge
+    return np.sign(replicate.coefficients if ridge is None else ridge) * undetermined
 
 
 def _numbers(result: Any) -> tuple[list[Any], Numbers]:

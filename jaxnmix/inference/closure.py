@@ -136,7 +136,9 @@ def _simulated_statistics(
     )
     first, second = itertools.tee(replicates_of(closed, "parametric", n, seed))
     pairs = zip(
-        refit(closed, first, int(n)), refit(near, second, int(n), thorough=True), strict=True
+        refit(closed, first, int(n), thorough=closed.at_limit),
+        refit(near, second, int(n), thorough=True),
+        strict=True,
     )
     statistics = watched(itertools.starmap(_statistic, pairs), int(n), progress)
     return np.array([math.nan if value is None else value for value in statistics])

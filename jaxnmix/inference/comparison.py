@@ -8,7 +8,7 @@ import pandas as pd
 
 from jaxnmix.data.arrays import whole_option
 from jaxnmix.data.labels import listing
-from jaxnmix.errors import ConvergenceWarning, InputError, warn
+from jaxnmix.errors import ConvergenceWarning, IdentifiabilityWarning, InputError, warn
 from jaxnmix.estimation.estimate import Estimate
 from jaxnmix.inference.nesting import check_comparable
 from jaxnmix.model.options import choose
@@ -38,7 +38,14 @@ def comparison(
     table = pd.DataFrame(
         {"k": k, "loglik": loglik, **criteria, "delta": delta, "weight": weight},
         pd.Index(list(estimates), name="model", tupleize_cols=False),
-    ).assign(converged=converged)
+    ).assign(converged=converged & ~np.array([one.at_limit for one in fits]))
+    if (unbounded := np.array([one.unbounded.any() for one in fits])).any():
+        warn(
+            IdentifiabilityWarning(
+                f"These fits do not identify abundance, so neither does an average that includes "
+                f"them: {listing(table.index[unbounded])}. See their warnings."
+            )
+        )
     if not converged.all():
         warn(
             ConvergenceWarning(

@@ -32,6 +32,7 @@ def corrected_counts(estimate: Estimate, method: str, level: float) -> pd.DataFr
     chunks = Sitewise(_detection, likelihood, work, jacobian=True).chunks(estimate.coefficients)
     parts = [(p, estimate.covariance.standard_errors(jacobian)) for _, (p, jacobian) in chunks]
     p, p_se = map(np.concatenate, zip(*parts, strict=True))
+    p = np.where(estimate.unbounded[..., None], np.nan, p)
     with np.errstate(divide="ignore", invalid="ignore"):
         unseen = (y + extra) * (1 - p) / p
         # A count of 0 gives the ratio 0 whatever p is, which is no evidence of precision.

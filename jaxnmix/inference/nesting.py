@@ -123,6 +123,8 @@ def _level(parameter: Parameter, value: float, like: Predictor) -> Predictor:
 
 def _spans(outer: Predictor, inner: Predictor) -> bool:
     """Whether the outer predictor can take every value that the inner can, on the rows in use."""
+    if outer.offset.ndim != inner.offset.ndim:
+        outer, inner = _by_period(outer), _by_period(inner)
     used = np.asarray(outer.used & inner.used)
 
     def rows(matrix: np.ndarray) -> np.ndarray:
@@ -136,10 +138,18 @@ def _spans(outer: Predictor, inner: Predictor) -> bool:
     return bool((np.linalg.norm(rest, axis=0) <= 1e-7 * np.linalg.norm(targets, axis=0)).all())
 
 
+def _by_period(lam: Predictor) -> Predictor:
+    has_periods = lam.offset.ndim > 1
+    return lam if has_periods else Predictor(*(part[:, None] for part in vars(lam).values()))
+
+
 def _can_follow_lam(small: Problem, large: Problem) -> bool:
     """Whether constant gains can be (1 - omega) lam, as notrend and reshuffle make them."""
     gamma, inner = large.likelihood.predictors["gamma"], small.likelihood.predictors
-    lam = Predictor(*(part[:, None] for part in vars(inner["lam"]).values()))
+    lam = _by_period(inner["lam"])
+    if small.structure.stacked:
+        # A step's gains are the next period's lam.
+        lam = Predictor(*(part[:, 1:] for part in vars(lam).values()))
     if "omega" in inner and inner["omega"].offset.size > 1:
         return False
     one = Predictor(np.ones((1, 1, 1)), gamma.offset, gamma.used)  # type: ignore[arg-type]

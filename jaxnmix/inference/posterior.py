@@ -43,6 +43,11 @@ class SiteAbundance:
         if period is None and len(counts.periods) == 1:
             period = counts.periods[0]
         i, t = _position("site", site, counts.sites), _position("period", period, counts.periods)
+        if np.broadcast_to(self._estimate.unbounded, self._summaries.shape[:2])[i, t]:
+            raise InputError(
+                f"Abundance at site {site!r} is not identified by these data, so it has no "
+                "distribution. See the fit's warnings."
+            )
         if np.isnan(self._summaries[i, t, 0]):
             raise InputError(
                 f"Abundance at site {site!r} in period {period!r} is unknown, since a covariate "
@@ -82,22 +87,25 @@ def _forward_filter(structure: Structure, values: Values, survey: Survey, engine
 
 def site_abundance(estimate: Estimate, level: float) -> SiteAbundance:
     """A fit checks its range only up to each site's last count, and later periods may need more."""
-    tail, defined, at = tail_of(level), estimate.problem.defined, estimate.coefficients
+    tail, at = tail_of(level), estimate.coefficients
     likelihood, engine = estimate.problem.followed, estimate.likelihood.engine
+    defined = estimate.problem.defined & ~estimate.unbounded
+    table, sites_known = np.full((*defined.shape, len(_COLUMNS)), np.nan), defined.any(1)
+    if not sites_known.any():
+        return SiteAbundance(estimate, replace(Ranges.of(likelihood), groups={}), table)
     if engine.bound is None:
         engine = first_engine(likelihood, at, estimate.ceiling, spare=False)
     check_memory(likelihood := replace(likelihood, engine=engine))
-    wider: Ranges | None = Ranges.of(likelihood, ceiling=estimate.ceiling)
+    wider: Ranges | None = Ranges.of(likelihood, 1.0 * sites_known, ceiling=estimate.ceiling)
     while wider is not None:
-        ranges, parts = wider, []
+        ranges, zeros = wider, np.zeros(len(table))
+        check: Any = RangeCheck.unbounded((zeros, zeros > 0))  # type: ignore[arg-type]
         for sites, n, mass, own in ranges.posteriors(at):
-            parts.append((sites, summaries(n, mass, tail), own))
-        order = np.argsort(np.concatenate([part[0] for part in parts]))
-        _, table, check = jax.tree.map(
-            lambda *rows, order=order: np.concatenate(rows)[order], *parts
-        )
+            table[sites] = summaries(n, mass, tail)
+            for whole, part in zip(check, own, strict=True):
+                whole[sites] = part
         wider = ranges.widened(at, check)
-    table = np.where(defined[..., None], table, np.nan)
+    table[~defined] = np.nan
     _warn_of_truncation(ranges, check, np.isnan(table[defined]).any())
     return SiteAbundance(estimate, ranges, table)
 

@@ -9,6 +9,7 @@ from jaxtyping import Float
 
 from jaxnmix.core.parameters import Parameter
 from jaxnmix.data.formulas.variables import from_newdata
+from jaxnmix.estimation.covariance import EXTREME
 from jaxnmix.estimation.estimate import Estimate
 from jaxnmix.inference.tables import Numbers, crossed, from_link, inverse_link, level_axes
 from jaxnmix.model.likelihood import split
@@ -57,6 +58,8 @@ def on_link_scale(
     blocks = np.array_split(rows, math.ceil(len(rows) / _ROWS_AT_ONCE) or 1)
     se = np.concatenate([estimate.covariance.standard_errors(b @ own + shared) for b in blocks])
     se = np.where(np.isnan(value), np.nan, se.reshape(value.shape))
+    at_an_end = (value < -EXTREME) | ((value > EXTREME) & (name != "lam"))
+    value = np.where(np.isnan(se) & ~(at_an_end & (name in estimate.boundaries)), np.nan, value)
     return Prediction(index, *(np.broadcast_to(part, shape).ravel() for part in (value, se)))
 
 

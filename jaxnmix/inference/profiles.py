@@ -32,7 +32,7 @@ class Profile:
         self._unit = float(np.linalg.norm(weights @ effective))
         # Collinear terms can make up for any value at no cost.
         self._is_free = bool((abs(weights @ aliased) > 1e-7 * (abs(weights) @ abs(aliased))).any())
-        self._profiler = Profiler(estimate, weights)
+        self._profiler = None if estimate.at_limit else Profiler(estimate, weights)
         self._known: dict[float, Constrained] = {}
         self._warned = False
 
@@ -72,6 +72,8 @@ class Profile:
     def _drop(self, value: float, thorough: bool = False) -> float:
         if value == self._centre or self._is_free:
             return 0.0
+        if self._profiler is None:
+            raise _Lost
         if thorough or value not in self._known:
             # The two neighbours may lie on rival ridges.
             below = max((known for known in self._known if known <= value), default=None)
@@ -130,12 +132,11 @@ class Profile:
         return None
 
     def _warn_lost(self) -> None:
-        warn(
-            ConvergenceWarning(
-                f"The profile of {self._label} could not be followed all the way, so it has NaN "
-                "there. The data may not bound it on that side. Try a simpler model."
-            )
-        )
+        cause = "The data may not bound it on that side. Try a simpler model."
+        if self._profiler is None:
+            cause = "The fit is at infinite abundance, where profiles are not computed."
+        lost = "could not be followed all the way, so it has NaN there"
+        warn(ConvergenceWarning(f"The profile of {self._label} {lost}. {cause}"))
 
 
 def _has_levelled(drops: list[float], threshold: float) -> bool:

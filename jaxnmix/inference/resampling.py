@@ -6,7 +6,13 @@ from typing import TypeVar
 import numpy as np
 
 from jaxnmix.data.arrays import whole_option
-from jaxnmix.errors import ConvergenceWarning, InputError, SingularHessianWarning, warn
+from jaxnmix.errors import (
+    ConvergenceWarning,
+    IdentifiabilityWarning,
+    InputError,
+    SingularHessianWarning,
+    warn,
+)
 from jaxnmix.estimation.estimate import Estimate
 from jaxnmix.estimation.refits import Replicate, refit
 from jaxnmix.inference.simulation import Simulator, generator
@@ -39,11 +45,27 @@ def refitted(
     replicates = replicates_of(estimate, kind, n, seed)
     # A resample can lose every site that a term rests on, which leaves that term at its start.
     strict = kind == "sites" and not _is_singular(estimate)
-    found = (
-        None if one is None or not one.converged or (strict and _is_singular(one)) else one
-        for one in refit(estimate, replicates, int(n))
-    )
-    return watched(found, int(n), progress)
+    lost = infinite = 0
+    fits = (one if one and one.converged else None for one in refit(estimate, replicates, int(n)))
+    for one in watched(fits, int(n), progress):
+        if one is not None and strict and not one.at_limit and _is_singular(one):
+            lost, one = lost + 1, None
+        infinite += one is not None and one.at_limit
+        yield one
+    if lost > _HARMLESS * n:
+        warn(
+            ConvergenceWarning(
+                f"{lost:,} of {n:,} resamples lost every site that some term or level rests on, "
+                "and are left out. Merge the rare levels, or use kind='parametric'."
+            )
+        )
+    if infinite > _HARMLESS * n and not estimate.at_limit:
+        warn(
+            IdentifiabilityWarning(
+                f"In {infinite:,} of {n:,} replicates abundance ran to infinity, so its interval "
+                "has no upper end. A statistic that is NaN there leaves those replicates out."
+            )
+        )
 
 
 def _is_singular(estimate: Estimate) -> bool:
@@ -63,9 +85,8 @@ def watched(
     if failed > _HARMLESS * total:
         warn(
             ConvergenceWarning(
-                f"{failed:,} of {total:,} replicates could not be fitted, and are left out. Such "
-                "replicates are often those with unbounded abundance, so the rest may understate "
-                "the uncertainty. A simpler model may fail less often."
+                f"{failed:,} of {total:,} replicates could not be fitted, and are left out, so "
+                "the rest may understate the uncertainty. A simpler model may fail less often."
             )
         )
 

@@ -13,8 +13,9 @@ from jaxnmix.core.engines import ClosedForm
 from jaxnmix.core.parameters import AXES, Parameter
 from jaxnmix.core.structure import Structure, Survey
 from jaxnmix.data.counts import Counts
-from jaxnmix.data.design import Design, build_design
+from jaxnmix.data.design import Design, build_design, varies_by_period
 from jaxnmix.errors import DataWarning, InputError, warn
+from jaxnmix.model.cautions import cautions
 from jaxnmix.model.guards import check_suits
 from jaxnmix.model.likelihood import Likelihood
 from jaxnmix.model.missing import check_rates, leave_out, used_rows
@@ -63,6 +64,8 @@ class Problem:
                 unknown |= design.missing[:, None]
             elif design is not None and parameter.level == "step":
                 unknown[:, 1:] |= design.missing
+        if self.structure.stacked:
+            return ~(unknown | self.designs["lam"].missing)
         return ~np.logical_or.accumulate(unknown, 1)
 
     @property
@@ -83,8 +86,10 @@ class Problem:
 
 
 def prepare(specification: Specification, counts: Counts) -> Problem:
-    structure, formulas, fixed = specification
     counts = _suited(counts, specification)
+    structure, formulas, fixed = specification
+    if structure.dynamics.name == "reshuffle" and "lam" in formulas:
+        structure = replace(structure, stacked=varies_by_period("lam", formulas["lam"], counts))
     free = [parameter for parameter in structure.parameters if parameter.name in formulas]
 
     def build(y: np.ndarray) -> tuple[dict[str, Design], dict[str, np.ndarray]]:
@@ -108,7 +113,9 @@ def prepare(specification: Specification, counts: Counts) -> Problem:
     bases = {name: Basis.of(predictors[name]) for name in designs}
     survey = Survey.of(y, counts.times)  # type: ignore[arg-type]
     likelihood = Likelihood(predictors, bases, survey, structure, ClosedForm())
-    return Problem(counts, designs, likelihood, warnings)
+    return Problem(
+        counts, designs, likelihood, (*warnings, *cautions(structure, designs, y, counts))
+    )
 
 
 def _suited(counts: Counts, specification: Specification) -> Counts:

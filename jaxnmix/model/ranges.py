@@ -140,6 +140,11 @@ class Ranges:
         work = engine.posterior_work(*shapes_of(self.likelihood))
         return Sitewise(function, self.likelihood, work, engine, sites=sites)
 
+    def each_site(self, function: Callable[..., Any], coefficients: Vector) -> Any:
+        """`function(structure, values, survey)`, which takes the work of an evaluation."""
+        work = self.widest.work(*shapes_of(self.likelihood))
+        return Sitewise(function, self.likelihood, work)(coefficients)
+
     def tail(self, check: RangeCheck) -> float:
         """The posterior mass beyond the ranges, over all sites."""
         return float(self.frequencies @ check.tail)
@@ -275,10 +280,11 @@ def check_memory(likelihood: Likelihood) -> None:
     if not fits_in_memory(likelihood):
         K = likelihood.K
         what = "The windows on N" if K is None else f"Summing over N = 0…{K:,}"
+        has_windows = K is not None and likelihood.structure.allows_windows
+        cure = "leave K out so that windows can be used, " if has_windows else ""
         raise InputError(
             f"{what} would need about {_memory(likelihood) / 1e9:,.0f} GB of memory, and the limit "
-            f"is {_MEMORY_LIMIT / 1e9:.0f} GB. Check the largest counts, leave K out so that "
-            "windows can be used, or try method='mvn'."
+            f"is {_MEMORY_LIMIT / 1e9:.0f} GB. Check the largest counts, {cure}or try method='mvn'."
         )
 
 

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from jaxnmix.data.counts import Counts
-from jaxnmix.errors import InputError, warn
+from jaxnmix.errors import InputError, JaxnmixWarning, warn
 from jaxnmix.estimation.estimate import Estimate, estimate
 from jaxnmix.inference.averaging import ModelAverage
 from jaxnmix.inference.comparison import comparison
@@ -38,14 +38,15 @@ def fit_all(
     named = _named(models, Model)
     problems = {name: _prepared(name, model, counts) for name, model in named.items()}
     found: dict[str, Estimate] = {}
+    for name, problem in problems.items():
+        _warn_of(name, problem.warnings)
     with Progress("Fitting models", len(named), progress) as bar:
         for name in sorted(named, key=lambda name: len(problems[name].labels)):
             also = _simpler(problems[name], found.values())
             found[name] = estimate(problems[name], K=K, method=method, progress=False, also=also)
             bar.advance(note=str(name))
     for name in named:
-        for warning in found[name].warnings:
-            warn(type(warning)(f"In the model {name!r}: {warning}"))
+        _warn_of(name, found[name].warnings[len(problems[name].warnings) :])
     return {name: Fit(model, counts, found[name]) for name, model in named.items()}
 
 
@@ -93,6 +94,11 @@ def _named(items: Any, kind: type) -> dict[str, Any]:
     return dict(zip(names, listed, strict=True))
 
 
+def _warn_of(name: str, warnings: Iterable[JaxnmixWarning]) -> None:
+    for warning in warnings:
+        warn(type(warning)(f"In the model {name!r}: {warning}"))
+
+
 def _prepared(name: str, model: Model, counts: Counts) -> Problem:
     try:
         return prepare(specification(model), counts)
@@ -107,6 +113,7 @@ def _simpler(problem: Problem, fitted: Iterable[Estimate]) -> list[dict[str, np.
         one
         for one in fitted
         if one.converged
+        and not one.at_limit
         and one.problem.structure.dynamics == dynamics
         and set(one.problem.labels) <= set(labels)
     ]

@@ -76,7 +76,8 @@ class Fit:
 
     @property
     def converged(self) -> bool:
-        return self._estimate.converged
+        """Whether the search ended at a maximum, with a finite abundance."""
+        return self._estimate.converged and not self._estimate.at_limit
 
     @property
     def warnings(self) -> tuple[str, ...]:
@@ -251,7 +252,9 @@ def fit(
     >>> print(result.summary())
     """
     problem = prepare(specification(model), counts)
+    # A fault in the data can make the search long, so it is named first.
+    problem.issue_warnings()
     found = estimate(problem, K=K, start=start, method=method, mesh=mesh, progress=progress)
-    for warning in found.warnings:
+    for warning in found.warnings[len(problem.warnings) :]:
         warn(warning)
     return Fit(model, counts, found)

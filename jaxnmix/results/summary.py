@@ -57,7 +57,7 @@ def summarise(
         ("Method", _method(estimate)),
         ("Log-likelihood", f"{estimate.loglik:.3f}"),
         ("AIC", f"{aic:.2f}, with {plural(estimate.rank, 'coefficient')}"),
-        ("Converged", "yes" if estimate.converged else "NO"),
+        ("Converged", _convergence(estimate)),
     ]
     summary._warnings = warnings
     return summary
@@ -90,6 +90,12 @@ def data_size(problem: Problem) -> str:
     last = "cell" if problem.structure.protocol.cells_are_exclusive else "visit"
     shape = " × ".join((plural(sites, "site"), plural(periods, "period"), plural(cells, last)))
     return f"{shape}, {plural(int((~np.isnan(problem.y)).sum()), 'count')} used"
+
+
+def _convergence(estimate: Estimate) -> str:
+    if estimate.at_limit:
+        return "NO, abundance ran to infinity"
+    return "yes" if estimate.converged else "NO"
 
 
 def _method(estimate: Estimate) -> str:

@@ -125,6 +125,12 @@ class Protocol(ABC):
         """Which cells cannot be used when these occasions' detection is unknown."""
         return unknown
 
+    def assumption(
+        self, missing: Bool[np.ndarray, "... cells"]
+    ) -> tuple[Bool[np.ndarray, "... cells"], str] | None:
+        """Any missing cells that could be read in two ways, and a sentence on which was taken."""
+        return None
+
     def binomial_counts(self, cells: Any) -> Any:
         """The period's counts that are each binomial in N, or the probabilities of those counts.
 

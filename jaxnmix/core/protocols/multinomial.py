@@ -2,7 +2,7 @@
 
 from abc import abstractmethod
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Literal
 
 import jax
 import jax.numpy as jnp
@@ -114,6 +114,10 @@ def _with_unseen(probabilities: Any) -> Any:
     return xp.concatenate([probabilities, xp.maximum(1 - seen, 0)], -1) / xp.maximum(seen, 1)
 
 
+def _up_to_last(surveyed: Any) -> Any:
+    return surveyed[..., ::-1].cumsum(-1)[..., ::-1] > 0
+
+
 @dataclass(frozen=True)
 class Removal(Multinomial):
     """Each animal is counted on the first pass that finds it.
@@ -121,14 +125,21 @@ class Removal(Multinomial):
     Cell k has probability p_k ∏_{i<k}(1 - p_i). With `lengths`, p is detection per unit of time,
     and a pass of length L finds an animal with probability 1 - (1 - p)^L.
 
+    `missing` says what a pass with no count was, where a later pass has one: "skipped" if it was
+    never made, or "lost" if animals were removed and the tally was lost. Left out, it is "skipped",
+    with a warning.
+
     >>> model = nm.Model(dynamics="closed", protocol=nm.Removal(lengths=(2, 3, 5)))
     """
 
     lengths: tuple[float, ...] | None = None
+    missing: Literal["skipped", "lost"] | None = None
 
     name = "removal"
 
     def __post_init__(self) -> None:
+        if self.missing not in ("skipped", "lost", None):
+            raise InputError(f"missing must be 'skipped' or 'lost', not {self.missing!r}.")
         if self.lengths is None:
             return
         try:
@@ -150,7 +161,9 @@ class Removal(Multinomial):
     @property
     def description(self) -> str:
         lengths = ", ".join(f"{length:g}" for length in self.lengths or ())
-        return super().description + (f" (lengths {lengths})" if lengths else "")
+        details = [f"lengths {lengths}"] * bool(lengths)
+        details += [f"missing passes {self.missing}"] * bool(self.missing)
+        return super().description + (f" ({'; '.join(details)})" if details else "")
 
     def reads(self, tabulated_for: str) -> bool:
         return tabulated_for in (Removal.name, DependentDouble.name)
@@ -167,6 +180,22 @@ class Removal(Multinomial):
         self, unknown: Bool[np.ndarray, "... occasions"], cells: int
     ) -> Bool[np.ndarray, "... cells"]:
         return np.logical_or.accumulate(unknown, -1)
+
+    def surveyed_occasions(
+        self, surveyed: Bool[np.ndarray, "... cells"], occasions: int
+    ) -> Bool[np.ndarray, "... occasions"]:
+        return _up_to_last(surveyed) if self.missing == "lost" else surveyed
+
+    def assumption(
+        self, missing: Bool[np.ndarray, "... cells"]
+    ) -> tuple[Bool[np.ndarray, "... cells"], str] | None:
+        if self.missing or not (early := missing & _up_to_last(~missing)).any():
+            return None
+        return early, (
+            f"Passes with no count before a later pass ({early.sum():,} of them) were taken as "
+            "never made. If animals were removed and the tally was lost, use "
+            "Removal(missing='lost'), or confirm this reading with Removal(missing='skipped')."
+        )
 
     def cells(self, values: NaturalValues, happened: Bool[Array, "... occasions"]) -> Probability:
         hit, miss = self._per_pass(values["p"]).or_never(happened)

@@ -82,7 +82,7 @@ class Chain:
         def by_site(value: LogScaled) -> LogScaled:
             return value.map(lambda part: jnp.broadcast_to(part, (sites,)))
 
-        lam = by_site(natural["lam"])
+        lam = by_site(structure.to_natural(structure.initial(values))["lam"])
         alpha = by_site(clipped_size(natural["alpha"])) if "alpha" in natural else None
         last = jnp.where(survey.surveyed, times, -1).max(1)
         chain = Chain(

@@ -99,6 +99,8 @@ def _finite_ends(table: pd.DataFrame) -> tuple[np.ndarray, np.ndarray]:
 def interval_title(table: pd.DataFrame, level: float) -> str:
     """A line with no band must not pass for an exact one."""
     missing = np.isnan(_finite_ends(table)[0])
+    if table["estimate"].isna().all():
+        return "Not identified by these data"
     if missing.all():
         return "No interval could be computed"
     return f"With {100 * level:g}% interval" + (", where there is one" if missing.any() else "")

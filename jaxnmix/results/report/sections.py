@@ -53,6 +53,8 @@ def estimates(fit: Fit) -> Parts:
 
 def abundance(fit: Fit) -> Parts:
     yield text("The expected total over all sites, with 95% intervals by the delta method.")
+    if estimate_of(fit).unbounded.any():
+        yield text("These data do not identify abundance, so it is left out. See the warnings.")
     table = _table(fit.abundance())
     if len(fit.counts.periods) == 1:
         yield table
@@ -79,6 +81,8 @@ def effects(fit: Fit) -> Parts:
 
 
 def sites(fit: Fit) -> Parts:
+    if estimate_of(fit).unbounded.all():
+        return
     posteriors = fit.site_abundance()
     caption = (
         "Each site's mean and 95% interval, given its own counts. The intervals take the "

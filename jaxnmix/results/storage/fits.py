@@ -11,6 +11,7 @@ import jax
 import numpy as np
 
 from jaxnmix import errors
+from jaxnmix.core.limit import InfiniteAbundance
 from jaxnmix.core.protocols.custom import CustomProtocol
 from jaxnmix.data.counts import Counts
 from jaxnmix.data.state import counts_from_state, counts_to_state
@@ -40,6 +41,7 @@ def write_fit(path: FilePath, model: Model, counts: Counts, estimate: Estimate) 
         "summed_K": estimate.likelihood.K,
         "loglik": estimate.loglik,
         "converged": bool(estimate.converged),
+        "at_limit": bool(estimate.at_limit),
         "warnings": [[type(warning).__name__, str(warning)] for warning in estimate.warnings],
         "labels": estimate.problem.labels,
         "counts": described,
@@ -47,6 +49,8 @@ def write_fit(path: FilePath, model: Model, counts: Counts, estimate: Estimate) 
     arrays["coefficients"] = estimate.coefficients
     arrays["directions"] = estimate.covariance.directions
     arrays["variances"] = estimate.covariance.variances
+    if estimate.covariance.ridge is not None:
+        arrays["ridge"] = estimate.covariance.ridge
     write_archive(path, header, arrays)
 
 
@@ -103,8 +107,10 @@ def _estimate(problem: Problem, header: Header, arrays: dict[str, np.ndarray]) -
         raise Damage("its method, log-likelihood or convergence is not valid")
     given, summed = (_bound(problem, header[key]) for key in ("given_K", "summed_K"))
     likelihood = approximated(problem.likelihood, method)
+    # Format 1 has no fits at the limit, and no ridge.
+    at_limit = header["version"] > 1 and header["at_limit"] is True
     if method != "mvn":
-        likelihood = _with_range(likelihood, summed or given, coefficients)
+        likelihood = _with_range(likelihood, summed or given, coefficients, at_limit)
     return Estimate(
         problem=problem,
         method=method,
@@ -115,6 +121,7 @@ def _estimate(problem: Problem, header: Header, arrays: dict[str, np.ndarray]) -
         loglik=float(loglik),
         converged=converged,
         warnings=tuple(_warning(*pair) for pair in header["warnings"]),
+        at_limit=at_limit,
     )
 
 
@@ -125,7 +132,11 @@ def _numbers(arrays: dict[str, np.ndarray], size: int) -> tuple[Vector, Covarian
         raise Damage("its estimates do not match its labels")
     if not (np.isfinite([coefficients, *directions]).all() and (variances > 0).all()):
         raise Damage("its estimates are not valid numbers")
-    return coefficients, Covariance(directions, variances)
+    if (ridge := arrays.get("ridge")) is not None and (
+        ridge.shape != (size,) or not np.isfinite(ridge).all()
+    ):
+        raise Damage("its ridge does not match its labels")
+    return coefficients, Covariance(directions, variances, ridge)
 
 
 def _bound(problem: Problem, K: Any) -> int | None:
@@ -135,11 +146,15 @@ def _bound(problem: Problem, K: Any) -> int | None:
     return checked_bound(K)
 
 
-def _with_range(likelihood: Likelihood, K: int | None, coefficients: Vector) -> Likelihood:
+def _with_range(
+    likelihood: Likelihood, K: int | None, coefficients: Vector, at_limit: bool
+) -> Likelihood:
     if K is not None:
         return with_bound(likelihood, K)
     if likelihood.structure.has_closed_form(likelihood.survey.y.shape[1]):
         return likelihood
+    if at_limit and not likelihood.structure.negbin_gains:
+        return replace(likelihood, engine=InfiniteAbundance())
     if not likelihood.structure.allows_windows:
         raise Damage("its model needs a K, and it has none")
     from jaxnmix.core.windows import plan_windows

@@ -46,4 +46,5 @@ def _protocol(state: Any, function: Callable[..., Any] | None) -> str | Protocol
         return CustomProtocol(function, **options)
     if name not in PROTOCOLS:
         raise InputError(f"There is no protocol {name!r}.")
-    return replace(PROTOCOLS[name], **{key: options[key] for key in PROTOCOLS[name].options})
+    # An option that an earlier format lacks keeps its default.
+    return replace(PROTOCOLS[name], **options)

@@ -1,0 +1,87 @@
+"""The ridge along which abundance rises as detection falls, and the limit at its end."""
+
+import functools
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from jaxnmix.core.engines import Engine
+from jaxnmix.core.limit import InfiniteAbundance, first_order_term
+from jaxnmix.estimation.coordinates import projected
+from jaxnmix.estimation.multistart import Maximum, local_maxima
+from jaxnmix.estimation.objective import Objective, Point
+from jaxnmix.estimation.starts import default_starts
+from jaxnmix.model.likelihood import Likelihood, join, split
+from jaxnmix.model.local import Vector
+
+# Detection this much below the usual stands in for 0.
+_THINNING = 1e-8
+# A finite maximum that can gain no more than this over the limit is not worth its range of N.
+_SLIGHT = 0.01
+
+
+@dataclass(frozen=True, eq=False)
+class Ridge:
+    """Its vectors are in the optimiser's coordinates."""
+
+    whitened: Likelihood
+
+    @functools.cached_property
+    def direction(self) -> Vector:
+        """The step that multiplies abundance by e, and divides detection by e if that is free."""
+        white, further = self.whitened, 0.99
+        step = default_starts(white, further * _THINNING)[0] - self._starts[0]
+        step = np.where(abs(step) > 1e-6, step / -math.log(further), 0)
+        if step.any() or "lam" not in white.sizes:
+            return step
+        lam = white.predictors["lam"]
+        return join(white, split(white, step) | {"lam": projected(lam, lam.offset + 1)})
+
+    @functools.cached_property
+    def held(self) -> Vector:
+        """Detection's part of that step. A search at the limit must not move along it."""
+        white = self.whitened
+        detection = {"phi", *(parameter.name for parameter in white.structure.protocol.parameters)}
+        parts = split(white, self.direction)
+        return join(white, {name: part * (name in detection) for name, part in parts.items()})
+
+    @property
+    def has_limit(self) -> bool:
+        white = self.whitened
+        is_free = "lam" in white.sizes and self.held.any()
+        return bool(is_free and not white.structure.negbin_gains and np.nansum(white.survey.y))
+
+    def limit(self, objective: Objective, near: Sequence[Vector]) -> Maximum:
+        """The maximum at infinite abundance, from these points and from the default starts."""
+        engine: Engine = objective.ranges.widest
+        ranges = objective.ranges.with_engine(InfiniteAbundance() if engine.has_range else engine)
+        objective = objective.over(ranges)
+        starts = [self.level_with(self._starts[0], at) for at in (*near, *self._starts)]
+        best = local_maxima(objective, starts, self.held)[0]
+        return Maximum(objective, objective(best.point.at), best.converged, at_limit=True)
+
+    def level_with(self, other: Vector, at: Vector) -> Vector:
+        """A point, moved along the ridge to the other's detection."""
+        return at + self.direction * self._distance(at, other)
+
+    def rises_to(self, limit: Maximum, point: Point) -> bool:
+        """Whether the likelihood climbs all the way from this point to the limit.
+
+        Near the limit it is a concave quadratic in detection. So a maximum between the two gains at
+        most half of what the slope at the limit promises for the point.
+        """
+        if not (limit.converged and limit.point.value > point.value):
+            return False
+        ranges, end = limit.objective.ranges, limit.point.at
+        terms = ranges.each_site(first_order_term, limit.objective.transform @ end)
+        promised = ranges.frequencies @ terms * math.exp(self._distance(point.at, end))
+        return bool(promised / 2 < _SLIGHT)
+
+    def _distance(self, start: Vector, end: Vector) -> float:
+        return float(self.held @ (end - start) / (self.held @ self.direction))
+
+    @functools.cached_property
+    def _starts(self) -> list[Vector]:
+        return default_starts(self.whitened, _THINNING)
