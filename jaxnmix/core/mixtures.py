@@ -89,7 +89,7 @@ class NegativeBinomial(Mixture):
         size, lam = values["alpha"].value[:, None], values["lam"].value[:, None]
         fixed_size, fixed_lam = lax.stop_gradient((size, lam))
         prior = jnp.zeros_like(fixed_size), jnp.minimum(fixed_size**-0.5, 1)
-        u, log_step = _crowded_nodes(fixed_size, *prior, GAMMA_NODES)
+        u, log_step = _crowded_nodes(fixed_size, prior[0], prior[1], GAMMA_NODES)
         log_total = jax.nn.logsumexp(log_step + size * (u - jnp.expm1(u)), -1, keepdims=True)
 
         def adapted(_: int, peak: Components) -> Components:

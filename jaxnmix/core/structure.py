@@ -93,7 +93,7 @@ class Structure:
     def initial(self, values: Values) -> Values:
         """The mixture's values."""
         own = {parameter.name: values[parameter.name] for parameter in self.mixture.parameters}
-        return own | {"lam": own["lam"][:, 0]} if self.stacked else own
+        return own | {"lam": by_period(own["lam"])[:, 0]} if self.stacked else own
 
     def rates(self, values: Values) -> Values:
         """What governs the step into each period, as (sites, periods) with shared axes kept.

@@ -97,7 +97,7 @@ def varies_by_period(name: str, formula: str, counts: Counts) -> bool:
     with _explained(name, formula):
         nodes = (node for factor in expand(formula).factors() for node in factor.walk())
         values = [from_counts(n.value, counts, "visit") for n in nodes if n.kind == "name"]
-    return any((v.codes if isinstance(v, Factor) else v).shape[1] > 1 for v in values)
+    return any(undefined(value).shape[1] > 1 for value in values)
 
 
 def build_design(

@@ -55,10 +55,8 @@ class Bootstrap:
         estimate, kept = self._estimate, self.coef[self._succeeded]
         table = _percentiles(kept.columns, np.vstack([estimate.coefficients, kept]), level)
         # Replicates start at the estimate, so along a flat direction their spread means nothing.
-        on_boundary = [name in estimate.boundaries for name, _ in kept.columns]
-        table.loc[
-            np.isnan(estimate.covariance.matrix.diagonal()) & ~np.array(on_boundary), "se":
-        ] = np.nan
+        inside = np.array([name not in estimate.boundaries for name, _ in kept.columns])
+        table.loc[inside & np.isnan(estimate.covariance.matrix.diagonal()), "se":] = np.nan
         return table
 
     def abundance(self, by: str = "period", *, level: float = 0.95) -> pd.DataFrame:

@@ -49,7 +49,7 @@ def generator(seed: Any, purpose: Purpose) -> np.random.Generator:
 
 def _natural_values(structure: Structure, values: Values, survey: Survey) -> tuple[Any, ...]:
     """Those of the mixture and availability, the rates, and the cell probabilities."""
-    natural = structure.to_natural(values)
+    natural = structure.to_natural({**values, **structure.initial(values)})
     plain = [*structure.initial(values), *(["phi"] if structure.availability else [])]
     rates = structure.to_natural(structure.rates(values))
     cells = jnp.where(

@@ -4,9 +4,11 @@ import warnings
 
 import numpy as np
 import pytest
+from scipy import stats
 
 import jaxnmix as nm
 from jaxnmix.estimation import newton
+from jaxnmix.estimation.objective import Objective
 from tests.surveys import open_counts
 
 CLOSED = nm.Model(dynamics="closed")
@@ -128,6 +130,7 @@ def test_an_unfinished_search_says_so(monkeypatch):
 
 def test_counts_that_are_all_zero():
     fit, raised = fit_and_warnings(CLOSED, nm.Counts(np.zeros((60, 1, 4))))
+    assert any("No animal was counted" in warning for warning in fit.warnings)
     assert nm.BoundaryWarning in raised
     assert fit.se.isna().all()
     assert fit.loglik == pytest.approx(0, abs=1e-6)
@@ -137,3 +140,79 @@ def test_counts_that_the_model_cannot_give():
     model = CLOSED.replace(fix={"p": 1})
     with pytest.raises(nm.InputError, match="impossible"):
         nm.fit(model, nm.Counts(closed_counts(0)))
+
+
+def test_a_failed_widening_keeps_the_best_finite_point(monkeypatch):
+    def fails_when_wide(self, at):
+        point = evaluate(self, at)
+        return (
+            point
+            if self.ranges.widest.K < 100
+            else point._replace(
+                value=-np.inf, check=point.check._replace(finite=~point.check.finite)
+            )
+        )
+
+    evaluate = Objective.__call__
+    monkeypatch.setattr(Objective, "__call__", fails_when_wide)
+    counts = nm.Counts(open_counts(1, lam=100.0, gamma=30.0, p=0.03))
+    fit, raised = fit_and_warnings(nm.Model(fix={"p": 0.03}), counts)
+    assert np.isfinite(fit.loglik)
+    assert not fit.converged
+    assert nm.TruncationWarning in raised
+    assert any("best that were found" in warning for warning in fit.warnings)
+
+
+@pytest.mark.parametrize("late", [True, False])
+def test_a_group_that_is_first_counted_late(late):
+    y, group = open_counts(0), np.repeat(["a", "b"], 30)
+    y[30 if late else 40 :, :2] = np.nan
+    fit, _ = fit_and_warnings(nm.Model(lam="~ g"), nm.Counts(y, site_covs={"g": group}))
+    assert any("g[T.b] of lam" in text and "(31, 32" in text for text in fit.warnings) == late
+
+
+def test_one_visit_with_covariates_is_a_caution():
+    rng = np.random.default_rng(0)
+    x, w = rng.normal(size=(2, 300))
+    y = rng.binomial(rng.poisson(np.exp(1.5 + 0.6 * x)), 1 / (1 + np.exp(-0.5 - 1.5 * w)))
+    counts = nm.Counts(y[:, None, None], site_covs={"x": x, "w": w})
+    fit, _ = fit_and_warnings(CLOSED.replace(lam="~ x", p="~ w"), counts)
+    assert len(fit.warnings) == 1
+    assert "rests on their covariates" in fit.warnings[0]
+
+
+def test_wild_counts_are_named_and_a_colony_is_not():
+    y = closed_counts(0)
+    y[3, 0, 2] = 20120503
+    with pytest.raises(nm.InputError, match=r"20120503 at site 4\b.*visit 3"):
+        nm.fit(CLOSED, nm.Counts(y))
+    y[3, 0, 2] = 2012
+    with pytest.warns(nm.DataWarning, match="2012 at site 4"):
+        CLOSED.bind(nm.Counts(y), K=3000)
+    y[3, 0, 1:] = 2012, 1800, 2300
+    with warnings.catch_warnings():
+        warnings.simplefilter("error")
+        CLOSED.bind(nm.Counts(y), K=3000)
+
+
+def test_an_offset_that_was_not_logged():
+    model, y = CLOSED.replace(lam="~ offset(area)"), closed_counts(0)
+    with pytest.raises(nm.InputError, match=r"offset of lam runs from 2e\+04 to 9e\+05"):
+        nm.fit(model, nm.Counts(y, site_covs={"area": np.linspace(2e4, 9e5, 60)}))
+    with pytest.warns(nm.DataWarning, match="offset of lam runs from 1 to 30"):
+        model.bind(nm.Counts(y, site_covs={"area": np.linspace(1, 30, 60)}), K=50)
+
+
+@pytest.mark.parametrize("missing", ["lost", "skipped", None])
+def test_a_removal_pass_with_no_count(missing, x64):
+    y = np.array([[[np.nan, 4, 1]], [[5, np.nan, 2]], [[6, 3, np.nan]]])
+    earlier = np.arange(3) if missing == "lost" else np.array([[[0, 0, 1]]] * 2 + [[[0, 1, 2]]])
+    expected = np.nansum(stats.poisson.logpmf(y, 12 * 0.5 * 0.5**earlier))
+    model = CLOSED.replace(protocol=nm.Removal(missing=missing))
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        likelihood = model.bind(nm.Counts(y))
+    assert likelihood({"lam": np.log([12.0]), "p": np.zeros(1)}) == pytest.approx(expected)
+    assert ["(2 of them) were taken as never made" in str(w.message) for w in caught] == [True] * (
+        missing is None
+    )
