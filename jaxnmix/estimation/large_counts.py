@@ -17,6 +17,8 @@ _FROM_AFAR, _FROM_NEARBY = 25, 6
 _AGREEMENT = 0.1
 # Its maxima that are this far below the best are not worth an exact search.
 _MARGIN = 5.0
+# With fewer periods than this at all sites together, compiling it takes longer than it saves.
+_FEW_PERIODS = 40
 
 
 def from_normal_approximation(
@@ -56,7 +58,11 @@ def _normal_maxima(objective: Objective, starts: Sequence[Vector]) -> list[tuple
     """The normal approximation's leading maxima, highest first, if it serves this model."""
     from jaxnmix.core.mvn import Normal
 
-    if not objective.ranges.likelihood.structure.dynamics.linear:
+    likelihood = objective.ranges.likelihood
+    is_short = likelihood.survey.y[..., 0].size < _FEW_PERIODS and not objective.ranges.ceiling
+    if not likelihood.structure.dynamics.linear or (
+        is_short and likelihood.structure.allows_windows
+    ):
         return []
     ranges = replace(objective.ranges.with_engine(Normal()), evaluations=_FROM_AFAR * len(starts))
     found = [m.point for m in local_maxima(objective.over(ranges), starts) if m.converged]

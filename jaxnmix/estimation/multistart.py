@@ -3,8 +3,9 @@
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
-from jaxnmix.estimation.newton import LocalMaximum, maximise
+from jaxnmix.estimation.newton import LocalMaximum, maximise, straight
 from jaxnmix.estimation.objective import Objective, Point
+from jaxnmix.estimation.turnover import Turnover
 from jaxnmix.model.devices import map_in_threads
 from jaxnmix.model.local import Vector
 
@@ -33,10 +34,16 @@ def local_maxima(
             watch(point)
         return point if held is None else point.holding(held)
 
+    turnover = Turnover.of(objective.ranges.likelihood)
+    move = (
+        straight
+        if turnover is None or (held is not None and held[turnover.gamma])
+        else turnover.moved
+    )
     # The first goes alone, so that the others can stop once they are on their way to it.
-    first = [m for start in starts[:1] if (m := maximise(evaluate, start))]
+    first = [m for start in starts[:1] if (m := maximise(evaluate, start, (), move))]
     spread: Callable = map if objective.ranges.fills_every_core else map_in_threads
-    others = spread(lambda start: maximise(evaluate, start, first), starts[1:])
+    others = spread(lambda start: maximise(evaluate, start, first, move), starts[1:])
     return _ranked([*first, *filter(None, others)])
 
 

@@ -24,6 +24,8 @@ _MAX_STEPS = 300
 _WEAK = 1e-2
 
 Function = Callable[[Vector], Point]
+# Where a step from a point leads. It must agree with a straight step to first order.
+Move = Callable[[Point, Vector], Vector]
 
 
 class LocalMaximum(NamedTuple):
@@ -72,8 +74,12 @@ class _Quadratic(NamedTuple):
         return step, shift == 0
 
 
+def straight(here: Point, step: Vector) -> Vector:
+    return here.at + step
+
+
 def maximise(
-    function: Function, start: Vector, known: Sequence[LocalMaximum] = ()
+    function: Function, start: Vector, known: Sequence[LocalMaximum] = (), move: Move = straight
 ) -> LocalMaximum | None:
     """The maximum above a start, or None once it is clear that it is among those `known`."""
     here = function(start)
@@ -96,7 +102,7 @@ def maximise(
         extrapolation = 2 * extrapolation + 1 if outward.any() else 1.0
         further = np.minimum(np.log(np.maximum(gains / _TOLERANCE, 1)) + 2, extrapolation)
         taken = here.hessian, model.eigenvectors @ step
-        trial = function(here.at + model.eigenvectors @ np.where(outward, step * further, step))
+        trial = function(move(here, model.eigenvectors @ np.where(outward, step * further, step)))
         expected, length = model.gain(step), math.sqrt(step @ step)
         if (
             expected < _ROUNDING

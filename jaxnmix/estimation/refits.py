@@ -76,7 +76,7 @@ def refit(
                 starts = [ridge.level_with(defaults[0], start), *defaults]
                 maximum = Search(ridge)(*with_first_engine(own, starts, original.method))
             else:
-                maximum = ridge.limit(own, [start])
+                maximum = ridge.limit(own, start)
         except InputError:
             return None
         problem = replace(original.problem, likelihood=_holding(original.problem.likelihood, y))

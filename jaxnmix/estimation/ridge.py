@@ -2,7 +2,6 @@
 
 import functools
 import math
-from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -20,6 +19,8 @@ from jaxnmix.model.local import Vector
 _THINNING = 1e-8
 # A finite maximum that can gain no more than this over the limit is not worth its range of N.
 _SLIGHT = 0.01
+# A limit this far below a finite point is not searched for higher maxima.
+_FAR = 20.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -53,18 +54,28 @@ class Ridge:
         is_free = "lam" in white.sizes and self.held.any()
         return bool(is_free and not white.structure.negbin_gains and np.nansum(white.survey.y))
 
-    def limit(self, objective: Objective, near: Sequence[Vector]) -> Maximum:
-        """The maximum at infinite abundance, from these points and from the default starts."""
+    def limit(self, objective: Objective, near: Vector, rival: float = math.inf) -> Maximum:
+        """The maximum at infinite abundance, from a point that is moved there.
+
+        The default starts are tried too, if that comes anywhere near a rival log-likelihood.
+        """
         engine: Engine = objective.ranges.widest
         ranges = objective.ranges.with_engine(InfiniteAbundance() if engine.has_range else engine)
         objective = objective.over(ranges)
-        starts = [self.level_with(self._starts[0], at) for at in (*near, *self._starts)]
-        best = local_maxima(objective, starts, self.held)[0]
+        starts = [self.level_with(self._starts[0], at) for at in (near, *self._starts)]
+        best = local_maxima(objective, starts[:1], self.held)[0]
+        if not best.point.value < rival - _FAR or not best.converged:
+            best = local_maxima(objective, [best.point.at, *starts[1:]], self.held)[0]
         return Maximum(objective, objective(best.point.at), best.converged, at_limit=True)
 
     def level_with(self, other: Vector, at: Vector) -> Vector:
         """A point, moved along the ridge to the other's detection."""
         return at + self.direction * self._distance(at, other)
+
+    def detection(self, at: Vector) -> float:
+        """Roughly, the probability of detection at a point."""
+        odds = _THINNING * math.exp(min(self._distance(at, self._starts[0]), 50)) / 2
+        return odds / (1 + odds)
 
     def rises_to(self, limit: Maximum, point: Point) -> bool:
         """Whether the likelihood climbs all the way from this point to the limit.

@@ -15,6 +15,8 @@ from jaxnmix.model.local import Vector
 
 # Starts are compared on this many sites, and only the best go on to all of them.
 _SAMPLE = 2048
+# Abundance that grows this much with the range of N may be climbing the ridge.
+_GROWTH = 1.4
 
 
 class _Round(NamedTuple):
@@ -55,10 +57,10 @@ class Search:
 
     def _limit(self, best: Maximum, rounds: list[_Round]) -> Maximum | None:
         """The end of the ridge, if no wider range of N would find a maximum before it."""
-        if len(rounds) < 2:
+        if len(rounds) < 2 or rounds[-1].abundance < _GROWTH * rounds[0].abundance:
             return None
         if self.ridge is not None and self.ridge.has_limit:
-            limit = self.ridge.limit(best.objective, [best.point.at])
+            limit = self.ridge.limit(best.objective, best.point.at, best.point.value)
             if self.ridge.rises_to(limit, best.point):
                 return limit
             if limit.point.value > best.point.value:
@@ -91,7 +93,7 @@ def _keeps_rising(rounds: list[_Round]) -> bool:
     if len(rounds) < 3:
         return False
     abundance, value = np.array(rounds).T
-    grew, gains = abundance[1:] > 1.4 * abundance[:-1], np.diff(value)
+    grew, gains = abundance[1:] > _GROWTH * abundance[:-1], np.diff(value)
     if not grew[-2:].all():
         return False
     halving = len(gains) > 2 and grew[-3] and gains[-1] > gains[-2] / 3 > gains[-3] / 9

@@ -27,7 +27,7 @@ from jaxnmix.model.problem import Problem
 _DROP = 1.92
 # The standard error of a logarithm whose 95% interval spans a thousandfold.
 _WIDE = 1.76
-# With an error below this in log abundance, a quadratic in detection puts the limit 5.5 lower.
+# With an error below this in log abundance or log detection, the limit is about 5.5 lower.
 _PRECISE = 0.3
 # The limit is the maximum if it is no lower than this.
 _LEVEL = 1e-5
@@ -51,7 +51,7 @@ def judged(search: Search, ridge: Ridge, maximum: Maximum) -> Verdict:
         return Verdict(maximum, _at_limit(maximum))
     total = _total_error(ridge.whitened, point)
     if ridge.has_limit and _could_reach_limit(ridge, maximum, total):
-        limit = ridge.limit(maximum.objective, [point.at])
+        limit = ridge.limit(maximum.objective, point.at, point.value)
         if K and point.reaches_bound:
             # The maximum is then not known, unless it is the limit.
             reason = f"its estimate would rise with any K, so it stops at K = {K} by chance"
@@ -82,9 +82,10 @@ def _could_reach_limit(ridge: Ridge, maximum: Maximum, total_error: float) -> bo
     """Most fits are far too precise, and are spared compiling the limit."""
     if maximum.point.reaches_bound or not maximum.converged:
         return True
-    held = ridge.held / (ridge.held @ ridge.direction)
-    detection = _covariance(maximum.point).standard_errors(held)
-    return not (total_error < _PRECISE or detection < _PRECISE)
+    if total_error < _PRECISE:
+        return False
+    logit = _covariance(maximum.point).standard_errors(ridge.held / (ridge.held @ ridge.direction))
+    return bool(np.nan_to_num(logit, nan=100) * (1 - ridge.detection(maximum.point.at)) > _PRECISE)
 
 
 def _or_rival(search: Search, ridge: Ridge, maximum: Maximum, limit: Maximum) -> Maximum:

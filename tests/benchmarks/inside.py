@@ -15,7 +15,7 @@ from jaxnmix.estimation.objective import Objective
 from jaxnmix.model.likelihood import split
 from tests.benchmarks.processes import unmarked_command
 from tests.cases import NAMES, load_case
-from tests.surveys import open_counts
+from tests.surveys import UNTIDY, open_counts, untidy_counts
 
 
 def seconds(function, repeats=1):
@@ -28,8 +28,12 @@ def seconds(function, repeats=1):
 
 
 def problem(path, options):
-    formulas = {name: options[name] for name in ("lam", "gamma", "omega", "p") if name in options}
-    return nm.Model(**formulas), nm.read_counts(path)
+    names = ("lam", "gamma", "omega", "p", "mixture", "dynamics")
+    model = nm.Model(**{name: options[name] for name in names if name in options})
+    if path in UNTIDY:
+        y, years = untidy_counts(path)
+        return model, nm.Counts(y, times=years)
+    return model, nm.read_counts(path)
 
 
 def device():
@@ -46,6 +50,7 @@ def fit_once(path, options):
         "coef": list(fit.coef),
         "se": list(fit.se),
         "converged": fit.converged,
+        "unidentified": any("not identified" in warning for warning in fit.warnings),
     }
 
 

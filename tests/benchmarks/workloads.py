@@ -10,7 +10,7 @@ import numpy as np
 
 from tests.benchmarks import processes
 from tests.benchmarks.processes import measure, median
-from tests.surveys import open_counts
+from tests.surveys import UNTIDY, open_counts
 
 
 @dataclass
@@ -177,6 +177,31 @@ def effects(bench):
         show(f"{count} sites", measure("site_effects", count).result["seconds"])
 
 
+def grid(bench):
+    """Eleven intercept-only models on each real and each untidy survey. Whole processes."""
+    dynamics = ("constant", "autoreg", "trend", "ricker", "gompertz")
+    models = [*itertools.product(("poisson", "negbin"), dynamics), ("zip", "constant")]
+    nested = [(("poisson", one), ("negbin", one)) for one in dynamics]
+    nested += [((one, "trend"), (one, "autoreg")) for one in ("poisson", "negbin")]
+    nested += [(("poisson", "constant"), ("zip", "constant"))]
+    paths = {name: bench.real(name) for name in ("robin", "murrelet", "woodpecker")}
+    seconds = []
+    for name, path in (paths | {kind: kind for kind in UNTIDY}).items():
+        if path is None:
+            continue
+        runs = {m: measure("fit_once", path, {"mixture": m[0], "dynamics": m[1]}) for m in models}
+        seconds += [run.seconds for run in runs.values()]
+        times = " ".join(f"{r.seconds:4.1f}{' *'[r.result['unidentified']]}" for r in runs.values())
+        print(f"  {name:<12}{times}")
+        found = {model: run.result for model, run in runs.items()}
+        short = max(found[small]["loglik"] - found[large]["loglik"] for small, large in nested)
+        ended = all(one["converged"] or one["unidentified"] for one in found.values())
+        bench.check(ended and short < 0.01, f"at most {max(short, 0):.0e} below a nested model")
+    print("  * abundance is not identified")
+    show(f"median of {len(seconds)}", np.median(seconds))
+    show(f"worst; {sum(time > 10 for time in seconds)} took over 10 s", max(seconds))
+
+
 def sites(bench):
     """Many sites × 10 periods, simulated, with covariates on lam and p. Whole processes."""
     runs = {count: measure("many_sites", count) for count in (10_000, 100_000)}
@@ -219,6 +244,7 @@ WORKLOADS = {
         mallard,
         formulas,
         effects,
+        grid,
         varying,
         woodpecker,
         murrelet,

@@ -28,6 +28,8 @@ from jaxnmix.core.structure import Structure, Survey
 
 # Gaps are taken step by step while that makes a survey at most this many times as long.
 _MOST_STEPS = 8
+# Within these, the few evaluations that follow a widening take less time than compiling windows.
+_LARGEST_K, _CHEAP_STEPS = 1600, 3e8
 
 
 class Arithmetic(enum.IntEnum):
@@ -128,8 +130,20 @@ class Dense(Engine):
             return self._with_safer_arithmetic(structure, values, survey)
         if ceiling == self.K:
             return None
-        wider = replace(Dense.reaching(self._needed(check), ceiling), arithmetic=self.arithmetic)
-        return wider if ceiling else wider.or_windows(structure, values, survey)
+
+        def is_cheap(engine: Dense) -> bool:
+            steps = len(check.mean) * sum(survey.longest_gaps)
+            shared = not (
+                structure.is_static(survey) or structure.steps_differ_by_site(values, survey)
+            )
+            return shared and engine.K < _LARGEST_K and steps * engine.K**2 < _CHEAP_STEPS
+
+        # A negbin tail is long, and one generous range saves compiling another.
+        wider = Dense.reaching(self._needed(check, 3 if "alpha" in values else 1), ceiling)
+        if not is_cheap(wider):
+            wider = Dense.reaching(self._needed(check, 1), ceiling)
+        wider = replace(wider, arithmetic=self.arithmetic)
+        return wider if ceiling or is_cheap(wider) else wider.or_windows(structure, values, survey)
 
     def _with_safer_arithmetic(
         self, structure: Structure, values: Values, survey: Survey
@@ -142,13 +156,13 @@ class Dense(Engine):
     def _is_tilted(self, structure: Structure) -> bool:
         return self.arithmetic == Arithmetic.TILTED and structure.poisson_arrivals
 
-    def _needed(self, check: RangeCheck) -> float:
-        """A bound at which the tail should be negligible, and at most about double."""
+    def _needed(self, check: RangeCheck, most: int) -> float:
+        """A bound at which the tail should be negligible, with at most `most` × more states."""
         before, last = map(float, check.last_states.sum(0))
         extra = math.inf
         if 0 < last < min(1e-4, before):
             extra = 1.5 * math.log(NEGLIGIBLE / 100 / check.tail.sum()) / math.log(last / before)
-        return self.K + min(max(extra, self.K / 4), self.K + 1)
+        return self.K + min(max(extra, self.K / 4), most * (self.K + 1))
 
     def is_costly(self, structure: Structure, survey: Survey) -> bool:
         """Whether the sums take longer than compiling a program that avoids them."""

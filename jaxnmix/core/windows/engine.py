@@ -11,7 +11,16 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from jaxnmix.core.compiling import quick_jit
-from jaxnmix.core.engines import Engine, Evaluation, Posterior, RangeCheck, rounding_of_large_sums
+from jaxnmix.core.engines import (
+    Derivatives,
+    Engine,
+    Evaluation,
+    Posterior,
+    RangeCheck,
+    for_each_site,
+    hessian_products,
+    rounding_of_large_sums,
+)
 from jaxnmix.core.logscale import LOG_ZERO
 from jaxnmix.core.parameters import Values
 from jaxnmix.core.structure import Structure, Survey
@@ -48,6 +57,25 @@ class Windows(Engine):
 
     def evaluate(self, structure: Structure, values: Values, survey: Survey) -> Evaluation:
         return forward.evaluate(structure, values, survey, self.resolution, self.steps)
+
+    def derivatives(
+        self, structure: Structure, values: Values, survey: Survey, directions: Values
+    ) -> Derivatives:
+        """The placement and the check have no derivatives, and trace sooner outside of them."""
+        values = for_each_site(values, directions)
+        placement = place(Chain.of(structure, values, survey, self.steps))
+
+        def total(at: Values) -> tuple[Array, Any]:
+            found = forward.on_windows(
+                structure, at, survey, self.resolution, self.steps, placement
+            )
+            return found[0].sum(), found
+
+        gradient, products, (loglik, work) = hessian_products(
+            jax.grad(total, has_aux=True), values, directions
+        )
+        inaccurate = forward.is_inaccurate(survey, self.resolution, placement, loglik, *work)
+        return Derivatives(loglik, gradient, products, RangeCheck.unbounded((loglik, inaccurate)))
 
     def posterior(self, structure: Structure, values: Values, survey: Survey) -> Posterior:
         """Each node stands for the whole numbers around it. The mass is NaN where inaccurate."""

@@ -60,14 +60,25 @@ def evaluate(
     structure: Structure, values: Values, survey: Survey, resolution: Resolution, steps: int | None
 ) -> Evaluation:
     """Each site's log Σ P(component, counts), and whether it may have lost accuracy."""
+    placement = place(Chain.of(structure, values, survey, steps))
+    loglik, work = on_windows(structure, values, survey, resolution, steps, placement)
+    return loglik, is_inaccurate(survey, resolution, placement, loglik, *work)
+
+
+def on_windows(
+    structure: Structure,
+    values: Values,
+    survey: Survey,
+    resolution: Resolution,
+    steps: int | None,
+    placement: Placement,
+) -> tuple[Sites, tuple[Chain, ForwardPass, LogScaled]]:
+    """The part of `evaluate` that has derivatives, and what `is_inaccurate` needs of its work."""
     chain = Chain.of(structure, values, survey, steps)
-    placement = place(chain)
     result = scaled_forward(chain, placement, resolution)
     joint = component_joint(structure, values, chain, result)
-    loglik = joint.sum(0).logarithm
-    error = relative_error(chain, placement, resolution, result, joint)
-    counted = survey.relevant[:, 0]
-    return jnp.where(counted, loglik, 0.0), _inaccurate(chain, placement, loglik, error) & counted
+    loglik = jnp.where(survey.relevant[:, 0], joint.sum(0).logarithm, 0.0)
+    return loglik, (chain, result, joint)
 
 
 def scaled_forward(
@@ -200,14 +211,21 @@ def relative_error(
     return jnp.where(share == 0, 0.0, share * jnp.abs(ratio - 1).reshape(share.shape)).sum(0)
 
 
-def _inaccurate(
-    chain: Chain, placement: Placement, loglik: Sites, error: Sites
+def is_inaccurate(
+    survey: Survey,
+    resolution: Resolution,
+    placement: Placement,
+    loglik: Sites,
+    chain: Chain,
+    result: ForwardPass,
+    joint: LogScaled,
 ) -> Bool[Array, " sites"]:
     """Where a chain is too short or has no saddlepoint, or the error or rounding is too large."""
 
     def by_component(part: Array) -> Array:
         return part.reshape(-1, len(loglik))
 
+    error = relative_error(chain, placement, resolution, result, joint)
     chain, size = lax.stop_gradient((chain, 10 + jnp.abs(loglik)))
     most_error, most_rounding = (1e-10, 1e-6) if loglik.dtype == jnp.float64 else (1e-4, 1e-3)
     # The log factorials cancel all but a few of their digits, which float32 soon runs out of.
@@ -216,4 +234,4 @@ def _inaccurate(
     placed = placement.converged & (chain.last_count_time <= chain.steps)
     placed = by_component(placed | ~possible).all(0)
     accurate = (error < most_error * size) & (rounding < most_rounding * size) & (size < jnp.inf)
-    return ~(placed & (accurate | ~by_component(possible).any(0)))
+    return survey.relevant[:, 0] & ~(placed & (accurate | ~by_component(possible).any(0)))
