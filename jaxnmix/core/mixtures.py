@@ -124,7 +124,7 @@ def _peak(u: ByComponent, log_density: ByComponent) -> Components:
     slopes, low, high = jnp.diff(height) / jnp.diff(u), u[:, :1], u[:, 2:]
     curvature = jnp.maximum(-2 * jnp.diff(slopes) / (high - low), 1e-9)
     mode = (low + u[:, 1:2]) / 2 + slopes[:, :1] / curvature
-    return jnp.clip(mode, low, high), jnp.minimum(curvature**-0.5, 1)
+    return jnp.clip(mode, low - 1, high + 1), jnp.minimum(curvature**-0.5, 1)
 
 
 @dataclass(frozen=True)

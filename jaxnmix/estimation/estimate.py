@@ -20,7 +20,6 @@ from jaxnmix.estimation.ridge import Ridge
 from jaxnmix.estimation.search import Search
 from jaxnmix.estimation.starts import default_starts
 from jaxnmix.estimation.verdict import Verdict, abundance_warnings, judged, unbounded_abundance
-from jaxnmix.model.cautions import check_can_be_fitted
 from jaxnmix.model.devices import check_mesh
 from jaxnmix.model.guards import check_suits, checked_bound
 from jaxnmix.model.likelihood import Likelihood, Params, check_params, link_values, split
@@ -94,7 +93,6 @@ def estimate(
     """`start` replaces the default starts, and `also` adds to them. Either may be partial."""
     choose("method", method, dict.fromkeys(METHODS))
     check_mesh(mesh)
-    check_can_be_fitted(problem.designs, problem.y, problem.counts)
     likelihood = approximated(problem.likelihood, method)
     ceiling = _ceiling(likelihood, K, method)
     if not sum(likelihood.sizes.values()):

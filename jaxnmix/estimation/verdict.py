@@ -59,6 +59,9 @@ def judged(search: Search, ridge: Ridge, maximum: Maximum) -> Verdict:
         if limit.point.value > point.value + _LEVEL and not K:
             maximum = _or_rival(search, ridge, maximum, limit)
         gap = maximum.point.value - limit.point.value
+        if abs(gap) < _LEVEL and np.isnan(total) and ridge.detection(point.at) > 0.01:
+            # The whole ridge is level, and shows as a flat direction.
+            return Verdict(maximum)
         if maximum.at_limit or (gap < _LEVEL and not K):
             return Verdict(limit, _at_limit(limit))
         if gap < _DROP:

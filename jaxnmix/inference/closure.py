@@ -19,7 +19,7 @@ from jaxnmix.inference.ratios import caveats, null_distribution, ratio_statistic
 from jaxnmix.inference.resampling import monte_carlo_pvalue, replicates_of, watched
 from jaxnmix.model.likelihood import join
 from jaxnmix.model.model import Model, specification
-from jaxnmix.model.problem import Problem, prepare
+from jaxnmix.model.problem import Problem, prepare_to_fit
 
 _RATES = ("gamma", "omega", "iota", "exponent", "gain_alpha")
 # Link-scale distances from closure: one with a slope to follow, and one that is all but there.
@@ -65,7 +65,7 @@ def in_periods(counts: Counts, period_length: int | str | None, time: str | None
 def closure_fits(
     models: tuple[Model, Model], counts: Counts, K: int | None, progress: bool | None
 ) -> tuple[Estimate, Estimate]:
-    small, large = (prepare(specification(model), counts) for model in models)
+    small, large = (prepare_to_fit(specification(model), counts) for model in models)
     if (~np.isnan(large.y)).any(-1).sum(1).max() < 2:
         raise InputError(
             "No site was counted in two periods, so there is no closure to test. To split one "

@@ -15,7 +15,7 @@ from jaxnmix.core.structure import Structure, Survey
 from jaxnmix.data.counts import Counts
 from jaxnmix.data.design import Design, build_design, varies_by_period
 from jaxnmix.errors import DataWarning, InputError, warn
-from jaxnmix.model.cautions import cautions
+from jaxnmix.model.cautions import cautions, check_can_be_fitted
 from jaxnmix.model.guards import check_suits
 from jaxnmix.model.likelihood import Likelihood
 from jaxnmix.model.missing import check_rates, leave_out, used_rows
@@ -116,6 +116,13 @@ def prepare(specification: Specification, counts: Counts) -> Problem:
     return Problem(
         counts, designs, likelihood, (*warnings, *cautions(structure, designs, y, counts))
     )
+
+
+def prepare_to_fit(specification: Specification, counts: Counts) -> Problem:
+    """The same, unless a slip in the data would stall any search."""
+    problem = prepare(specification, counts)
+    check_can_be_fitted(problem.designs, problem.y, problem.counts)
+    return problem
 
 
 def _suited(counts: Counts, specification: Specification) -> Counts:

@@ -13,7 +13,7 @@ from jaxnmix.inference.averaging import ModelAverage
 from jaxnmix.inference.comparison import comparison
 from jaxnmix.model.likelihood import split
 from jaxnmix.model.model import Model, specification
-from jaxnmix.model.problem import Problem, prepare
+from jaxnmix.model.problem import Problem, prepare_to_fit
 from jaxnmix.progress import Progress
 from jaxnmix.results.fit import Fit, estimate_of
 
@@ -101,7 +101,7 @@ def _warn_of(name: str, warnings: Iterable[JaxnmixWarning]) -> None:
 
 def _prepared(name: str, model: Model, counts: Counts) -> Problem:
     try:
-        return prepare(specification(model), counts)
+        return prepare_to_fit(specification(model), counts)
     except InputError as error:
         raise InputError(f"In the model {name!r}: {error}") from None
 

@@ -25,7 +25,7 @@ from jaxnmix.inference.simulation import Simulation, simulated
 from jaxnmix.inference.tables import coefficient_index
 from jaxnmix.model.likelihood import Params
 from jaxnmix.model.model import Model, specification
-from jaxnmix.model.problem import prepare
+from jaxnmix.model.problem import prepare_to_fit
 from jaxnmix.results.output import FilePath
 from jaxnmix.results.storage.fits import Supplied, read_fit, write_fit
 from jaxnmix.results.summary import Summary, summarise
@@ -251,7 +251,7 @@ def fit(
     >>> result = fit(Model(lam="~ elev", p="~ wind"), counts)
     >>> print(result.summary())
     """
-    problem = prepare(specification(model), counts)
+    problem = prepare_to_fit(specification(model), counts)
     # A fault in the data can make the search long, so it is named first.
     problem.issue_warnings()
     found = estimate(problem, K=K, start=start, method=method, mesh=mesh, progress=progress)
