@@ -29,6 +29,12 @@ def hessian_rounding(likelihood: Likelihood, values: Mapping[str, Any]) -> Any:
     return likelihood.engine.hessian_rounding(xp.where(counted > 0, abundance, 0))
 
 
+def ran_off(log_lam: Any, y: Any) -> Any:
+    """Whether abundance is over a thousand times the largest count, as at the end of a ridge."""
+    xp = array_module(log_lam, y)
+    return log_lam.max() > xp.log1p(xp.nanmax(y)) + EXTREME
+
+
 class Covariance(NamedTuple):
     """Independent directions in the coefficients. The variance along a flat one is infinite."""
 

@@ -13,7 +13,7 @@ from jaxtyping import Bool, Float
 from jaxnmix.errors import InputError, JaxnmixWarning
 from jaxnmix.estimation import coordinates, diagnostics
 from jaxnmix.estimation.approximations import approximated, approximation_warnings
-from jaxnmix.estimation.covariance import EXTREME, Covariance, hessian_rounding
+from jaxnmix.estimation.covariance import Covariance, hessian_rounding, ran_off
 from jaxnmix.estimation.large_counts import from_normal_approximation
 from jaxnmix.estimation.objective import Objective, Point
 from jaxnmix.estimation.ridge import Ridge
@@ -190,7 +190,7 @@ def estimate_at(
         warnings += diagnostics.search_warnings(maximum)
         warnings += diagnostics.curvature_warnings(problem, covariance, edges)
     # With no bound on N, a search can run far along the ridge by itself.
-    ran_off = unbounded.any() and values["lam"].max() > np.log1p(np.nanmax(problem.y)) + EXTREME
+    is_endless = unbounded.any() and ran_off(values["lam"], problem.y)
     return Estimate(
         problem,
         method,
@@ -201,5 +201,5 @@ def estimate_at(
         maximum.point.value,
         maximum.converged,
         tuple(warnings),
-        maximum.at_limit or bool(ran_off),
+        maximum.at_limit or bool(is_endless),
     )

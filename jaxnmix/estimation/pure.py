@@ -19,7 +19,7 @@ from jaxnmix.core.parameters import Values
 from jaxnmix.core.structure import Survey
 from jaxnmix.errors import InputError
 from jaxnmix.estimation import coordinates
-from jaxnmix.estimation.covariance import Covariance, hessian_rounding
+from jaxnmix.estimation.covariance import Covariance, hessian_rounding, ran_off
 from jaxnmix.estimation.starts import default_starts
 from jaxnmix.model.guards import site_is_valid
 from jaxnmix.model.likelihood import Likelihood, Params, as_arrays, inputs, split
@@ -89,15 +89,17 @@ def _fit(likelihood: Likelihood, start: Params | None) -> PureFit:
     at = top.at
     effective = coordinates.effective_directions(likelihood)
     aliased = coordinates.aliased_directions(likelihood)
-    rounding = hessian_rounding(white, inputs(white, split(white, at))[0])
+    values = inputs(white, split(white, at))[0]
+    rounding = hessian_rounding(white, values)
     covariance = Covariance.of(top.hessian, effective, aliased, rounding)
+    is_endless = covariance.flat[: len(at)].any() & ran_off(values["lam"], likelihood.survey.y)
     truncated = top.tail > DISTORTING
     is_valid = site_is_valid(likelihood.survey.y, likelihood.structure.protocol).all()
     return PureFit(
         split(likelihood, effective @ at),
         split(likelihood, covariance.standard_errors(np.eye(len(effective)))),
         jnp.where(is_valid, top.value, jnp.nan),
-        converged & is_valid & ~truncated & (top.failed == 0),
+        converged & is_valid & ~truncated & (top.failed == 0) & ~is_endless,
         truncated,
     )
 

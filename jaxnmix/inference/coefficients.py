@@ -51,7 +51,14 @@ def contrast(
     estimate: Estimate, terms: Mapping[Any, float], link: Link, method: str, level: float
 ) -> pd.DataFrame:
     weights = weights_of(estimate.problem, terms)
-    return _combinations(estimate, weights[None], pd.Index(["contrast"]), link, method, level)
+    table = _combinations(estimate, weights[None], pd.Index(["contrast"]), link, method, level)
+    return _without_unestimated(estimate, table)
+
+
+def _without_unestimated(estimate: Estimate, table: pd.DataFrame) -> pd.DataFrame:
+    """Where abundance is unbounded, a value with no error is only where the search stopped."""
+    is_known = table["se"].notna() | ~estimate.unbounded.any()
+    return table.assign(estimate=table["estimate"].where(is_known))
 
 
 def _combinations(
@@ -103,7 +110,8 @@ def delta(
         raise InputError(
             f"The function's values lie outside the range of link={link!r}. Remove it."
         )
-    return wald(pd.Index(labels), value, estimate.covariance.standard_errors(jacobian), link, level)
+    se = estimate.covariance.standard_errors(jacobian)
+    return _without_unestimated(estimate, wald(pd.Index(labels), value, se, link, level))
 
 
 def flattened(result: Any, xp: Any = np) -> tuple[list[Any], Numbers]:

@@ -111,9 +111,12 @@ def _in_period(rates: Any, period: int) -> Any:
     return jax.tree.map(lambda part: part[:, min(period, part.shape[1] - 1)], rates)
 
 
-def simulated(problem: Problem, counts: Counts, coefficients: Vector, seed: int) -> Simulation:
+def simulated(
+    problem: Problem, counts: Counts, coefficients: Vector, seed: int, unbounded: Any = False
+) -> Simulation:
+    """Where abundance is `unbounded`, the counts have a meaning and the N behind them has none."""
     abundance, y = Simulator(problem, coefficients).draw(generator(seed, "simulate"), 1)
-    return Simulation(counts.with_y(y[0]), read_only(abundance[0]))
+    return Simulation(counts.with_y(y[0]), read_only(np.where(unbounded, np.nan, abundance[0])))
 
 
 def simulate(

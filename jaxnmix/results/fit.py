@@ -164,7 +164,8 @@ class Fit:
 
     def simulate(self, *, seed: int) -> Simulation:
         """New true abundance and counts for the same surveys, from the estimates."""
-        return simulated(self._estimate.problem, self.counts, self._estimate.coefficients, seed)
+        found = self._estimate
+        return simulated(found.problem, self.counts, found.coefficients, seed, found.unbounded)
 
     def bootstrap(
         self,

@@ -77,6 +77,8 @@ def test_nothing_made_from_it_reports_abundance(at_limit, tmp_path):
     for fit in (at_limit, nm.load(tmp_path / "a.fit")):
         tables = [fit.abundance(), fit.abundance("site"), fit.site_abundance().table]
         tables += [fit.predict("lam"), fit.predict("p"), fit.corrected_counts()]
+        tables += [fit.delta(lambda b: b["lam"][0]), fit.contrast({"p": 1})]
+        assert np.isnan(fit.simulate(seed=1).abundance).all()
         assert all(table.isna().all(axis=None) for table in tables)
         assert np.isnan(fit.site_abundance().draws(2, seed=1)).all()
         assert fit.predict("gamma").notna().all(axis=None)

@@ -8,7 +8,14 @@ from pathlib import Path
 import pytest
 
 EXAMPLES = Path(__file__).parents[2] / "examples"
-SCRIPTS = ["robin", "mallard_closure", "flycatcher", "dail_madsen_simulation", "closure_study"]
+SCRIPTS = [
+    "robin",
+    "mallard_closure",
+    "flycatcher",
+    "dail_madsen_simulation",
+    "closure_study",
+    "verdict_study",
+]
 
 
 @pytest.fixture

@@ -116,8 +116,8 @@ def test_format_1_still_means_what_it_did():
 
 
 def test_a_later_version_asks_for_an_upgrade(tmp_path):
-    with pytest.raises(nm.InputError, match=r"format version 2.*Upgrade") as error:
-        nm.load(altered(tmp_path, {"version": 2}, {"y.npy": b"laid out in some new way"}))
+    with pytest.raises(nm.InputError, match=r"format version 3.*Upgrade") as error:
+        nm.load(altered(tmp_path, {"version": 3}, {"y.npy": b"laid out in some new way"}))
     assert "damaged" not in str(error.value)
 
 
