@@ -92,7 +92,7 @@ def maximise(
         if gains.sum() < _TOLERANCE:
             higher = _along_negative_curvature(function, here, model)
             if higher is None:
-                return LocalMaximum(_onto_the_ridge(function, here, model), True)
+                return LocalMaximum(_last_step(function, here, model), True)
             here, radius, previous = higher, 3.0, None
             continue
         step, is_newton = model.step(radius)
@@ -170,13 +170,18 @@ def _along_negative_curvature(function: Function, here: Point, model: _Quadratic
     return trial if trial.value > here.value + 1e-13 * (10 + abs(here.value)) else None
 
 
-def _onto_the_ridge(function: Function, here: Point, model: _Quadratic) -> Point:
-    """One more Newton step across a ridge, which shows as a singular Hessian only at its top."""
+def _last_step(function: Function, here: Point, model: _Quadratic) -> Point:
+    """One more Newton step, which squares the error that is left, in every curved direction."""
     curved = model.eigenvalues > _WEAK
+    step = model.eigenvectors[:, curved] @ (model.gradient[curved] / model.eigenvalues[curved])
     if curved.all() or model.gains[curved].sum() < 1e-15:
-        return here
-    step = model.gradient[curved] / model.eigenvalues[curved]
-    trial = function(here.at + model.eigenvectors[:, curved] @ step)
+        value, gradient = (
+            here.value + model.gains[curved].sum(),
+            here.gradient + here.hessian @ step,
+        )
+        return here._replace(at=here.at + step, value=float(value), gradient=gradient)
+    # A ridge shows as a singular Hessian only at its very top.
+    trial = function(here.at + step)
     return trial if trial.value > here.value - _ROUNDING else here
 
 

@@ -92,7 +92,8 @@ class Program:
         return _compile(self)
 
 
-@functools.lru_cache(maxsize=512)
+# A program takes hundreds of the 65,530 memory maps that Linux allows a process.
+@functools.lru_cache(maxsize=48)
 def _compile(program: Program) -> Callable[..., Any]:
     function, structure, layout = program.function, program.structure, program.layout
 

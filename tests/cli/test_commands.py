@@ -17,7 +17,7 @@ def test_fit_prints_results_and_tells_how_it_read_the_file(run):
     status, out, err = run(f"fit {SURVEY} --abundance")
     assert status == 0
     assert out.startswith(str(nm.fit(MODEL, nm.read_counts("survey.csv"))))
-    for part in ("0.6359", "elev = 949", "Total abundance", "277.8", "Trend"):
+    for part in ("0.6359", "elev = 949", "Total abundance", "277.9", "Trend"):
         assert part in out
     assert err.startswith("note: Read sites from 'site'")
 

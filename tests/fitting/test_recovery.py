@@ -139,4 +139,5 @@ def test_a_custom_protocol_finds_its_own_start_in_any_units(unit, takes_p):
             80 * np.exp(best.x[0]), 1e-4
         )
         assert fit.bootstrap(3, seed=0).failed == 0
-        assert nm.pure_fit(model.bind(fit.counts)).loglik == pytest.approx(fit.loglik, rel=1e-5)
+        with jax.enable_x64(True):
+            assert nm.pure_fit(model.bind(fit.counts)).loglik == pytest.approx(fit.loglik, abs=1e-6)

@@ -208,7 +208,7 @@ def test_a_removal_pass_with_no_count(missing, x64):
     y = np.array([[[np.nan, 4, 1]], [[5, np.nan, 2]], [[6, 3, np.nan]]])
     earlier = np.arange(3) if missing == "lost" else np.array([[[0, 0, 1]]] * 2 + [[[0, 1, 2]]])
     expected = np.nansum(stats.poisson.logpmf(y, 12 * 0.5 * 0.5**earlier))
-    model = CLOSED.replace(protocol=nm.Removal(missing=missing))
+    model = CLOSED.replace(protocol=nm.Removal(missing_passes=missing))
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
         likelihood = model.bind(nm.Counts(y))

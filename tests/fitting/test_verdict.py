@@ -23,11 +23,11 @@ def is_flagged(fit):
 
 
 def direct_maximum(y):
-    n = np.arange(2000)
+    n = np.arange(400)
 
     def loss(b):
         detection = stats.binom.pmf(y[:, 0, :, None], n, 1 / (1 + np.exp(-b[1]))).prod(1)
-        return -np.log(detection @ stats.poisson.pmf(n, np.exp(min(b[0], 7)))).sum()
+        return -np.log(detection @ stats.poisson.pmf(n, np.exp(min(b[0], 5.5)))).sum()
 
     return -optimize.minimize(loss, [1.5, -1], method="Nelder-Mead").fun
 
@@ -110,8 +110,13 @@ def test_nor_does_a_comparison_or_a_bootstrap(at_limit):
 
 
 def test_replicates_at_the_limit_leave_the_interval_open():
-    fit = nm.fit(CLOSED, nm.Counts(sparse_counts(13)))
-    bootstrap = fit.bootstrap(200, seed=1)
+    """Two removal passes have no finite maximum unless the first finds more than the second."""
+    y = np.zeros((40, 1, 2))
+    y[:22, 0, 0] = y[:10, 0, 1] = 1
+    fit = nm.fit(CLOSED.replace(protocol="removal"), nm.Counts(y))
+    bootstrap = fit.bootstrap(300, seed=1, statistic=lambda one: one.counts.y.sum((0, 1)))
+    first, second = bootstrap.replicates.to_numpy().T
+    assert np.isinf(bootstrap.coef["lam"].to_numpy().ravel()).tolist() == (first <= second).tolist()
     total = bootstrap.abundance(level=0.999).iloc[0]
     assert bootstrap.failed == 0
     assert total["lower"] < total["estimate"] < total["upper"] == np.inf

@@ -78,7 +78,8 @@ def test_an_interval_follows_the_higher_of_two_ridges(real_data):
 def test_a_ridge_has_an_open_end():
     y = np.zeros((40, 1, 2))
     y[:12, 0, 0] = y[:9, 0, 1] = 1
-    fit = nm.fit(REMOVAL, nm.Counts(y))
+    with pytest.warns(nm.IdentifiabilityWarning, match="no upper end"):
+        fit = nm.fit(REMOVAL, nm.Counts(y))
     assert fit.loglik - profile_of(y, lam=9) < Z**2 / 2
     table = fit.confint("profile")
     assert (table.loc["lam", "upper"].item(), table.loc["p", "lower"].item()) == (np.inf, -np.inf)

@@ -107,7 +107,7 @@ def test_sites_with_no_counts_are_not_resampled():
 
 def test_a_resample_that_loses_a_level_fails_openly():
     fit = nm.fit(KNOWN_P.replace(lam="~ x"), two_passes(lam=20, x=1.0 * (np.arange(40) == 0)))
-    with pytest.warns(nm.ConvergenceWarning, match="of 200 replicates could not be fitted"):
+    with pytest.warns(nm.ConvergenceWarning, match="of 200 resamples lost every site"):
         boot = fit.bootstrap(200, seed=1, kind="sites")
     low, high = stats.binom.interval(0.9999, 200, (39 / 40) ** 40)
     assert low < boot.failed < high

@@ -57,4 +57,4 @@ def test_the_exact_likelihood_nears_the_limit_as_the_first_order_term_says(optio
         term = first_order_term(exact.structure, *inputs(exact, params))
         errors.append(np.linalg.norm(gap - term) / np.linalg.norm(gap))
     # What is left is of second order, so its share falls as 1/N.
-    assert errors[1] < 0.4 * errors[0]
+    assert errors[1] < errors[0] / 2

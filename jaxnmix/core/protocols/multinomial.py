@@ -125,21 +125,23 @@ class Removal(Multinomial):
     Cell k has probability p_k ∏_{i<k}(1 - p_i). With `lengths`, p is detection per unit of time,
     and a pass of length L finds an animal with probability 1 - (1 - p)^L.
 
-    `missing` says what a pass with no count was, where a later pass has one: "skipped" if it was
-    never made, or "lost" if animals were removed and the tally was lost. Left out, it is "skipped",
-    with a warning.
+    `missing_passes` says what a pass with no count was, where a later pass has one: "skipped" if
+    it was never made, or "lost" if animals were removed and the tally was lost. Left out, it is
+    "skipped", with a warning.
 
     >>> model = nm.Model(dynamics="closed", protocol=nm.Removal(lengths=(2, 3, 5)))
     """
 
     lengths: tuple[float, ...] | None = None
-    missing: Literal["skipped", "lost"] | None = None
+    missing_passes: Literal["skipped", "lost"] | None = None
 
     name = "removal"
 
     def __post_init__(self) -> None:
-        if self.missing not in ("skipped", "lost", None):
-            raise InputError(f"missing must be 'skipped' or 'lost', not {self.missing!r}.")
+        if self.missing_passes not in ("skipped", "lost", None):
+            raise InputError(
+                f"missing_passes must be 'skipped' or 'lost', not {self.missing_passes!r}."
+            )
         if self.lengths is None:
             return
         try:
@@ -162,7 +164,7 @@ class Removal(Multinomial):
     def description(self) -> str:
         lengths = ", ".join(f"{length:g}" for length in self.lengths or ())
         details = [f"lengths {lengths}"] * bool(lengths)
-        details += [f"missing passes {self.missing}"] * bool(self.missing)
+        details += [f"missing passes {self.missing_passes}"] * bool(self.missing_passes)
         return super().description + (f" ({'; '.join(details)})" if details else "")
 
     def reads(self, tabulated_for: str) -> bool:
@@ -184,17 +186,17 @@ class Removal(Multinomial):
     def surveyed_occasions(
         self, surveyed: Bool[np.ndarray, "... cells"], occasions: int
     ) -> Bool[np.ndarray, "... occasions"]:
-        return _up_to_last(surveyed) if self.missing == "lost" else surveyed
+        return _up_to_last(surveyed) if self.missing_passes == "lost" else surveyed
 
     def assumption(
         self, missing: Bool[np.ndarray, "... cells"]
     ) -> tuple[Bool[np.ndarray, "... cells"], str] | None:
-        if self.missing or not (early := missing & _up_to_last(~missing)).any():
+        if self.missing_passes or not (early := missing & _up_to_last(~missing)).any():
             return None
         return early, (
             f"Passes with no count before a later pass ({early.sum():,} of them) were taken as "
             "never made. If animals were removed and the tally was lost, use "
-            "Removal(missing='lost'), or confirm this reading with Removal(missing='skipped')."
+            "Removal(missing_passes='lost'), or confirm this reading with 'skipped'."
         )
 
     def cells(self, values: NaturalValues, happened: Bool[Array, "... occasions"]) -> Probability:
