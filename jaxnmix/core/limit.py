@@ -43,12 +43,7 @@ class InfiniteAbundance(Engine):
     has_range = False
 
     def evaluate(self, structure: Structure, values: Values, survey: Survey) -> Evaluation:
-        cells, counts = _observed(structure, values, survey)
-        loglik = jax.nn.logsumexp(_by_component(structure, values, survey, counts)[1], -1)
-        if structure.protocol.largest_count > 1:
-            seen = recorded(survey.y)[1]
-            loglik += (seen * jnp.log(cells + _TINY) - gammaln(seen + 1)).sum((1, 2))
-        return loglik, jnp.zeros(len(loglik), bool)
+        return limit_loglik(structure, values, survey), jnp.zeros(len(survey.y), bool)
 
     def posterior(self, structure: Structure, values: Values, survey: Survey) -> Posterior:
         raise NotImplementedError("Infinite abundance has no posterior.")
@@ -58,6 +53,16 @@ class InfiniteAbundance(Engine):
         return steps * (ADAPTIVE_NODES if "alpha" in values else 2) + structure.detection_work(
             survey
         )
+
+
+def limit_loglik(structure: Structure, values: Values, survey: Survey) -> Float[Array, " sites"]:
+    """log Σ P(component) ∏ Poisson(y; πN), with N on its mean path from that component."""
+    cells, counts = _observed(structure, values, survey)
+    loglik = jax.nn.logsumexp(_by_component(structure, values, survey, counts)[1], -1)
+    if structure.protocol.largest_count == 1:
+        return loglik
+    seen = recorded(survey.y)[1]
+    return loglik + (seen * jnp.log(cells + _TINY) - gammaln(seen + 1)).sum((1, 2))
 
 
 def _observed(structure: Structure, values: Values, survey: Survey) -> tuple[Array, _Counts]:

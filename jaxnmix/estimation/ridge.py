@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from jaxnmix.core.engines import Engine
-from jaxnmix.core.limit import InfiniteAbundance, first_order_term
+from jaxnmix.core.limit import InfiniteAbundance, first_order_term, limit_loglik
 from jaxnmix.estimation.coordinates import projected
 from jaxnmix.estimation.multistart import Maximum, local_maxima
 from jaxnmix.estimation.objective import Objective, Point
@@ -20,7 +20,7 @@ _THINNING = 1e-8
 # A finite maximum that can gain no more than this over the limit is not worth its range of N.
 _SLIGHT = 0.01
 # A limit this far below a finite point is not searched for higher maxima.
-_FAR = 20.0
+_FAR = 15.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -68,14 +68,31 @@ class Ridge:
             best = local_maxima(objective, [best.point.at, *starts[1:]], self.held)[0]
         return Maximum(objective, objective(best.point.at), best.converged, at_limit=True)
 
+    def is_near_limit(self, maximum: Maximum) -> bool:
+        """By the limit's value at the same expected counts, which needs no derivatives.
+
+        Only a constant p for repeated counts can be moved there with those counts unchanged.
+        """
+        ranges, transform = maximum.objective.ranges, maximum.objective.transform
+        structure = self.whitened.structure
+        if structure.protocol.cells_are_exclusive or self.whitened.predictors["p"].offset.size > 1:
+            return True
+        end = self.level_with(self._starts[0], maximum.point.at)
+        value = ranges.frequencies @ ranges.each_site(limit_loglik, transform @ end)
+        return not value < maximum.point.value - _FAR
+
     def level_with(self, other: Vector, at: Vector) -> Vector:
-        """A point, moved along the ridge to the other's detection."""
-        return at + self.direction * self._distance(at, other)
+        """A point, moved along the ridge to the other's detection.
+
+        A step divides the odds of detection, so abundance makes up the change in 1 - p besides.
+        """
+        missed = np.logaddexp(0, self._log_odds(other)) - np.logaddexp(0, self._log_odds(at))
+        abundance = self.direction - self.held
+        return at + self.direction * self._distance(at, other) + abundance * missed
 
     def detection(self, at: Vector) -> float:
         """Roughly, the probability of detection at a point."""
-        odds = _THINNING * math.exp(min(self._distance(at, self._starts[0]), 50)) / 2
-        return odds / (1 + odds)
+        return math.exp(-np.logaddexp(0, -self._log_odds(at)))
 
     def rises_to(self, limit: Maximum, point: Point) -> bool:
         """Whether the likelihood climbs all the way from this point to the limit.
@@ -89,6 +106,10 @@ class Ridge:
         terms = ranges.each_site(first_order_term, limit.objective.transform @ end)
         promised = ranges.frequencies @ terms * math.exp(self._distance(point.at, end))
         return bool(promised / 2 < _SLIGHT)
+
+    def _log_odds(self, at: Vector) -> float:
+        # The first default start has a detection of one half.
+        return math.log(_THINNING / 2) + self._distance(at, self._starts[0])
 
     def _distance(self, start: Vector, end: Vector) -> float:
         return float(self.held @ (end - start) / (self.held @ self.direction))

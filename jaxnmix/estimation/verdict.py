@@ -27,8 +27,8 @@ from jaxnmix.model.problem import Problem
 _DROP = 1.92
 # The standard error of a logarithm whose 95% interval spans a thousandfold.
 _WIDE = 1.76
-# With an error below this in log abundance or log detection, the limit is about 5.5 lower.
-_PRECISE = 0.3
+# With an error below this in log abundance, a quadratic in 1/N puts the limit 8 lower.
+_PRECISE = 0.25
 # The limit is the maximum if it is no lower than this.
 _LEVEL = 1e-5
 
@@ -82,13 +82,15 @@ def _at_limit(maximum: Maximum) -> str:
 
 
 def _could_reach_limit(ridge: Ridge, maximum: Maximum, total_error: float) -> bool:
-    """Most fits are far too precise, and are spared compiling the limit."""
-    if maximum.point.reaches_bound or not maximum.converged:
+    """Most fits are far too precise, or far above the limit, and are spared a search there."""
+    point = maximum.point
+    if point.reaches_bound or not maximum.converged:
         return True
-    if total_error < _PRECISE:
+    covariance = _covariance(point)
+    logit_error = covariance.standard_errors(ridge.held / (ridge.held @ ridge.direction))
+    if total_error < _PRECISE and logit_error < 2 * _PRECISE and not covariance.flat.any():
         return False
-    logit = _covariance(maximum.point).standard_errors(ridge.held / (ridge.held @ ridge.direction))
-    return bool(np.nan_to_num(logit, nan=100) * (1 - ridge.detection(maximum.point.at)) > _PRECISE)
+    return ridge.is_near_limit(maximum)
 
 
 def _or_rival(search: Search, ridge: Ridge, maximum: Maximum, limit: Maximum) -> Maximum:
