@@ -6,6 +6,7 @@ import platform
 import subprocess
 import sys
 import time
+import warnings
 
 import jax
 import numpy as np
@@ -139,4 +140,5 @@ def float32():
 
 
 if __name__ == "__main__":
+    warnings.simplefilter("ignore", nm.JaxnmixWarning)
     print(json.dumps(globals()[sys.argv[1]](*json.loads(sys.argv[2]))))
