@@ -189,7 +189,7 @@ def estimate_at(
         edges = diagnostics.boundaries(likelihood, values, covariance)
         warnings += diagnostics.search_warnings(maximum)
         warnings += diagnostics.curvature_warnings(problem, covariance, edges)
-    # With no bound on N, a search can run far along the ridge by itself.
+    # A replicate gets no verdict, and some sites can run off without the rest.
     is_endless = unbounded.any() and ran_off(values["lam"], problem.y)
     return Estimate(
         problem,

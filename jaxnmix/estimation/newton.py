@@ -20,6 +20,8 @@ _TOLERANCE = 1e-8
 # Where rounding hides any further gain, this much may be left.
 _ROUNDING = 1e-5
 _MAX_STEPS = 300
+# A search that is this little below a known maximum, and heads for it, would only find it again.
+_LEVEL = 0.03
 # Curvature below this, a standard error above 10 on the link scale, may be a ridge or a boundary.
 _WEAK = 1e-2
 
@@ -96,12 +98,15 @@ def maximise(
             here, radius, previous = higher, 3.0, None
             continue
         step, is_newton = model.step(radius)
-        if is_newton and any(_leads_to(here, model.eigenvectors @ step, one) for one in known):
+        heading = model.eigenvectors @ step
+        if any(_is_level_with(here, heading, gains, one) for one in known) or (
+            is_newton and any(_leads_to(here, heading, one) for one in known)
+        ):
             return None
         outward = _towards_boundary(model, step, previous if is_newton else None)
         extrapolation = 2 * extrapolation + 1 if outward.any() else 1.0
         further = np.minimum(np.log(np.maximum(gains / _TOLERANCE, 1)) + 2, extrapolation)
-        taken = here.hessian, model.eigenvectors @ step
+        taken = here.hessian, heading
         trial = function(move(here, model.eigenvectors @ np.where(outward, step * further, step)))
         expected, length = model.gain(step), math.sqrt(step @ step)
         if (
@@ -192,3 +197,10 @@ def _leads_to(here: Point, step: Vector, maximum: LocalMaximum) -> bool:
     drop = -float(away @ top.hessian @ away) / 2
     near = -float(miss @ top.hessian @ miss) < 0.1 and float(miss @ miss) < 0.1
     return maximum.converged and near and 0.5 * drop <= top.value - here.value <= 2 * drop
+
+
+def _is_level_with(here: Point, step: Vector, gains: Vector, maximum: LocalMaximum) -> bool:
+    """Whether all that is left is a long, level way to a maximum on a boundary."""
+    top = maximum.point
+    level = 0 < top.value - here.value < _LEVEL and gains.sum() < _LEVEL
+    return bool(maximum.converged and level and step @ (top.at - here.at) > 0)

@@ -139,15 +139,19 @@ def plan_windows(structure: Structure, values: Values, survey: Survey) -> Window
     if structure.poisson_arrivals and structure.mixture.name != "negbin":
         # N is then never more skewed than a Poisson count, which the default sizes suit.
         return windows
+    if structure.negbin_gains and structure.dynamics.parents != "none":
+        # Such gains pass on a heavier tail than the placement allows for.
+        windows = Windows(12, 120, 1.5 * windows.depth, steps)
     marginals, placed = jax.tree.map(np.asarray, _marginals(structure, values, survey, steps))
     # Sites with no counts add nothing, however wide their N may be.
     used = placed & np.resize(~np.isnan(survey.y).all((1, 2)), len(placed))
     abundance = jax.tree.map(lambda part: part[used], marginals[0])
     predicted, gains = jax.tree.map(lambda part: part[used, 1:], marginals[1:])
     if structure.negbin_gains and steps:
-        windows = dataclasses.replace(windows, gain_nodes=_sqrt_nodes(gains, windows.depth) ** 2)
+        gain_nodes = max(_sqrt_nodes(gains, windows.depth) ** 2, windows.gain_nodes)
+        windows = dataclasses.replace(windows, gain_nodes=gain_nodes)
     sqrt_nodes = max(_sqrt_nodes(marginal, windows.depth) for marginal in (abundance, predicted))
-    return dataclasses.replace(windows, sqrt_nodes=sqrt_nodes)
+    return dataclasses.replace(windows, sqrt_nodes=max(sqrt_nodes, windows.sqrt_nodes))
 
 
 @functools.partial(quick_jit, optimise=False, static_argnums=(0, 3))
