@@ -187,7 +187,7 @@ def estimate_at(
         covariance = covariance._replace(variances=np.full(len(effective), np.inf))
     else:
         edges = diagnostics.boundaries(likelihood, values, covariance)
-        warnings += diagnostics.search_warnings(maximum)
+        warnings += () if maximum.at_limit else diagnostics.search_warnings(maximum)
         warnings += diagnostics.curvature_warnings(problem, covariance, edges)
     # A replicate gets no verdict, and some sites can run off without the rest.
     is_endless = unbounded.any() and ran_off(values["lam"], problem.y)

@@ -3,7 +3,7 @@
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
-from jaxnmix.estimation.newton import LocalMaximum, maximise, straight
+from jaxnmix.estimation.newton import LocalMaximum, Move, maximise
 from jaxnmix.estimation.objective import Objective, Point
 from jaxnmix.estimation.turnover import Turnover
 from jaxnmix.model.devices import map_in_threads
@@ -25,8 +25,12 @@ def local_maxima(
     starts: Sequence[Vector],
     held: Vector | None = None,
     watch: Watcher = None,
+    correction: Move | None = None,
 ) -> list[LocalMaximum]:
-    """The distinct maxima, highest first. No start is left in the direction `held`."""
+    """The distinct maxima, highest first. No start is left in the direction `held`.
+
+    `correction` is added to each step, to follow a ridge that is known to be curved.
+    """
 
     def evaluate(at: Vector) -> Point:
         point = objective(at)
@@ -35,11 +39,13 @@ def local_maxima(
         return point if held is None else point.holding(held)
 
     turnover = Turnover.of(objective.ranges.likelihood)
-    move = (
-        straight
-        if turnover is None or (held is not None and held[turnover.gamma])
-        else turnover.moved
-    )
+    if turnover is not None and held is not None and held[turnover.gamma]:
+        turnover = None
+
+    def move(here: Point, step: Vector) -> Vector:
+        at = here.at + step if turnover is None else turnover.moved(here, step)
+        return at if correction is None else at + correction(here, step)
+
     # The first goes alone, so that the others can stop once they are on their way to it.
     first = [m for start in starts[:1] if (m := maximise(evaluate, start, (), move))]
     spread: Callable = map if objective.ranges.fills_every_core else map_in_threads

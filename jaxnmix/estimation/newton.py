@@ -76,12 +76,8 @@ class _Quadratic(NamedTuple):
         return step, shift == 0
 
 
-def straight(here: Point, step: Vector) -> Vector:
-    return here.at + step
-
-
 def maximise(
-    function: Function, start: Vector, known: Sequence[LocalMaximum] = (), move: Move = straight
+    function: Function, start: Vector, known: Sequence[LocalMaximum], move: Move
 ) -> LocalMaximum | None:
     """The maximum above a start, or None once it is clear that it is among those `known`."""
     here = function(start)

@@ -31,6 +31,8 @@ _EVALUATIONS = 6
 _MANY = 300
 # That range, over the least that holds the estimate's own posterior.
 _ROOM = 1.25
+# Below this detection, a fit that does not bound abundance differs little from its limit.
+_FAINT = 0.1
 
 
 class Replicate(NamedTuple):
@@ -46,31 +48,32 @@ def refit(
     """An estimate for each of `count` replicates, or None where its counts cannot be fitted.
 
     A refit starts from the original's coefficients, and if `thorough` from the default starts too.
-    Unless `thorough`, the refits of an estimate at infinite abundance stay there.
+    Unless `thorough`, an estimate at or near infinite abundance is refitted in that limit.
     Its `problem.counts` are still the original's, and `problem.y` is its own.
     """
     white, sites = coordinates.whitened(original.likelihood), len(original.problem.y)
-    start = _off_boundaries(original, white)
+    start, ridge = _off_boundaries(original, white), Ridge(white)
     objective = Objective.of(
         original.likelihood,
         np.ones(sites),
         ceiling=original.ceiling,
         evaluations=count * _EVALUATIONS,
     )
-    if count >= _MANY:
+    is_unbounded = original.covariance.ridge is not None or original.at_limit
+    is_at_limit = is_unbounded and ridge.has_limit and ridge.detection(start) < _FAINT
+    if count >= _MANY and not is_at_limit:
         objective = _narrowed(objective, position(original))
 
     def one(replicate: Replicate) -> Estimate | None:
         y = np.where(np.isnan(original.problem.y), np.nan, replicate.y)
         if np.isnan(y).all():
             return None
-        ridge = Ridge(_holding(white, y))
-        defaults = default_starts(ridge.whitened) if thorough else []
+        defaults = default_starts(_holding(white, y)) if thorough else []
         try:
             own = objective.over(
                 _for_counts(objective.ranges, y, replicate.frequencies, objective.transform @ start)
             )
-            if not (original.at_limit and ridge.has_limit):
+            if not is_at_limit:
                 maximum = Search(ridge)(own, [start, *defaults])
             elif thorough:
                 starts = [ridge.level_with(defaults[0], start), *defaults]

@@ -9,10 +9,11 @@ import numpy as np
 from jaxnmix.core.engines import Engine
 from jaxnmix.core.limit import InfiniteAbundance, first_order_term, limit_loglik
 from jaxnmix.estimation.coordinates import projected
+from jaxnmix.estimation.covariance import ran_off
 from jaxnmix.estimation.multistart import Maximum, local_maxima
 from jaxnmix.estimation.objective import Objective, Point
 from jaxnmix.estimation.starts import default_starts
-from jaxnmix.model.likelihood import Likelihood, join, split
+from jaxnmix.model.likelihood import Likelihood, join, link_values, split
 from jaxnmix.model.local import Vector
 
 # Detection this much below the usual stands in for 0.
@@ -48,7 +49,7 @@ class Ridge:
         parts = split(white, self.direction)
         return join(white, {name: part * (name in detection) for name, part in parts.items()})
 
-    @property
+    @functools.cached_property
     def has_limit(self) -> bool:
         white = self.whitened
         is_free = "lam" in white.sizes and self.held.any()
@@ -74,8 +75,7 @@ class Ridge:
         Only a constant p for repeated counts can be moved there with those counts unchanged.
         """
         ranges, transform = maximum.objective.ranges, maximum.objective.transform
-        structure = self.whitened.structure
-        if structure.protocol.cells_are_exclusive or self.whitened.predictors["p"].offset.size > 1:
+        if not self.is_in_p or self.whitened.predictors["p"].offset.size > 1:
             return True
         end = self.level_with(self._starts[0], maximum.point.at)
         value = ranges.frequencies @ ranges.each_site(limit_loglik, transform @ end)
@@ -90,9 +90,27 @@ class Ridge:
         abundance = self.direction - self.held
         return at + self.direction * self._distance(at, other) + abundance * missed
 
+    def correction(self, here: Point, step: Vector) -> Vector:
+        """The change in abundance that keeps λp on its tangent, as a step moves logit p."""
+        before, change = self._log_odds(here.at), -self._distance(here.at, here.at + step)
+        log_ratio = np.logaddexp(0, -before) - np.logaddexp(0, -before - change)
+        tangent = (1 - self.detection(here.at)) * change
+        return (self.direction - self.held) * (tangent - log_ratio)
+
+    @functools.cached_property
+    def is_in_p(self) -> bool:
+        """Whether detection is the one logit p of repeat visits, whose mean count is λp."""
+        return bool(self.held.any()) and not self.whitened.structure.protocol.cells_are_exclusive
+
     def detection(self, at: Vector) -> float:
         """Roughly, the probability of detection at a point."""
         return math.exp(-np.logaddexp(0, -self._log_odds(at)))
+
+    def has_run_off(self, point: Point) -> bool:
+        """Whether a search with no bound on N has carried every site far along the ridge."""
+        return bool(
+            ran_off(link_values(self.whitened, point.at)["lam"].min(), self.whitened.survey.y)
+        )
 
     def rises_to(self, limit: Maximum, point: Point) -> bool:
         """Whether the likelihood climbs all the way from this point to the limit.

@@ -9,6 +9,7 @@ import numpy as np
 
 from jaxnmix.core.engines import NEGLIGIBLE
 from jaxnmix.estimation.multistart import Maximum, Watcher, local_maxima
+from jaxnmix.estimation.newton import LocalMaximum
 from jaxnmix.estimation.objective import Objective, Point
 from jaxnmix.estimation.ridge import Ridge
 from jaxnmix.model.local import Vector
@@ -36,12 +37,12 @@ class Search:
 
     def __call__(self, objective: Objective, starts: Sequence[Vector]) -> Maximum:
         if len(starts) > 1 and (sample := objective.sample(_SAMPLE)) is not None:
-            maxima = local_maxima(sample, starts, self.held, self.watch)
+            maxima = self._local_maxima(sample, starts)
             starts = [m.point.at for m in maxima if m.point.value >= maxima[0].point.value - 5]
         rounds: list[_Round] = []
         last_finite: Maximum | None = None
         while True:
-            maxima = local_maxima(objective, starts, self.held, self.watch)
+            maxima = self._local_maxima(objective, starts)
             best = Maximum(objective, *maxima[0])
             if best.point.reaches_bound and not (best.point.failed or objective.ranges.ceiling):
                 abundance = objective.ranges.frequencies @ best.point.check.mean
@@ -49,11 +50,18 @@ class Search:
                 if (limit := self._limit(best, rounds)) is not None:
                     return limit
             if math.isfinite(best.point.value):
+                if best.point.failed and self.ridge and self.ridge.has_run_off(best.point):
+                    # Rounding spoils the sums at such numbers, and no wider range would help.
+                    return best._replace(converged=False, at_limit=True)
                 last_finite = best._replace(converged=False)
                 starts = [m.point.at for m in maxima if m is maxima[0] or _could_rise(m.point)]
             if (wider := _wider(objective, [m.point for m in maxima])) is None:
                 return (last_finite or best) if best.point.failed else best
             objective = wider
+
+    def _local_maxima(self, objective: Objective, starts: Sequence[Vector]) -> list[LocalMaximum]:
+        correction = self.ridge.correction if self.ridge and self.ridge.is_in_p else None
+        return local_maxima(objective, starts, self.held, self.watch, correction)
 
     def _limit(self, best: Maximum, rounds: list[_Round]) -> Maximum | None:
         """The end of the ridge, if no wider range of N would find a maximum before it."""

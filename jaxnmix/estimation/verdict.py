@@ -14,7 +14,7 @@ from jaxtyping import Bool
 from jaxnmix.core.structure import by_period
 from jaxnmix.data.labels import listing
 from jaxnmix.errors import IdentifiabilityWarning, JaxnmixWarning
-from jaxnmix.estimation.covariance import EXTREME, Covariance, ran_off
+from jaxnmix.estimation.covariance import EXTREME, Covariance
 from jaxnmix.estimation.multistart import Maximum
 from jaxnmix.estimation.objective import Point
 from jaxnmix.estimation.ridge import Ridge
@@ -71,10 +71,7 @@ def judged(search: Search, ridge: Ridge, maximum: Maximum) -> Verdict:
             )
             return Verdict(maximum, reason)
         total = _total_error(ridge.whitened, maximum.point)
-    if np.isnan(total) and ran_off(
-        _log_lam(ridge.whitened, maximum.point.at)[0].min(), ridge.whitened.survey.y
-    ):
-        # With no bound on N, a search can run to the end of the ridge by itself.
+    if np.isnan(total) and ridge.has_run_off(maximum.point):
         return Verdict(maximum._replace(at_limit=True), _at_limit(maximum))
     wide = "the 95% interval of the total spans more than a thousandfold"
     return Verdict(maximum, wide if total > _WIDE else None)

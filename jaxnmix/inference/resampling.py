@@ -59,7 +59,7 @@ def refitted(
                 "and are left out. Merge the rare levels, or use kind='parametric'."
             )
         )
-    if infinite > _HARMLESS * n and not estimate.at_limit:
+    if infinite > _HARMLESS * n and not estimate.unbounded.any():
         warn(
             IdentifiabilityWarning(
                 f"In {infinite:,} of {n:,} replicates abundance ran to infinity, so its interval "

@@ -84,7 +84,7 @@ def test_a_penalty_is_one_more_term_of_the_objective():
             hessian=point.hessian - 50,
         )
 
-    (b,) = maximise(penalised, np.zeros(1)).point.at
+    (b,) = maximise(penalised, np.zeros(1), (), lambda here, step: here.at + step).point.at
     assert y.sum() - 40 * np.exp(b) == pytest.approx(50 * b, abs=1e-3)
 
 

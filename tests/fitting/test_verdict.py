@@ -112,17 +112,16 @@ def test_nor_does_a_comparison_or_a_bootstrap(at_limit):
 def test_replicates_at_the_limit_leave_the_interval_open():
     """Two removal passes have no finite maximum unless the first finds more than the second."""
     y = np.zeros((40, 1, 2))
-    y[:22, 0, 0] = y[:10, 0, 1] = 1
+    y[:21, 0, 0] = y[:10, 0, 1] = 1
     fit = nm.fit(CLOSED.replace(protocol="removal"), nm.Counts(y))
-    bootstrap = fit.bootstrap(300, seed=1, statistic=lambda one: one.counts.y.sum((0, 1)))
+    with pytest.warns(nm.IdentifiabilityWarning, match="ran to infinity"):
+        bootstrap = fit.bootstrap(300, seed=1, statistic=lambda one: one.counts.y.sum((0, 1)))
     first, second = bootstrap.replicates.to_numpy().T
     assert np.isinf(bootstrap.coef["lam"].to_numpy().ravel()).tolist() == (first <= second).tolist()
-    total = bootstrap.abundance(level=0.999).iloc[0]
+    total = bootstrap.abundance().iloc[0]
     assert bootstrap.failed == 0
     assert total["lower"] < total["estimate"] < total["upper"] == np.inf
-    assert bootstrap.confint(level=0.999).loc["p", "lower"].item() == -np.inf
-    with pytest.warns(nm.IdentifiabilityWarning, match="ran to infinity"):
-        nm.fit(CLOSED, nm.Counts(sparse_counts(14))).bootstrap(30, seed=1)
+    assert bootstrap.confint().loc["p", "lower"].item() == -np.inf
 
 
 def test_a_habitat_with_only_zeros_on_both_formulas():
