@@ -101,7 +101,7 @@ class NegativeBinomial(Mixture):
             shape = jax.eval_shape(loglik, fixed_lam).shape
             first = jnp.broadcast_to(prior[0], shape), jnp.broadcast_to(prior[1], shape)
             peak = lax.fori_loop(0, _ADAPTATIONS, adapted, first)
-            u, log_step = _crowded_nodes(fixed_size, *peak, ADAPTIVE_NODES)
+            u, log_step = _crowded_nodes(fixed_size, peak[0], peak[1], ADAPTIVE_NODES)
         return log_step + size * (u - jnp.expm1(u)) - log_total, lam * jnp.exp(u)
 
 

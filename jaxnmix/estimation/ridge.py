@@ -51,9 +51,13 @@ class Ridge:
 
     @functools.cached_property
     def has_limit(self) -> bool:
-        white = self.whitened
-        is_free = "lam" in white.sizes and self.held.any()
-        return bool(is_free and not white.structure.negbin_gains and np.nansum(white.survey.y))
+        """Negbin gains have none. Nor is one taken where animals differ in detection, since it
+        would only add animals that cannot be detected, of which the data say next to nothing.
+        """
+        white, structure = self.whitened, self.whitened.structure
+        if structure.negbin_gains or structure.protocol.animals_differ:
+            return False
+        return bool("lam" in white.sizes and self.held.any() and np.nansum(white.survey.y))
 
     def limit(self, objective: Objective, near: Vector, rival: float = math.inf) -> Maximum:
         """The maximum at infinite abundance, from a point that is moved there.

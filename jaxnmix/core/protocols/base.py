@@ -74,6 +74,11 @@ class Protocol(ABC):
     def description(self) -> str:
         return f"{self.name} protocol"
 
+    @property
+    def animals_differ(self) -> bool:
+        """Whether each animal has its own detection, so that some may be all but undetectable."""
+        return False
+
     def starts(self, y: Cells, occasions: int, detection: float, fixed: Starts) -> Starts:
         """Natural values to search from. A search tries several levels of `detection` in (0, 1).
 

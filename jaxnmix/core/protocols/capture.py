@@ -45,6 +45,10 @@ class Capture(Multinomial):
                 raise InputError(f"{name} must be True, False or a formula, not {option!r}.")
 
     @property
+    def animals_differ(self) -> bool:
+        return bool(self.heterogeneity)
+
+    @property
     def formulas(self) -> dict[str, str]:
         options = {"behavior": self.behavior, "sigma": self.heterogeneity}
         return {
