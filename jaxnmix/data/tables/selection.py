@@ -87,7 +87,7 @@ def _with_absences(
     other = "species" if is_species else f"values of {kinds[0]!r}"
     found = (
         f"Some surveys have rows only for other {other} ({len(absences):,} of them, first "
-        f"{table.line(absences.min())})"
+        f"{table.line(int(absences.min()))})"
     )
     if table.style.blank is None:
         table.log.warn(
