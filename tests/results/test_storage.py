@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 import pytest
+from scipy import stats
 
 import jaxnmix as nm
 from jaxnmix.results.output import replacing
@@ -113,6 +114,15 @@ def test_format_1_still_means_what_it_did():
     assert (predicted["estimate"], predicted["se"]) == pytest.approx((3.4370619, 1.2138211))
     value = fit.model.bind(fit.counts, K=fit.K)(fit.params)
     assert value == pytest.approx(fit.loglik, rel=1e-5)
+
+
+def test_format_2_still_means_what_it_did():
+    fit = nm.load(FORMAT_1.with_name("format2.fit"))
+    y = fit.counts.y
+    assert fit.loglik == pytest.approx(stats.poisson.logpmf(y, y.mean()).sum())
+    assert (fit.converged, fit.K) == (False, None)
+    assert fit.abundance().isna().all(axis=None)
+    np.testing.assert_allclose(fit.fitted(), y.mean(), 1e-6)
 
 
 def test_a_later_version_asks_for_an_upgrade(tmp_path):
