@@ -71,28 +71,10 @@ def whole_fit(bench, path, options, loglik=1e-3):
         bench.compare(ours.result, peer.result, loglik)
 
 
-def counted_fit(bench, path, options):
-    """Where unmarked would take too long, its time is that of an evaluation × their number."""
-    ours = bench.script(path, options)
-    peer = bench.has_peer and measure("unmarked_by_count", path, options).result
-    each, total = (
-        (peer["evaluation"], peer["evaluation"] * peer["evaluations"]) if peer else [None] * 2
-    )
-    if peer:
-        show("unmarked, one evaluation", each)
-        show(f"unmarked, that × its {peer['evaluations']} evaluations", total)
-    show("whole process", ours.seconds, total, ours.gigabytes)
-    show("compiled", measure("refit", path, options).result["again"], total)
-    value = measure("evaluation", path, options, ours.result["coef"]).result
-    show("one compiled evaluation", value["seconds"], each)
-    if peer:
-        bench.compare(ours.result, peer)
-
-
 def murrelet(bench):
     """6 sites × 17 years, K = 600. unmarked is given starts near the maximum."""
     if path := bench.real("murrelet"):
-        counted_fit(bench, path, {"K": 600, "starts": [5.3, 2.0, 2.5, 0.0]})
+        whole_fit(bench, path, {"K": 600, "starts": [5.3, 2.0, 2.5, 0.0]})
 
 
 def woodpecker(bench):
@@ -115,7 +97,20 @@ def varying(bench):
     y = rng.binomial(np.stack(abundance, 1), 0.6)[..., None]
     path = bench.saved("varying", y, rain=rain, winter=winter)
     options = {"gamma": "~ rain", "omega": "~ winter", "K": 60}
-    counted_fit(bench, path, options)
+    ours = bench.script(path, options)
+    peer = bench.has_peer and measure("unmarked_by_count", path, options).result
+    each, total = (
+        (peer["evaluation"], peer["evaluation"] * peer["evaluations"]) if peer else [None] * 2
+    )
+    if peer:
+        show("unmarked, one evaluation", each)
+        show(f"unmarked, that × its {peer['evaluations']} evaluations", total)
+    show("whole process", ours.seconds, total, ours.gigabytes)
+    show("compiled", measure("refit", path, options).result["again"], total)
+    value = measure("evaluation", path, options, ours.result["coef"]).result
+    show("one compiled evaluation", value["seconds"], each)
+    if peer:
+        bench.compare(ours.result, peer)
 
 
 def robin(bench):
