@@ -28,6 +28,7 @@ from jaxnmix.results.candidates import average, compare, fit_all
 from jaxnmix.results.fit import Fit, fit, load
 from jaxnmix.results.hypotheses import closure_test, likelihood_ratio_test
 from jaxnmix.results.report.document import report
+from jaxnmix.results.samples import sample
 
 __all__ = [
     "ApproximationWarning",
@@ -62,5 +63,6 @@ __all__ = [
     "read_captures",
     "read_counts",
     "report",
+    "sample",
     "simulate",
 ]

@@ -122,6 +122,7 @@ FIX = Option("fix", "NAME=VALUE", "a natural-scale value; may be repeated", valu
 SEARCH = (
     Option("K", "N", "the largest abundance in the sums; chosen by default", values.positive),
     Option("method", "NAME", "exact (default), asymptotic or mvn"),
+    Option("integration", "NAME", "of random effects: quadrature or laplace; chosen by default"),
 )
 
 START = Option(

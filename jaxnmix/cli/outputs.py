@@ -52,6 +52,7 @@ def fit_fields(fit: "Fit") -> dict[str, Any]:
     return {
         "model": repr(fit.model),
         "method": fit.method,
+        "integration": fit.integration,
         "loglik": fit.loglik,
         "aic": fit.aic,
         "K": fit.K,

@@ -2,7 +2,7 @@
 
 import functools
 import math
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field
 from typing import Any
@@ -14,8 +14,9 @@ from jaxnmix.data.arrays import first_true
 from jaxnmix.data.counts import Counts, place
 from jaxnmix.data.covariates import collapse, read_only
 from jaxnmix.data.formulas.columns import model_matrix
+from jaxnmix.data.formulas.random import RandomTerm, check_levels, grouped_terms, smooth_terms
 from jaxnmix.data.formulas.syntax import Node
-from jaxnmix.data.formulas.terms import Formula, expand, outline
+from jaxnmix.data.formulas.terms import Formula, Grouped, expand, outline
 from jaxnmix.data.formulas.transforms import evaluate
 from jaxnmix.data.formulas.values import (
     Factor,
@@ -52,10 +53,12 @@ class Design:
     name: str
     formula: str
     terms: tuple[str, ...]
+    # The covariates of its fixed terms and its smooths.
     variables: tuple[str, ...]
     matrix: Float[np.ndarray, "*rows n"] = field(repr=False)
     offset: Float[np.ndarray, "*rows"] = field(repr=False)
     missing: Bool[np.ndarray, "*rows"] = field(repr=False)
+    random: tuple[RandomTerm, ...] = field(repr=False)
     _absent: Mapping[str, Mask] = field(repr=False)
     _fitted: Mapping[str, FittedVariable] = field(repr=False)
     _states: Mapping[Node, TransformState] = field(repr=False)
@@ -73,15 +76,33 @@ class Design:
         """The matrix and offset for new data, with the training scales, bases and levels."""
         with _explained(self.name, self.formula):
             formula = expand(self.formula)
-            data, rows = from_newdata(newdata, self._fitted)
-            values = _factor_values(formula, data, self._states)
-            missing = _any(map(undefined, data.values()), (rows,))
-            if fault := _first_undefined(values, ~missing):
-                raise InputError(f"{fault[0]} is not finite in row {fault[1][0] + 1} of newdata.")
-            for node, levels in self._levels.items():
-                values[node] = _known_levels(node, as_factor(values[node]), levels)
+            _, values, missing = self._new_values(newdata, formula.factors())
             _, matrix, offset = _predictor(formula, values, missing, np.nan)
         return matrix, offset
+
+    def random_rows(self, newdata: Any, groups: Collection[str]) -> list[RandomTerm]:
+        """The smooths and these groups' terms for new data. Their levels are those of the rows."""
+        with _explained(self.name, self.formula):
+            formula = expand(self.formula)
+            kept = [one for one in formula.grouped if one.group in groups]
+            slopes = [node for one in kept for node in one.formula.factors()]
+            labels = [node for one in kept for node in one.labels]
+            data, values, missing = self._new_values(newdata, [*formula.factors(), *slopes], labels)
+            return _random_terms(kept, values, data, self._states, missing)
+
+    def _new_values(
+        self, newdata: Any, nodes: Sequence[Node], labels: Sequence[Node] = ()
+    ) -> tuple[dict[str, Value], dict[Node, Value], Mask]:
+        """The covariates, the values of these expressions, and the rows that lack a covariate."""
+        names = _variables([*nodes, *labels])
+        data, rows = from_newdata(newdata, {name: self._fitted[name] for name in names})
+        values = _factor_values(nodes, data, self._states)
+        missing = _any(map(undefined, data.values()), (rows,))
+        if fault := _first_undefined(values, ~missing):
+            raise InputError(f"{fault[0]} is not finite in row {fault[1][0] + 1} of newdata.")
+        for node in values.keys() & self._levels.keys():
+            values[node] = _known_levels(node, as_factor(values[node]), self._levels[node])
+        return data, values, missing
 
 
 def check_formula(name: str, formula: str) -> None:
@@ -95,8 +116,8 @@ def check_formula(name: str, formula: str) -> None:
 def varies_by_period(name: str, formula: str, counts: Counts) -> bool:
     """Whether a parameter's formula uses a covariate that differs between periods."""
     with _explained(name, formula):
-        nodes = (node for factor in expand(formula).factors() for node in factor.walk())
-        values = [from_counts(n.value, counts, "visit") for n in nodes if n.kind == "name"]
+        names = _variables(expand(formula).expressions())
+        values = [from_counts(variable, counts, "visit") for variable in names]
     return any(undefined(value).shape[1] > 1 for value in values)
 
 
@@ -111,11 +132,12 @@ def build_design(
     full = level_shape(counts, level)
     with _explained(name, formula):
         parsed = expand(formula)
-        nodes = [node for factor in parsed.factors() for node in factor.walk()]
-        names = dict.fromkeys(node.value for node in nodes if node.kind == "name")
+        nodes = [node for expression in parsed.expressions() for node in expression.walk()]
+        names = _variables(nodes)
         data = {variable: from_counts(variable, counts, level, name) for variable in names}
         states = {node: TransformState(math.prod(full)) for node in nodes if node.kind == "call"}
-        values = _factor_values(parsed, data, states)
+        slopes = [node for one in parsed.grouped for node in one.formula.factors()]
+        values = _factor_values([*parsed.factors(), *slopes], data, states)
         absent = {variable: _absent(value) for variable, value in data.items()}
         missing = _any(absent.values(), (1,) * len(full))
         counted = ~missing if used is None else used & ~missing
@@ -128,12 +150,16 @@ def build_design(
         values.update(factors)
         missing = _any(map(undefined, values.values()), missing.shape) | missing
         terms, matrix, offset = _predictor(parsed, values, missing, 0.0)
+        random = _random_terms(parsed.grouped, values, data, states, missing)
+        for term in random:
+            check_levels(term, counted)
     return Design(
         name,
         formula,
         terms,
-        tuple(names),
+        _variables(parsed.factors()),
         *_collapsed(matrix, offset, missing),
+        tuple(random),
         _absent=absent,
         _fitted={variable: fitted_variable(variable, counts, v) for variable, v in data.items()},
         _states=states,
@@ -152,11 +178,30 @@ def _explained(name: str, formula: str) -> Iterator[None]:
         raise InputError(f"In the formula for {name}, {shown!r}: {error}") from None
 
 
+def _variables(nodes: Iterable[Node]) -> tuple[str, ...]:
+    return tuple(dict.fromkeys(name for node in nodes for name in node.variables()))
+
+
+def _random_terms(
+    grouped: Iterable[Grouped],
+    values: Mapping[Node, Value],
+    data: Mapping[str, Value],
+    states: Mapping[Node, TransformState],
+    missing: Mask,
+) -> list[RandomTerm]:
+    """A grouping column is evaluated apart, since it may also be a number in another term."""
+    terms = list(smooth_terms(values, missing))
+    for one in grouped:
+        labels = list(_factor_values(one.labels, data, states).values())
+        terms += grouped_terms(one, values, labels, missing)
+    return terms
+
+
 def _factor_values(
-    formula: Formula, data: Mapping[str, Value], states: Mapping[Node, TransformState]
+    nodes: Iterable[Node], data: Mapping[str, Value], states: Mapping[Node, TransformState]
 ) -> dict[Node, Value]:
     values: dict[Node, Value] = {}
-    for node in formula.factors():
+    for node in nodes:
         try:
             value = evaluate(node, data, states)
             undefined(value)

@@ -7,7 +7,7 @@ import numpy as np
 from jaxtyping import Float
 
 from jaxnmix.core.compiling import array_module
-from jaxnmix.model.likelihood import Likelihood, Params
+from jaxnmix.model.likelihood import Likelihood, Params, without_effects
 from jaxnmix.model.predictors import Predictor
 
 # A design with more terms than this, of which most entries are 0, is kept sparse.
@@ -57,6 +57,14 @@ def aliased_directions(likelihood: Likelihood) -> Float[np.ndarray, "coefficient
     return _block_diagonal([likelihood.bases[name].aliased for name in likelihood.sizes])
 
 
+def from_coefficients(likelihood: Likelihood) -> Float[np.ndarray, "rank coefficients"]:
+    """The inverse of `effective_directions`, which ignores steps along the aliased ones."""
+    effective = effective_directions(likelihood)
+    return np.linalg.inv(np.hstack([effective, aliased_directions(likelihood)]))[
+        : effective.shape[1]
+    ]
+
+
 def projected(predictor: Any, target: Any) -> Any:
     """The coordinates at which a whitened predictor comes nearest to these link-scale values."""
     xp = array_module(predictor, target)
@@ -69,10 +77,11 @@ def projected(predictor: Any, target: Any) -> Any:
 def of(likelihood: Likelihood, white: Likelihood, params: Params) -> Any:
     """Coefficients in the optimiser's coordinates."""
     parts = []
-    for name in likelihood.sizes:
+    for name in without_effects(likelihood).sizes:
         predictor = likelihood.predictors[name]
         target = predictor.matrix @ params[name] + predictor.offset
         parts.append(projected(white.predictors[name], target))
+    parts += [] if likelihood.effects is None else [likelihood.effects.entries(params)]
     return array_module(parts).concatenate(parts)
 
 

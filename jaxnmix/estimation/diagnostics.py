@@ -17,8 +17,10 @@ from jaxnmix.errors import (
     TruncationWarning,
 )
 from jaxnmix.estimation.covariance import EXTREME, Covariance
+from jaxnmix.estimation.effects.estimates import held_on_boundary
 from jaxnmix.estimation.multistart import Maximum
 from jaxnmix.model.likelihood import Likelihood, LinkValues, split
+from jaxnmix.model.local import Vector
 from jaxnmix.model.predictors import Basis
 from jaxnmix.model.problem import Problem
 
@@ -160,7 +162,7 @@ def _end(parameter: Parameter, sign: float) -> str:
 
 
 def curvature_warnings(
-    problem: Problem, covariance: Covariance, edges: Mapping[str, str]
+    problem: Problem, coefficients: Vector, covariance: Covariance, edges: Mapping[str, str]
 ) -> Iterator[JaxnmixWarning]:
     for name, end in edges.items():
         yield BoundaryWarning(
@@ -172,10 +174,11 @@ def curvature_warnings(
     without_aliases.variances[rank:] = 0
     unknown = np.isnan(without_aliases.standard_errors(np.eye(len(covariance.variances))))
     explained = {*edges, *_on_ridge(problem.likelihood, covariance)}
+    held = held_on_boundary(problem, coefficients)
     terms = [
         f"{n} ({t})"
         for (n, t), bad in zip(problem.labels, unknown, strict=True)
-        if bad and n not in explained
+        if bad and n not in explained and (n, t) not in held
     ]
     if terms:
         yield SingularHessianWarning(

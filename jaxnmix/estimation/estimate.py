@@ -2,8 +2,9 @@
 
 import functools
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
+from typing import Any
 
 import jax
 import numpy as np
@@ -14,22 +15,34 @@ from jaxnmix.errors import InputError, JaxnmixWarning
 from jaxnmix.estimation import coordinates, diagnostics
 from jaxnmix.estimation.approximations import approximated, approximation_warnings
 from jaxnmix.estimation.covariance import Covariance, hessian_rounding, ran_off
+from jaxnmix.estimation.effects.estimates import effect_warnings, reported, start_with_effects
+from jaxnmix.estimation.effects.objective import MarginalObjective, objective_of
+from jaxnmix.estimation.effects.posterior import EffectPosterior
 from jaxnmix.estimation.large_counts import from_normal_approximation
 from jaxnmix.estimation.objective import Objective, Point
 from jaxnmix.estimation.ridge import Ridge
 from jaxnmix.estimation.search import Search
-from jaxnmix.estimation.starts import default_starts
+from jaxnmix.estimation.starts import default_starts, typical_coefficients
 from jaxnmix.estimation.verdict import Verdict, abundance_warnings, judged, unbounded_abundance
+from jaxnmix.model.bounds import first_range
 from jaxnmix.model.devices import check_mesh
 from jaxnmix.model.guards import check_suits, checked_bound
-from jaxnmix.model.likelihood import Likelihood, Params, check_params, link_values, split
+from jaxnmix.model.likelihood import (
+    Likelihood,
+    Params,
+    check_params,
+    link_values,
+    split,
+    without_effects,
+)
 from jaxnmix.model.local import Vector
 from jaxnmix.model.options import choose
 from jaxnmix.model.problem import Problem
-from jaxnmix.model.ranges import first_range
 from jaxnmix.progress import Progress
 
 METHODS = ("exact", "asymptotic", "mvn")
+# Over this many evaluations, spare states cost more than the compilation that they may save.
+_MANY = 100
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,6 +63,7 @@ class Estimate:
     warnings: tuple[JaxnmixWarning, ...]
     # Whether the search ran to infinite abundance.
     at_limit: bool = False
+    effects: EffectPosterior | None = None
 
     @property
     def K(self) -> int | None:
@@ -65,8 +79,45 @@ class Estimate:
         return sum(basis.effective.shape[1] for basis in self.likelihood.bases.values())
 
     @functools.cached_property
+    def conditional(self) -> Float[np.ndarray, "columns *sites"]:
+        """The coefficients of `problem.conditional`, with any random effects at their modes."""
+        if self.effects is None:
+            return self.coefficients
+        return self.problem.given(self.coefficients, self.effects.mode)
+
+    def nodes(
+        self,
+    ) -> Iterator[tuple[Float[np.ndarray, "columns *sites"], Float[np.ndarray, " sites"]]]:
+        """The same across the distribution of the effects, each with its weight at every site."""
+        if self.effects is None:
+            yield self.coefficients, np.ones(len(self.problem.y))
+            return
+        for effects, weights in self.effects.nodes():
+            yield self.problem.given(self.coefficients, effects), weights
+
+    def draw(self, rng: np.random.Generator) -> Float[np.ndarray, "columns *sites"]:
+        """The same with the effects drawn from their distribution given the counts."""
+        if self.effects is None:
+            return self.coefficients
+        return self.problem.given(self.coefficients, self.effects.draw(rng))
+
+    def standard_errors(self, jacobian: Any) -> Float[np.ndarray, " rows"]:
+        """The delta method, for gradients in the coefficients and then the effects.
+
+        The variance is that at known coefficients, plus what their error adds both directly and
+        through the effects (Kass and Steffey 1989). The rows may be a sparse matrix.
+        """
+        count = len(self.coefficients)
+        direct = jacobian[:, :count] @ np.eye(count)
+        if self.effects is None:
+            return self.covariance.standard_errors(direct)
+        own = jacobian[:, count:]
+        errors = self.covariance.standard_errors(direct + own @ self.effects.slopes)
+        return np.sqrt(errors**2 + self.effects.variances(own))
+
+    @functools.cached_property
     def values(self) -> dict[str, Float[np.ndarray, "..."]]:
-        """Every parameter's link-scale values, fixed ones too."""
+        """Every parameter's link-scale values, fixed ones too, with any random effects at 0."""
         return link_values(self.likelihood, self.coefficients)
 
     @functools.cached_property
@@ -93,6 +144,8 @@ def estimate(
     """`start` replaces the default starts, and `also` adds to them. Either may be partial."""
     choose("method", method, dict.fromkeys(METHODS))
     check_mesh(mesh)
+    if mesh is not None and problem.random:
+        raise InputError("A model with random effects or smooths cannot use a mesh. Remove mesh=.")
     likelihood = approximated(problem.likelihood, method)
     ceiling = _ceiling(likelihood, K, method)
     if not sum(likelihood.sizes.values()):
@@ -104,15 +157,23 @@ def estimate(
             bar.advance(note=f"log-likelihood {point.value:.3f}")
 
         starts = default_starts(white)
-        given = [_given(likelihood, white, params, starts[0]) for params in also]
-        given += starts if start is None else [_given(likelihood, white, start, starts[0])]
-        objective = Objective.of(likelihood, ceiling=ceiling, mesh=mesh)
+        given = [_given(likelihood, white, params) for params in also]
+        starts = starts if start is None else [_given(likelihood, white, start)]
+        objective = objective_of(likelihood, ceiling=ceiling, mesh=mesh)
         search = Search(ridge := Ridge(white), watch=watch)
-        maximum = search(*with_first_engine(objective, given, method))
+        if isinstance(objective, MarginalObjective):
+            fixed = [at[: objective.joint.fixed] for at in starts]
+            plain, near = with_first_engine(objective.without_effects(), fixed, method)
+            objective = objective.over(plain.ranges)
+            if start is None:
+                starts = [start_with_effects(plain, white, near, starts[0])]
+            maximum = search(objective, [*starts, *given])
+        else:
+            maximum = search(*with_first_engine(objective, [*given, *starts], method))
         if not math.isfinite(maximum.point.value):
             raise InputError(_no_finite_value(likelihood, has_start=start is not None))
         verdict = judged(search, ridge, maximum)
-    result = estimate_at(problem, likelihood, verdict, ridge, method)
+        result = estimate_at(problem, likelihood, verdict, ridge, method)
     likelihood.structure.protocol.check(result.values, problem.y.shape[2])  # type: ignore[arg-type]
     return result
 
@@ -136,10 +197,10 @@ def _ceiling(likelihood: Likelihood, K: int | None, method: str) -> int | None:
     return checked_bound(K)
 
 
-def _given(likelihood: Likelihood, white: Likelihood, params: Params, default: Vector) -> Vector:
+def _given(likelihood: Likelihood, white: Likelihood, params: Params) -> Vector:
     """The user's coefficients in the optimiser's coordinates."""
     check_params(likelihood.sizes, params, partial=True)
-    whole = split(likelihood, coordinates.effective_directions(likelihood) @ default)
+    whole = split(likelihood, typical_coefficients(likelihood))
     for name, value in params.items():
         whole[name] = np.asarray(value, float).ravel()
         if not np.isfinite(whole[name]).all():
@@ -155,7 +216,7 @@ def with_first_engine(
     structure, survey = ranges.likelihood.structure, ranges.likelihood.survey
     if method == "mvn" or (not ranges.ceiling and structure.has_closed_form(survey.y.shape[1])):
         return objective, starts
-    dense = first_range(ranges.likelihood, ranges.ceiling)
+    dense = first_range(ranges.likelihood, ranges.ceiling, spare=ranges.evaluations < _MANY)
     if dense.is_costly(structure, survey):
         return from_normal_approximation(objective, starts, dense)
     return objective.over(ranges.with_engine(dense)), starts
@@ -169,10 +230,15 @@ def estimate_at(
     effective = coordinates.effective_directions(likelihood)
     aliased, ranges = coordinates.aliased_directions(likelihood), maximum.objective.ranges
     likelihood = replace(likelihood, engine=ranges.widest)
-    coefficients = effective @ maximum.point.at
+    point, integrated = maximum.point, None
+    if isinstance(maximum.objective, MarginalObjective):
+        likelihood = replace(likelihood, effects=maximum.objective.effects)
+        integrated = reported(maximum.objective, likelihood, point)
+        point = integrated.point
+    coefficients = effective @ point.at
     values = link_values(likelihood, coefficients)
     rounding = hessian_rounding(likelihood, values)
-    covariance = Covariance.of(maximum.point.hessian, effective, aliased, rounding)
+    covariance = Covariance.of(point.hessian, effective, aliased, rounding)
     if reason is not None or maximum.at_limit:
         covariance = covariance._replace(ridge=effective @ ridge.direction)
     unbounded = unbounded_abundance(likelihood, coefficients, covariance)
@@ -180,7 +246,8 @@ def estimate_at(
         *problem.warnings,
         *diagnostics.design_warnings(problem),
         *abundance_warnings(problem, reason, unbounded),
-        *approximation_warnings(likelihood, coefficients, method),
+        *approximation_warnings(without_effects(likelihood), coefficients, method),
+        *(() if integrated is None else effect_warnings(problem, integrated)),
     ]
     if covariance.ridge is not None and maximum.point.reaches_bound:
         # The curvature there belongs to K, and not to the data.
@@ -188,7 +255,7 @@ def estimate_at(
     else:
         edges = diagnostics.boundaries(likelihood, values, covariance)
         warnings += () if maximum.at_limit else diagnostics.search_warnings(maximum)
-        warnings += diagnostics.curvature_warnings(problem, covariance, edges)
+        warnings += diagnostics.curvature_warnings(problem, coefficients, covariance, edges)
     # A replicate gets no verdict, and some sites can run off without the rest.
     is_endless = unbounded.any() and ran_off(values["lam"], problem.y)
     return Estimate(
@@ -198,8 +265,9 @@ def estimate_at(
         likelihood,
         coefficients,
         covariance,
-        maximum.point.value,
+        point.value,
         maximum.converged,
         tuple(warnings),
         maximum.at_limit or bool(is_endless),
+        None if integrated is None else integrated.posterior,
     )

@@ -33,7 +33,7 @@ def from_normal_approximation(
     structure, survey = ranges.likelihood.structure, ranges.likelihood.survey
 
     def exact_near(at: Vector, evaluations: int) -> Objective:
-        values = ranges.values(objective.transform @ at)
+        values = ranges.values(objective.coefficients(at))
         engine = dense if ranges.ceiling else dense.or_windows(structure, values, survey)
         return objective.over(replace(ranges.with_engine(engine), evaluations=evaluations))
 

@@ -46,10 +46,14 @@ def local_maxima(
         at = here.at + step if turnover is None else turnover.moved(here, step)
         return at if correction is None else at + correction(here, step)
 
+    def above(start: Vector, known: Sequence[LocalMaximum] = ()) -> LocalMaximum | None:
+        return maximise(evaluate, start, known, move, objective.value_error)
+
     # The first goes alone, so that the others can stop once they are on their way to it.
-    first = [m for start in starts[:1] if (m := maximise(evaluate, start, (), move))]
-    spread: Callable = map if objective.ranges.fills_every_core else map_in_threads
-    others = spread(lambda start: maximise(evaluate, start, first, move), starts[1:])
+    first = [maximum for start in starts[:1] if (maximum := above(start))]
+    in_turn = objective.is_sequential or objective.ranges.fills_every_core
+    spread: Callable = map if in_turn else map_in_threads
+    others = spread(lambda start: above(start, first), starts[1:])
     return _ranked([*first, *filter(None, others)])
 
 

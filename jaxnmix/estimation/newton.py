@@ -12,13 +12,11 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Bool
 
-from jaxnmix.estimation.objective import Point
+from jaxnmix.estimation.objective import ROUNDING, Point
 from jaxnmix.model.local import Square, Vector
 
 # The gain in log-likelihood that is left when a search stops.
 _TOLERANCE = 1e-8
-# Where rounding hides any further gain, this much may be left.
-_ROUNDING = 1e-5
 _MAX_STEPS = 300
 # A search that is this little below a known maximum, and heads for it, would only find it again.
 _LEVEL = 0.03
@@ -77,7 +75,11 @@ class _Quadratic(NamedTuple):
 
 
 def maximise(
-    function: Function, start: Vector, known: Sequence[LocalMaximum], move: Move
+    function: Function,
+    start: Vector,
+    known: Sequence[LocalMaximum],
+    move: Move,
+    error: float = ROUNDING,
 ) -> LocalMaximum | None:
     """The maximum above a start, or None once it is clear that it is among those `known`."""
     here = function(start)
@@ -106,10 +108,10 @@ def maximise(
         trial = function(move(here, model.eigenvectors @ np.where(outward, step * further, step)))
         expected, length = model.gain(step), math.sqrt(step @ step)
         if (
-            expected < _ROUNDING
+            expected < error
             and is_newton
             and not outward.any()
-            and _is_nearer(trial, here, model)
+            and _is_nearer(trial, here, model, error)
         ):
             here, previous = trial, taken
             continue
@@ -123,14 +125,14 @@ def maximise(
         if ratio > 0:
             here, previous = trial, taken
         elif expected < _TOLERANCE / 100:
-            return LocalMaximum(here, bool(gains.sum() < _ROUNDING))
+            return LocalMaximum(here, bool(gains.sum() < ROUNDING))
     return LocalMaximum(here, False)
 
 
-def _is_nearer(trial: Point, here: Point, model: _Quadratic) -> bool:
-    """Judged by the gradient, where the values differ by little more than rounding."""
+def _is_nearer(trial: Point, here: Point, model: _Quadratic, error: float) -> bool:
+    """Judged by the gradient, where the values differ by little more than their error."""
     left = model._replace(gradient=trial.gradient @ model.eigenvectors).gains.sum()
-    return bool(trial.value > here.value - _ROUNDING and left < model.gains.sum() / 2)
+    return bool(trial.value > here.value - error and left < model.gains.sum() / 2)
 
 
 def _towards_boundary(
@@ -183,7 +185,7 @@ def _last_step(function: Function, here: Point, model: _Quadratic) -> Point:
         return here._replace(at=here.at + step, value=float(value), gradient=gradient)
     # A ridge shows as a singular Hessian only at its very top.
     trial = function(here.at + step)
-    return trial if trial.value > here.value - _ROUNDING else here
+    return trial if trial.value > here.value - ROUNDING else here
 
 
 def _leads_to(here: Point, step: Vector, maximum: LocalMaximum) -> bool:

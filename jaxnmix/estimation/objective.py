@@ -2,7 +2,7 @@
 
 import math
 from dataclasses import dataclass, replace
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import jax
 import numpy as np
@@ -16,6 +16,8 @@ from jaxnmix.model.ranges import Ranges
 
 # Below this many sites, looking for repeats takes longer than computing them.
 _FEW_SITES = 128
+# Where rounding hides any further gain in log-likelihood, this much may be left.
+ROUNDING = 1e-5
 
 
 class Point(NamedTuple):
@@ -27,6 +29,10 @@ class Point(NamedTuple):
     check: RangeCheck
     # The posterior mass beyond the range of N, over all sites.
     tail: float
+
+    @staticmethod
+    def failure(at: Vector, check: RangeCheck) -> "Point":
+        return Point(at, -math.inf, np.nan * at, np.nan * np.outer(at, at), check, math.nan)
 
     @property
     def failed(self) -> bool:
@@ -54,6 +60,9 @@ class Objective:
     # From the optimiser's coordinates to the coefficients that `ranges` takes.
     transform: Float[np.ndarray, "coefficients rank"]
 
+    # Whether each evaluation builds on the last, so that searches cannot run side by side.
+    is_sequential: ClassVar[bool] = False
+
     @staticmethod
     def of(
         likelihood: Likelihood, frequencies: np.ndarray | None = None, **more: Any
@@ -67,16 +76,25 @@ class Objective:
         transform = self.transform
         value, gradient, hessian, check = self.ranges.total(transform @ at)
         if not (check.finite.all() and np.isfinite(hessian).all()):
-            return Point(at, -math.inf, np.nan * at, np.nan * np.outer(at, at), check, math.nan)
+            return Point.failure(at, check)
         hessian = transform.T @ hessian @ transform
         return Point(at, value, gradient @ transform, hessian, check, self.ranges.tail(check))
+
+    @property
+    def value_error(self) -> float:
+        """Below this, two values say less about which point is higher than their gradients do."""
+        return ROUNDING
+
+    def coefficients(self, at: Vector) -> Vector:
+        """Those that `ranges` takes."""
+        return self.transform @ at
 
     def over(self, ranges: Ranges) -> "Objective":
         return replace(self, ranges=ranges)
 
     def widened(self, point: Point) -> "Objective | None":
         """With better engines for the sites that need them at this point, if there are any."""
-        ranges = self.ranges.widened(self.transform @ point.at, point.check)
+        ranges = self.ranges.widened(self.coefficients(point.at), point.check)
         return None if ranges is None else self.over(ranges)
 
     def sample(self, size: int) -> "Objective | None":

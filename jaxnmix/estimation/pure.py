@@ -74,6 +74,11 @@ def pure_fit(
         raise InputError(
             "pure_fit takes a bound likelihood. Make one with model.bind(counts, K=…)."
         )
+    if likelihood.effects is not None:
+        raise InputError(
+            "pure_fit does not take random effects or smooths. Use fit, or give the likelihood "
+            "to an optimiser of your own."
+        )
     likelihood = likelihood if y is None else likelihood.with_y(y)
     return _fit(likelihood, None if start is None else as_arrays(likelihood, start))
 

@@ -1,6 +1,7 @@
 """Further maxima near an estimate: for other counts, and under a constraint."""
 
 import itertools
+import math
 from collections.abc import Iterable, Iterator
 from dataclasses import replace
 from typing import NamedTuple
@@ -12,16 +13,19 @@ from jaxnmix.core.dense import Dense
 from jaxnmix.core.engines import NEGLIGIBLE
 from jaxnmix.errors import InputError
 from jaxnmix.estimation import coordinates
+from jaxnmix.estimation.effects.objective import objective_of
 from jaxnmix.estimation.estimate import Estimate, estimate_at, with_first_engine
 from jaxnmix.estimation.objective import Objective
 from jaxnmix.estimation.ridge import Ridge
 from jaxnmix.estimation.search import Search
-from jaxnmix.estimation.starts import default_starts
+from jaxnmix.estimation.starts import SPREAD, default_starts
 from jaxnmix.estimation.verdict import Verdict
+from jaxnmix.model.bounds import first_engine
 from jaxnmix.model.devices import map_in_threads, worker_count
+from jaxnmix.model.effects.variances import positions
 from jaxnmix.model.likelihood import Likelihood, split
 from jaxnmix.model.local import Vector
-from jaxnmix.model.ranges import Ranges, first_engine
+from jaxnmix.model.ranges import Ranges
 
 # Replicates that a thread takes between reports of progress.
 _BATCH = 16
@@ -40,6 +44,8 @@ class Replicate(NamedTuple):
 
     y: Float[np.ndarray, "sites periods cells"]
     frequencies: Float[np.ndarray, " sites"] | None = None
+    # The random effects that the counts were drawn from.
+    effects: Float[np.ndarray, " effects"] | None = None
 
 
 def refit(
@@ -53,7 +59,7 @@ def refit(
     """
     white, sites = coordinates.whitened(original.likelihood), len(original.problem.y)
     start, ridge = _off_boundaries(original, white), Ridge(white)
-    objective = Objective.of(
+    objective = objective_of(
         original.likelihood,
         np.ones(sites),
         ceiling=original.ceiling,
@@ -61,7 +67,7 @@ def refit(
     )
     is_unbounded = original.covariance.ridge is not None or original.at_limit
     is_at_limit = is_unbounded and ridge.has_limit and ridge.detection(start) < _FAINT
-    if count >= _MANY and not is_at_limit:
+    if count >= _MANY and not is_at_limit and original.effects is None:
         objective = _narrowed(objective, position(original))
 
     def one(replicate: Replicate) -> Estimate | None:
@@ -71,7 +77,9 @@ def refit(
         defaults = default_starts(_holding(white, y)) if thorough else []
         try:
             own = objective.over(
-                _for_counts(objective.ranges, y, replicate.frequencies, objective.transform @ start)
+                _for_counts(
+                    objective.ranges, y, replicate.frequencies, objective.coefficients(start)
+                )
             )
             if not is_at_limit:
                 maximum = Search(ridge)(own, [start, *defaults])
@@ -80,11 +88,11 @@ def refit(
                 maximum = Search(ridge)(*with_first_engine(own, starts, original.method))
             else:
                 maximum = ridge.limit(own, start)
+            problem = replace(original.problem, likelihood=_holding(original.problem.likelihood, y))
+            likelihood = _holding(original.likelihood, y)
+            return estimate_at(problem, likelihood, Verdict(maximum), ridge, original.method)
         except InputError:
             return None
-        problem = replace(original.problem, likelihood=_holding(original.problem.likelihood, y))
-        likelihood = _holding(original.likelihood, y)
-        return estimate_at(problem, likelihood, Verdict(maximum), ridge, original.method)
 
     # One large data set keeps every thread busy by itself.
     size = 1 if objective.ranges.fills_every_core else _BATCH * worker_count()
@@ -135,6 +143,8 @@ def _off_boundaries(original: Estimate, white: Likelihood) -> Vector:
     for name in original.boundaries:
         values = original.values[name]
         parts[name] = coordinates.projected(white.predictors[name], np.clip(values, -3, 3))
+    if "sd" in parts:
+        parts["sd"] = np.maximum(parts["sd"], SPREAD / 4)
     return np.concatenate(list(parts.values()))
 
 
@@ -151,14 +161,33 @@ class Profiler:
     def __init__(self, original: Estimate, weights: Vector) -> None:
         white = coordinates.whitened(original.likelihood)
         self._held = weights @ coordinates.effective_directions(original.likelihood)
-        self._objective = Objective.of(original.likelihood, ceiling=original.ceiling)
+        self._objective = objective_of(original.likelihood, ceiling=original.ceiling)
         self._inside, self._defaults = _off_boundaries(original, white), default_starts(white)
+        self._scale = _scale_of_sd(original, weights)
 
     def __call__(self, value: float, neighbours: list[Vector], thorough: bool) -> Constrained:
         """From neighbouring points and the estimate, and if `thorough` the default starts too."""
         held = self._held
+        if self._scale is not None:
+            value = held.sum() * self._scale * math.exp(value / held.sum())
         starts = [*neighbours, self._inside, *(self._defaults if thorough else [])]
         starts = [at + held * (value - held @ at) / (held @ held) for at in starts]
         maximum = Search(held=held)(self._objective, starts)
         self._objective = maximum.objective
         return Constrained(maximum.point.value, maximum.converged, maximum.point.at)
+
+
+def _scale_of_sd(original: Estimate, weights: Vector) -> float | None:
+    """If a log standard deviation is held, its coordinate as a multiple of that deviation."""
+    if (effects := original.likelihood.effects) is None:
+        return None
+    own = weights[-sum(effects.sizes.values()) :]
+    for term, (diagonal, _) in zip(effects.terms, positions(effects.terms), strict=True):
+        if len(diagonal) == 1 == np.count_nonzero(weights) and own[diagonal].any():
+            return term.scales[0]
+    if own.any():
+        raise InputError(
+            "Correlated random effects have no profile, nor has a sum that includes a standard "
+            "deviation. Use Wald intervals or the bootstrap for those."
+        )
+    return None

@@ -78,11 +78,11 @@ class Ridge:
 
         Only a constant p for repeated counts can be moved there with those counts unchanged.
         """
-        ranges, transform = maximum.objective.ranges, maximum.objective.transform
+        objective, ranges = maximum.objective, maximum.objective.ranges
         if not self.is_in_p or self.whitened.predictors["p"].offset.size > 1:
             return True
         end = self.level_with(self._starts[0], maximum.point.at)
-        value = ranges.frequencies @ ranges.each_site(limit_loglik, transform @ end)
+        value = ranges.frequencies @ ranges.each_site(limit_loglik, objective.coefficients(end))
         return not value < maximum.point.value - _FAR
 
     def level_with(self, other: Vector, at: Vector) -> Vector:
@@ -125,7 +125,7 @@ class Ridge:
         if not (limit.converged and limit.point.value > point.value):
             return False
         ranges, end = limit.objective.ranges, limit.point.at
-        terms = ranges.each_site(first_order_term, limit.objective.transform @ end)
+        terms = ranges.each_site(first_order_term, limit.objective.coefficients(end))
         promised = ranges.frequencies @ terms * math.exp(self._distance(point.at, end))
         return bool(promised / 2 < _SLIGHT)
 

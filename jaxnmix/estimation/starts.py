@@ -8,12 +8,15 @@ from jaxtyping import Float
 from jaxnmix.core.compiling import array_module
 from jaxnmix.core.parameters import Parameter, Starts
 from jaxnmix.core.protocols.base import AVAILABILITY
+from jaxnmix.estimation import coordinates
 from jaxnmix.estimation.coordinates import projected
-from jaxnmix.model.likelihood import Likelihood, shapes_of
+from jaxnmix.model.likelihood import Likelihood, shapes_of, split
 
 # Pairs of detection and survival. Rival maxima trade these two against abundance and gains.
 _OPEN = ((0.5, 0.7), (0.7, 0.25), (0.25, 0.5), (0.35, 0.92))
 _CLOSED = ((0.5, 0.7), (0.2, 0.7))
+# The standard deviation of each random effect, for a column of unit size.
+SPREAD = 0.5
 
 
 def default_starts(
@@ -30,12 +33,23 @@ def default_starts(
     if "phi" in whitened.bases and structure.protocol.cells_are_exclusive:
         # The split among the cells measures detection, so availability must do the thinning.
         fixed, thinning = {**fixed, "phi": AVAILABILITY.start * thinning}, 1.0  # type: ignore[operator]
-    starts = []
+    sizes = {} if whitened.effects is None else whitened.effects.sizes
+    starts, variances = [], [np.full(n, SPREAD * (name == "sd")) for name, n in sizes.items()]
     for detection, survival in _CLOSED if structure.is_static(whitened.survey) else _OPEN:
         natural = _natural_start(whitened, first, usual, detection * thinning, survival, fixed)
         parts = [_coordinates(whitened, p, natural.get(p.name), xp) for p in parameters]
-        starts.append(xp.concatenate(parts))
+        starts.append(xp.concatenate(parts + variances))
     return starts
+
+
+def typical_coefficients(likelihood: Likelihood) -> Float[np.ndarray, " coefficients"]:
+    """The first default start, as coefficients."""
+    at = default_starts(coordinates.whitened(likelihood))[0]
+    coefficients = coordinates.effective_directions(likelihood) @ at
+    if likelihood.effects is not None:
+        scales = [scale for term in likelihood.effects.terms for scale in term.scales]
+        split(likelihood, coefficients)["sd"][:] = np.log(SPREAD / np.array(scales))
+    return coefficients
 
 
 def _site_means(likelihood: Likelihood, xp: Any) -> tuple[Any, Any]:

@@ -1,17 +1,19 @@
 """Expected abundance and its trend: by period, by site, and over the whole study."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import pandas as pd
-from jaxtyping import Bool, Float
+from jaxtyping import Bool
 
 from jaxnmix.data.labels import listing
 from jaxnmix.errors import DataWarning, InputError, warn
 from jaxnmix.estimation.covariance import EXTREME
 from jaxnmix.estimation.estimate import Estimate
-from jaxnmix.inference.marginals import ByPeriod, Jacobian, Marginals
+from jaxnmix.inference.delta import site_errors, summed_over_sites
+from jaxnmix.inference.marginals import Marginals, Nodes
 from jaxnmix.inference.tables import Numbers, crossed, tail_of, wald
 from jaxnmix.model.options import choose
 from jaxnmix.model.problem import Problem
@@ -51,26 +53,35 @@ class Quantity:
         return np.where(is_open, np.nan, value), np.where(is_open, np.nan, se)
 
     def _delta(self, estimate: Estimate) -> tuple[Numbers, Numbers]:
-        chunks = Marginals(self.problem).jacobian(estimate.coefficients)
-        included, errors = self._included(), estimate.covariance.standard_errors
-        if self.by == "site":
-            parts = (self._of(*_masked(m, d, included[rows])) for rows, (m, d) in chunks)
-            values, se = zip(*((value, errors(jacobian)) for value, jacobian in parts), strict=True)
-            return np.concatenate(values), np.concatenate(se)
-        sums = [_summed(m, d, included[rows]) for rows, (m, d) in chunks]
-        totals: Any = (np.sum(part, 0) for part in zip(*sums, strict=True))
-        value, jacobian = self._of(*_masked(*totals, included.any(0)))  # type: ignore[call-arg]
-        return value, errors(jacobian)
-
-    def at_each(self, coefficients: Float[np.ndarray, "replicates coefficients"]) -> Numbers:
-        """The values at each of several sets of coefficients, as rows."""
         marginals, included = Marginals(self.problem), self._included()
-        no_jacobian, rows = np.zeros((*included.shape, 0)), []
-        known = included if self.by == "site" else included.any(0)
-        for at in coefficients:
-            pair = marginals.mean(at), no_jacobian
-            pair = pair if self.by == "site" else _summed(*pair, included)
-            rows.append(self._of(*_masked(*pair, np.asarray(known)))[0].ravel())
+        if estimate.effects is None:
+            chunks: Any = marginals.jacobian(estimate.coefficients)
+        else:
+            chunks = [
+                (np.arange(len(included)), marginals.averaged(estimate.nodes(), jacobian=True))
+            ]
+        if self.by == "site":
+            parts = ((rows, *self._of(*_masked(m, d, included[rows]))) for rows, (m, d) in chunks)
+            pairs = ((value, site_errors(estimate, rows, slopes)) for rows, value, slopes in parts)
+            values, se = zip(*pairs, strict=True)
+            return np.concatenate(values), np.concatenate(se)
+        total, slopes = np.zeros(included.shape[1]), 0.0
+        for rows, (mean, jacobian) in chunks:
+            total += mean.sum(0, where=included[rows])
+            slopes += summed_over_sites(
+                estimate, rows, np.where(included[rows, :, None], jacobian, 0)
+            )
+        value, jacobian = self._of(*_masked(total, np.asarray(slopes), np.asarray(included.any(0))))
+        return value, estimate.standard_errors(jacobian)
+
+    def at_each(self, replicates: Iterable[Nodes]) -> Numbers:
+        """The values for each of several fits, as rows."""
+        marginals, included, rows = Marginals(self.problem), self._included(), []
+        known = included if self.by == "site" else np.asarray(included.any(0))
+        for nodes in replicates:
+            mean = marginals.averaged(nodes)[0]
+            mean = mean if self.by == "site" else mean.sum(0, where=included)
+            rows.append(self._of(*_masked(mean, np.zeros((*mean.shape, 0)), known))[0].ravel())
         return np.array(rows)
 
     def _of(self, mean: Numbers, jacobian: Numbers) -> tuple[Numbers, Numbers]:
@@ -112,10 +123,6 @@ class Quantity:
 
 def _masked(mean: Numbers, jacobian: Numbers, known: np.ndarray) -> tuple[Numbers, Numbers]:
     return np.where(known, mean, np.nan), np.where(known[..., None], jacobian, np.nan)
-
-
-def _summed(mean: ByPeriod, jacobian: Jacobian, included: np.ndarray) -> tuple[Numbers, Numbers]:
-    return mean.sum(0, where=included), jacobian.sum(0, where=included[..., None])
 
 
 def abundance_table(estimate: Estimate, is_trend: bool, by: str, level: float) -> pd.DataFrame:

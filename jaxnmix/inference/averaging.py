@@ -36,18 +36,20 @@ class ModelAverage:
     def trend(self, by: str = "period", *, level: float = 0.95) -> pd.DataFrame:
         return self._quantity(True, by, level)
 
-    def predict(self, name: str, newdata: Any = None, *, level: float = 0.95) -> pd.DataFrame:
+    def predict(
+        self, name: str, newdata: Any = None, *, random: bool = True, level: float = 0.95
+    ) -> pd.DataFrame:
         """As `Fit.predict`, except that lam is the mixture's mean: lam (1 − psi) under zip."""
         self._check_shared(name)
         first = next(iter(self._estimates.values()))
         link = parameter_of(first, name).link
 
         def natural(one: Estimate) -> tuple[Numbers, Numbers]:
-            _, value, se = on_link_scale(one, name, newdata, with_empty_sites=True)
+            _, value, se = on_link_scale(one, name, newdata, random, with_empty_sites=True)
             value, slope = inverse_link(link, value)
             return value, slope * se
 
-        return self._mean(on_link_scale(first, name, newdata).index, natural, link, level)
+        return self._mean(on_link_scale(first, name, newdata, random).index, natural, link, level)
 
     def _quantity(self, is_trend: bool, by: str, level: float) -> pd.DataFrame:
         first, *others = (one.problem for one in self._estimates.values())

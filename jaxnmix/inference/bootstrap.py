@@ -33,6 +33,8 @@ class Bootstrap:
     _infinite: Float[np.ndarray, "replicates coefficients"]
     # The user's statistic: on the fit itself, and then on each replicate.
     _statistics: pd.DataFrame | None
+    # With random effects: each replicate's fit, and the effects that its counts were drawn from.
+    _refits: tuple[tuple[Estimate, Numbers], ...] = ()
 
     @property
     def coef(self) -> pd.DataFrame:
@@ -78,13 +80,28 @@ class Bootstrap:
         return ~np.isnan(self._coefficients[:, 0])
 
     def _of(self, quantity: Quantity, level: float) -> pd.DataFrame:
-        rows = np.vstack([self._estimate.coefficients, self._coefficients[self._succeeded]])
-        values = quantity.at_each(rows)
+        values = self._values(quantity)
         if not quantity.is_trend:
             values[1:][self._infinite[self._succeeded].any(1)] += np.inf
         if self._estimate.covariance.flat.any() or self._estimate.unbounded.any():
             values[:, np.isnan(quantity.delta(self._estimate)[0]).ravel()] = np.nan
         return _percentiles(quantity.index, values, level)
+
+    def _values(self, quantity: Quantity) -> Numbers:
+        """On the fit itself, and then on each replicate that succeeded.
+
+        New random effects make a new truth. So a replicate gives the ratio of its truth to its
+        estimate, by which the fit's own estimate is multiplied.
+        """
+        estimate, ones = self._estimate, np.ones(len(self._estimate.problem.y))
+        if estimate.effects is None:
+            rows = [estimate.coefficients, *self._coefficients[self._succeeded]]
+            return quantity.at_each([(row, ones)] for row in rows)
+        values = quantity.at_each([estimate.nodes(), *(one.nodes() for one, _ in self._refits)])
+        truths = (estimate.problem.given(estimate.coefficients, own) for _, own in self._refits)
+        true_values = quantity.at_each([(truth, ones)] for truth in truths)
+        values[1:] = values[0] * true_values.reshape(values[1:].shape) / values[1:]
+        return values
 
     def _of_user(self) -> pd.DataFrame:
         if self._statistics is None:
@@ -122,7 +139,10 @@ def bootstrap(
 ) -> Bootstrap:
     labels, observed = ([], np.zeros(0)) if statistic is None else _numbers(statistic(estimate))
     coefficients, infinite, statistics = [], [], [observed]
-    for found in refitted(estimate, kind, n, seed, progress):
+    refits = []
+    for replicate, found in refitted(estimate, kind, n, seed, progress):
+        if found is not None and replicate.effects is not None:
+            refits.append((found, replicate.effects))
         coefficients.append(np.nan * estimate.coefficients if found is None else found.coefficients)
         infinite.append(_infinite_signs(found, len(estimate.coefficients)))
         if statistic is not None:
@@ -130,7 +150,9 @@ def bootstrap(
             if len(statistics[-1]) != len(observed):
                 raise InputError("The statistic must return equally many numbers for every fit.")
     table = None if statistic is None else pd.DataFrame(statistics, columns=pd.Index(labels))
-    return Bootstrap(kind, estimate, np.array(coefficients), np.array(infinite), table)
+    return Bootstrap(
+        kind, estimate, np.array(coefficients), np.array(infinite), table, tuple(refits)
+    )
 
 
 def _infinite_signs(replicate: Estimate | None, size: int) -> Numbers:

@@ -63,7 +63,11 @@ def in_periods(counts: Counts, period_length: int | str | None, time: str | None
 
 
 def closure_fits(
-    models: tuple[Model, Model], counts: Counts, K: int | None, progress: bool | None
+    models: tuple[Model, Model],
+    counts: Counts,
+    K: int | None,
+    progress: bool | None,
+    simulates: bool,
 ) -> tuple[Estimate, Estimate]:
     small, large = (prepare_to_fit(specification(model), counts) for model in models)
     if (~np.isnan(large.y)).any(-1).sum(1).max() < 2:
@@ -73,6 +77,11 @@ def closure_fits(
         )
     if not _nested(small, large).boundary:
         raise InputError("This model is closed already, by its fixed values. Free gamma or omega.")
+    if large.random and not simulates:
+        raise InputError(
+            "With random effects or smooths, the closure test has no known mixture of chi-squares. "
+            "Give simulate= and seed= for a p-value from a simulated null."
+        )
     closed = estimate(small, K=K, progress=progress)
     found = estimate(large, K=K, progress=progress, also=[_beside(closed, large, _NEAR)])
     if ratio_statistic(closed, found) < 0:
@@ -96,7 +105,8 @@ def _nested(small: Problem, large: Problem) -> Nesting:
 
 def _beside(closed: Estimate, large: Problem, distance: float) -> dict[str, Any]:
     """The closed estimates, and rates that make hardly any change."""
-    params = closed.params
+    sizes = large.likelihood.sizes
+    params = {name: own for name, own in closed.params.items() if len(own) == sizes[name]}
     change = -distance - math.log(max(np.exp(closed.values["lam"]).mean(), 1)) / 2
     for name, target in zip(_RATES, (change, -change, change, 1.0, 1.0), strict=True):
         if name in large.designs:
@@ -114,7 +124,11 @@ def closure(
     statistic = ratio_statistic(closed, found)
     nested = nesting(closed.problem, found.problem)
     null, notes = null_distribution(found, nested), caveats(closed, found, statistic)
-    delta = null.weights.get(2, 0.0) if null.weights and len(nested.boundary) < 3 else math.nan
+    delta = (
+        null.weights.get(2, 0.0)
+        if null.weights and len(nested.boundary) < 3 and not found.effects
+        else math.nan
+    )
     if simulate is None:
         if not null.weights:
             notes.append("Give simulate= and seed= for a p-value from a simulated null.")
@@ -132,7 +146,8 @@ def _simulated_statistics(
 ) -> Float[np.ndarray, " replicates"]:
     """Each replicate gets the same starts as the data did, or its statistic would be too small."""
     near = replace(
-        found, coefficients=join(found.likelihood, _beside(closed, found.problem, _NEAR))
+        found,
+        coefficients=join(found.likelihood, found.params | _beside(closed, found.problem, _NEAR)),
     )
     first, second = itertools.tee(replicates_of(closed, "parametric", n, seed))
     pairs = zip(

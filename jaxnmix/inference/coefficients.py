@@ -11,7 +11,7 @@ import pandas as pd
 from jaxtyping import Array, Float
 
 from jaxnmix.core.parameters import Link
-from jaxnmix.errors import InputError, suggest
+from jaxnmix.errors import ApproximationWarning, InputError, suggest, warn
 from jaxnmix.estimation.estimate import Estimate
 from jaxnmix.inference.profiles import Profile
 from jaxnmix.inference.tables import Numbers, coefficient_index, from_link, inverse_link, wald
@@ -29,7 +29,8 @@ def weights_of(problem: Problem, terms: Mapping[Any, float]) -> Vector:
     weights = np.zeros(len(problem.labels))
     for key, weight in terms.items():
         name, term = key if isinstance(key, tuple) and len(key) == 2 else (key, None)
-        known = choose("estimated parameter", name, problem.designs).terms
+        choose("estimated parameter", name, problem.likelihood.sizes)
+        known = [own for parameter, own in problem.labels if parameter == name]
         if term is None and len(known) > 1:
             raise InputError(f"{name} has several terms, so name one of: {', '.join(known)}.")
         if term is not None and term not in known:
@@ -77,10 +78,23 @@ def _combinations(
         ends = []
         with Progress("Profiling", len(weights)) as bar:
             for label, row in zip(index, weights, strict=True):
-                ends.append(Profile(estimate, row, label).interval(level))
+                ends.append(_profile_interval(estimate, row, label, level, len(weights) > 1))
                 bar.advance()
         table[["lower", "upper"]] = inverse_link(link, np.array(ends))[0]
     return table
+
+
+def _profile_interval(
+    estimate: Estimate, weights: Vector, label: Any, level: float, is_one_of_many: bool
+) -> tuple[float, float]:
+    try:
+        profile = Profile(estimate, weights, label)
+    except InputError as error:
+        if not is_one_of_many:
+            raise
+        warn(ApproximationWarning(f"The interval of {label[1]!r} is NaN. {error}"))
+        return np.nan, np.nan
+    return profile.interval(level)
 
 
 def delta(

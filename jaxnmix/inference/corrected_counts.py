@@ -9,6 +9,7 @@ from jaxnmix.core.parameters import Values
 from jaxnmix.core.structure import Structure, Survey
 from jaxnmix.errors import InputError
 from jaxnmix.estimation.estimate import Estimate
+from jaxnmix.inference.delta import site_errors
 from jaxnmix.inference.tables import critical_value, crossed, estimates, level_axes
 from jaxnmix.model.options import choose
 from jaxnmix.model.sitewise import Sitewise
@@ -22,15 +23,15 @@ def corrected_counts(estimate: Estimate, method: str, level: float) -> pd.DataFr
     """Equations 10 and 11 of Dail and Madsen (2011): y/p, and (y + 1)/p - 1."""
     problem, z = estimate.problem, critical_value(level)
     extra = choose("method", method, {"ratio": 0, "flat_prior": 1})
-    protocol, likelihood = problem.structure.protocol, problem.likelihood
+    protocol, likelihood = problem.structure.protocol, problem.conditional.likelihood
     if protocol.largest_count == 1:
         raise InputError("Presence data hold no counts to correct. Use site_abundance.")
     y, work = (
         protocol.binomial_counts(problem.y),
         problem.structure.detection_work(likelihood.survey),
     )
-    chunks = Sitewise(_detection, likelihood, work, jacobian=True).chunks(estimate.coefficients)
-    parts = [(p, estimate.covariance.standard_errors(jacobian)) for _, (p, jacobian) in chunks]
+    chunks = Sitewise(_detection, likelihood, work, jacobian=True).chunks(estimate.conditional)
+    parts = [(p, site_errors(estimate, sites, jacobian)) for sites, (p, jacobian) in chunks]
     p, p_se = map(np.concatenate, zip(*parts, strict=True))
     p = np.where(estimate.unbounded[..., None], np.nan, p)
     with np.errstate(divide="ignore", invalid="ignore"):

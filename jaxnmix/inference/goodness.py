@@ -78,4 +78,4 @@ def goodness_of_fit(
 def _built_in(original: Estimate, name: str) -> Callable[[Estimate], float]:
     distance, expected = choose("statistic", name, _STATISTICS), Expected(original.problem)
     counted = ~np.isnan(original.problem.y)
-    return lambda one: distance(one.problem.y[counted], expected.mean(one.coefficients)[counted])
+    return lambda one: distance(one.problem.y[counted], expected.mean(one.conditional)[counted])

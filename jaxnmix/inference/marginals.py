@@ -1,7 +1,7 @@
 """The distribution of N in each period before any count is seen: what the model expects."""
 
 import functools
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
 from typing import Any
 
@@ -24,6 +24,8 @@ from jaxnmix.model.sitewise import Sitewise
 
 ByPeriod = Float[np.ndarray, "sites periods"]
 Jacobian = Float[np.ndarray, "sites periods coefficients"]
+# Coefficients given the random effects, each with its weight at every site.
+Nodes = Iterable[tuple[Vector, Float[np.ndarray, " sites"]]]
 Chunks = Iterator[tuple[Int[np.ndarray, " sites"], Any]]
 
 # The largest K, where N never steps, where sites share one cheap matrix, and elsewhere.
@@ -39,7 +41,7 @@ class Marginals:
     """
 
     def __init__(self, problem: Problem) -> None:
-        self._likelihood = likelihood = problem.followed
+        self._likelihood = likelihood = problem.conditional.followed
         structure, values, survey = shapes_of(likelihood)
         self._defined, self._periods = problem.defined, survey.y.shape[1]
         self._static = structure.is_static(survey)
@@ -78,6 +80,19 @@ class Marginals:
         if not self._linear:
             self.moments(at)
         return self._sitewise(marginal_mean, jacobian=True).chunks(at)
+
+    def averaged(self, nodes: Nodes, jacobian: bool = False) -> tuple[ByPeriod, Jacobian]:
+        """The mean over the distribution of the random effects, and its Jacobian if asked."""
+        mean = np.zeros(self._defined.shape)
+        slopes = np.zeros((*mean.shape, sum(self._likelihood.sizes.values()) * jacobian))
+        for at, weights in nodes:
+            if not jacobian:
+                mean += weights[:, None] * self.mean(at)
+                continue
+            for sites, (own, own_slopes) in self.jacobian(at):
+                mean[sites] += weights[sites, None] * own
+                slopes[sites] += weights[sites, None, None] * own_slopes
+        return mean, slopes
 
     def distributions(self, at: Vector) -> Chunks | None:
         """P(N) over 0…K by chunks of sites, or None if no such range can hold it."""

@@ -66,8 +66,21 @@ def nesting(small: Problem, large: Problem) -> Nesting:
         elif name == "gamma" and not _can_follow_lam(small, large):
             raise _not_nested("the second's gamma cannot follow lam and omega")
     meaningless += [n for n in _idle(large, held) if n in large.designs and n not in small.designs]
-    extra = sum(_rank(large, name) - _rank(small, name) for name in outer)
+    boundary += _further_variances(small, large)
+    meaningless += [name for name, _ in large.random if name not in small.designs]
+    extra = sum(_rank(large, name) - _rank(small, name) for name in large.likelihood.sizes)
     return Nesting(extra - len(boundary), tuple(boundary), tuple(dict.fromkeys(meaningless)))
+
+
+def _further_variances(small: Problem, large: Problem) -> list[str]:
+    """Each is 0 under the smaller model. Its correlations are free (Stram and Lee 1994)."""
+    inner, outer = (
+        [label for label in one.labels if label[0] in ("sd", "cor") and one.random]
+        for one in (small, large)
+    )
+    if lacking := [term for name, term in inner if (name, term) not in outer]:
+        raise _not_nested(f"the second lacks the random term {lacking[0]!r}")
+    return [f"sd({term})" for name, term in outer if name == "sd" and (name, term) not in inner]
 
 
 def _idle(large: Problem, held: Mapping[str, float]) -> list[str]:
@@ -113,7 +126,8 @@ def _is_end(parameter: Parameter, value: float) -> bool:
 
 
 def _rank(problem: Problem, name: str) -> int:
-    return problem.likelihood.bases[name].effective.shape[1] if name in problem.designs else 0
+    bases = problem.likelihood.bases
+    return bases[name].effective.shape[1] if name in bases else 0
 
 
 def _level(parameter: Parameter, value: float, like: Predictor) -> Predictor:

@@ -7,6 +7,7 @@ Nodes = Float[np.ndarray, "... nodes"]
 
 # Mass below this is an engine's rounding, whose logarithm is not smooth.
 _NOISE = 1e-13
+_LOGNORMAL_NODES = 256
 
 
 def summaries(n: Nodes, mass: Nodes, tail: float) -> Float[np.ndarray, "... 5"]:
@@ -55,3 +56,15 @@ def _interpolate(n: Nodes, mass: Nodes, stride: Float[np.ndarray, ""]) -> tuple[
     numbers = np.arange(n[0], n[-1] + 1)
     curve = np.exp(CubicSpline(n, np.log(mass / stride))(numbers))
     return numbers, curve * mass.sum() / curve.sum()
+
+
+def lognormal_nodes(moments: Float[np.ndarray, "... 2"]) -> tuple[Nodes, Nodes]:
+    """Evenly spaced whole numbers with lognormal mass, from E N and E N² of a large population."""
+    mean = np.maximum(moments[..., :1], 1e-9)
+    spread = np.sqrt(np.log(np.maximum(moments[..., 1:], mean**2 + 0.01) / mean**2))
+    low, high = (mean * np.exp(sign * 6 * spread - spread**2 / 2) for sign in (-1, 1))
+    n = np.floor(low) + np.ceil((high - low + 1) / _LOGNORMAL_NODES) * np.arange(_LOGNORMAL_NODES)
+    safe = np.maximum(n, 1e-9)
+    log_mass = -((np.log(safe / mean) / spread + spread / 2) ** 2) / 2 - np.log(safe)
+    mass = np.exp(log_mass - log_mass.max(-1, keepdims=True))
+    return n, mass / mass.sum(-1, keepdims=True)

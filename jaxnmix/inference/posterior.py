@@ -1,5 +1,6 @@
 """Each site's abundance given all of its counts, with the parameters held at their estimates."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -13,13 +14,17 @@ from jaxnmix.core.parameters import Values
 from jaxnmix.core.structure import Structure, Survey
 from jaxnmix.data.arrays import whole_option
 from jaxnmix.errors import InputError, TruncationWarning, suggest, warn
+from jaxnmix.estimation.effects.quadrature import weighted
 from jaxnmix.estimation.estimate import Estimate
-from jaxnmix.inference.nodes import summaries, whole_numbers
+from jaxnmix.inference.nodes import lognormal_nodes, summaries, whole_numbers
 from jaxnmix.inference.simulation import generator
 from jaxnmix.inference.tables import crossed, level_axes, tail_of
-from jaxnmix.model.ranges import Ranges, check_memory, first_engine
+from jaxnmix.model.bounds import first_engine
+from jaxnmix.model.ranges import Ranges, Sites, check_memory
 
 _COLUMNS = ["estimate", "se", "lower", "upper", "mode"]
+# Paths share at most this many draws of the random effects, since each takes a forward pass.
+_MOST_FILTERS = 400
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -54,7 +59,7 @@ class SiteAbundance:
                 "that it depends on is missing. Fill that in, and fit again."
             )
         one_site = self._ranges.only(np.arange(len(counts.sites)) == i)
-        _, nodes, posterior, _ = next(one_site.posteriors(self._estimate.coefficients))
+        _, nodes, posterior, _ = next(_posteriors(self._estimate, one_site))
         n, mass = whole_numbers(nodes[0, t], posterior[0, t])
         return pd.Series(mass, pd.Index(n.astype(np.int64), name="N"), name="probability")
 
@@ -62,11 +67,17 @@ class SiteAbundance:
         """Joint draws of each site's path, so that sums and changes get the right spread."""
         rng, count = generator(seed, "paths"), whole_option(n, "n")
         paths = np.empty((count, *self._summaries.shape[:2]))
-        for engine, group in self._ranges.groups.items():
-            filters = self._ranges.sitewise(_forward_filter, engine, group)
-            for sites, filtered in filters.chunks(self._estimate.coefficients):
-                with jax.enable_x64(True):
-                    paths[:, sites] = engine.sample_backward(rng, filtered, count)
+        filters = {
+            engine: self._ranges.sitewise(_forward_filter, engine, group)
+            for engine, group in self._ranges.groups.items()
+        }
+        batches = 1 if self._estimate.effects is None else min(count, _MOST_FILTERS)
+        for first in range(batches):
+            at, own = self._estimate.draw(rng), paths[first::batches]
+            for engine, one in filters.items():
+                for sites, filtered in one.chunks(at):
+                    with jax.enable_x64(True):
+                        own[:, sites] = engine.sample_backward(rng, filtered, len(own))
         paths[:, np.isnan(self._summaries[..., 0])] = np.nan
         return paths
 
@@ -85,10 +96,33 @@ def _forward_filter(structure: Structure, values: Values, survey: Survey, engine
     return engine.forward_filter(structure, values, survey)
 
 
+def _posteriors(estimate: Estimate, ranges: Ranges) -> Iterator[tuple[Sites, Any, Any, RangeCheck]]:
+    """As `Ranges.posteriors`, averaged over the distribution of any random effects."""
+    if estimate.effects is None:
+        yield from ranges.posteriors(estimate.coefficients)
+        return
+    sums: dict[int, list[Any]] = {}
+    has_bound = ranges.widest.bound is not None
+    for at, weights in estimate.nodes():
+        for number, (sites, n, mass, check) in enumerate(ranges.posteriors(at)):
+            # Windows move with the effects, so only their moments can be added up.
+            own = mass if has_bound else np.stack([(mass * n**k).sum(-1) for k in (1, 2)], -1)
+            parts = [weighted(weights[sites], part) for part in (own, check.failed, *check[2:])]
+            before = sums.get(number, [0] * 5)[1:]
+            sums[number] = [sites, *(a + b for a, b in zip(before, parts, strict=True))]
+    for sites, own, failed, last_states, mean in sums.values():
+        nodes = (np.arange(own.shape[-1]) + 0 * own, own) if has_bound else lognormal_nodes(own)
+        yield (
+            sites,
+            *nodes,
+            RangeCheck(np.isfinite(own).all((1, 2)), failed > 1e-8, last_states, mean),
+        )
+
+
 def site_abundance(estimate: Estimate, level: float) -> SiteAbundance:
     """A fit checks its range only up to each site's last count, and later periods may need more."""
-    tail, at = tail_of(level), estimate.coefficients
-    likelihood, engine = estimate.problem.followed, estimate.likelihood.engine
+    tail, at = tail_of(level), estimate.conditional
+    likelihood, engine = estimate.problem.conditional.followed, estimate.likelihood.engine
     defined = estimate.problem.defined & ~estimate.unbounded
     table, sites_known = np.full((*defined.shape, len(_COLUMNS)), np.nan), defined.any(1)
     if not sites_known.any():
@@ -100,7 +134,7 @@ def site_abundance(estimate: Estimate, level: float) -> SiteAbundance:
     while wider is not None:
         ranges, zeros = wider, np.zeros(len(table))
         check: Any = RangeCheck.unbounded((zeros, zeros > 0))  # type: ignore[arg-type]
-        for sites, n, mass, own in ranges.posteriors(at):
+        for sites, n, mass, own in _posteriors(estimate, ranges):
             table[sites] = summaries(n, mass, tail)
             for whole, part in zip(check, own, strict=True):
                 whole[sites] = part

@@ -1,6 +1,7 @@
 """A parameter's values, at the surveys that were fitted or at new covariates."""
 
 import math
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -8,14 +9,20 @@ import pandas as pd
 from jaxtyping import Float
 
 from jaxnmix.core.parameters import Parameter
+from jaxnmix.data.formulas.random import RandomTerm
 from jaxnmix.data.formulas.variables import from_newdata
+from jaxnmix.errors import InputError
 from jaxnmix.estimation.covariance import EXTREME
 from jaxnmix.estimation.estimate import Estimate
+from jaxnmix.inference.effects import covariance_roots, variance_parameters
 from jaxnmix.inference.tables import Numbers, crossed, from_link, inverse_link, level_axes
 from jaxnmix.model.likelihood import split
 from jaxnmix.model.options import choose
 
 _ROWS_AT_ONCE = 2**16
+
+# Whether to include the random effects, or the groups whose effects to include.
+Random = bool | str | Sequence[str]
 
 
 class Prediction(NamedTuple):
@@ -29,14 +36,19 @@ def parameter_of(estimate: Estimate, name: str) -> Parameter:
     return choose("parameter", name, {p.name: p for p in estimate.problem.structure.parameters})
 
 
-def predict(estimate: Estimate, name: str, newdata: Any, level: float) -> pd.DataFrame:
-    return from_link(
-        *on_link_scale(estimate, name, newdata), parameter_of(estimate, name).link, level
-    )
+def predict(
+    estimate: Estimate, name: str, newdata: Any, level: float, random: Random = True
+) -> pd.DataFrame:
+    prediction = on_link_scale(estimate, name, newdata, random)
+    return from_link(*prediction, parameter_of(estimate, name).link, level)
 
 
 def on_link_scale(
-    estimate: Estimate, name: str, newdata: Any, with_empty_sites: bool = False
+    estimate: Estimate,
+    name: str,
+    newdata: Any,
+    random: Random = True,
+    with_empty_sites: bool = False,
 ) -> Prediction:
     """`with_empty_sites` turns lam into the mixture's mean, which under zip is lam (1 - psi)."""
     axes = level_axes(estimate.problem.counts, parameter_of(estimate, name).level)
@@ -46,6 +58,10 @@ def on_link_scale(
         shape = (from_newdata(newdata, {})[1],)
         index = newdata.index if isinstance(newdata, pd.DataFrame) else pd.RangeIndex(*shape)
     matrix, offset = _rows(estimate, name, newdata)
+    if terms := _random_terms(estimate, name, newdata, random):
+        matrix = np.broadcast_to(matrix, (*shape, matrix.shape[-1]))
+        effects, added, unseen = _effects_in_rows(estimate, terms, shape)
+        offset = offset + added.reshape(shape)
     # Each term's place among all of the coefficients.
     places = split(estimate.likelihood, np.eye(len(estimate.coefficients)))
     own = places.get(name, np.zeros((0, len(estimate.coefficients))))
@@ -55,8 +71,18 @@ def on_link_scale(
         value = value - np.logaddexp(0, logit)
         shared = -inverse_link("logit", np.array(logit))[0] * places.get("psi", shared[None])[0]
     rows = matrix.reshape(offset.size, -1) if matrix.size else np.zeros((offset.size, len(own)))
-    blocks = np.array_split(rows, math.ceil(len(rows) / _ROWS_AT_ONCE) or 1)
-    se = np.concatenate([estimate.covariance.standard_errors(b @ own + shared) for b in blocks])
+
+    def errors(block: np.ndarray) -> Numbers:
+        direct = rows[block] @ own + shared
+        if not terms:
+            return estimate.covariance.standard_errors(direct)
+        from scipy.sparse import csr_array, hstack
+
+        jacobian = hstack([csr_array(direct), effects[block]], format="csr")
+        return np.sqrt(estimate.standard_errors(jacobian) ** 2 + unseen[block])
+
+    blocks = np.array_split(np.arange(len(rows)), math.ceil(len(rows) / _ROWS_AT_ONCE) or 1)
+    se = np.concatenate([errors(block) for block in blocks])
     se = np.where(np.isnan(value), np.nan, se.reshape(value.shape))
     at_an_end = (value < -EXTREME) | ((value > EXTREME) & (name != "lam"))
     value = np.where(np.isnan(se) & ~(at_an_end & (name in estimate.boundaries)), np.nan, value)
@@ -71,3 +97,59 @@ def _rows(estimate: Estimate, name: str, newdata: Any) -> tuple[Numbers, Numbers
     if newdata is not None:
         return design.rows(newdata)
     return design.matrix, np.where(design.missing, np.nan, design.offset)
+
+
+def _random_terms(
+    estimate: Estimate, name: str, newdata: Any, random: Random
+) -> dict[int, RandomTerm]:
+    """The rows' smooths and chosen groups, by their positions among the fit's random terms."""
+    fitted = estimate.problem.random
+    groups = dict.fromkeys(term.group for _, term in fitted if not term.is_smooth)
+    if isinstance(random, bool | np.bool_):
+        chosen = list(groups) if random else []
+    elif isinstance(random, str | Sequence):
+        chosen = [random] if isinstance(random, str) else list(random)
+    else:
+        raise InputError(f"random must be True, False or a list of groups, not {random!r}.")
+    for group in chosen:
+        choose("random group", group, groups)
+    terms = {
+        number: term
+        for number, (parameter, term) in enumerate(fitted)
+        if parameter == name and (term.is_smooth or term.group in chosen)
+    }
+    if newdata is None or not terms:
+        return terms
+    try:
+        rows = estimate.problem.designs[name].random_rows(newdata, chosen)
+    except InputError as error:
+        raise InputError(f"{error} To leave random effects out, give random=False.") from None
+    return dict(zip(terms, rows, strict=True))
+
+
+def _effects_in_rows(
+    estimate: Estimate, terms: dict[int, RandomTerm], shape: tuple[int, ...]
+) -> tuple[Any, Numbers, Numbers]:
+    """The sparse matrix Z, its product with the estimated effects, and the variance of new ones."""
+    from scipy.sparse import csr_array
+
+    problem, posterior, count = estimate.problem, estimate.effects, math.prod(shape)
+    assert posterior is not None
+    roots = covariance_roots(posterior.effects, variance_parameters(estimate))
+    entries, columns, unseen, missing = [], [], np.zeros(count), np.zeros(count, bool)
+    for number, term in terms.items():
+        codes = np.broadcast_to(term.codes, shape).ravel()
+        matrix = np.broadcast_to(term.matrix, (*shape, term.matrix.shape[-1])).reshape(count, -1)
+        known = pd.Index(problem.random[number][1].levels).get_indexer(term.levels)
+        level = np.append(known, -1)[codes]
+        entries.append(matrix * (level >= 0)[:, None])
+        columns.append(problem.places[number][level])
+        missing |= codes < 0
+        if not term.is_smooth:
+            unseen += (level < 0) * ((matrix @ roots[number]) ** 2).sum(1)
+    flat = np.hstack(entries)
+    firsts = np.arange(0, flat.size + 1, flat.shape[1])
+    sparse = csr_array(
+        (flat.ravel(), np.hstack(columns).ravel(), firsts), (count, len(posterior.mode))
+    )
+    return sparse, np.where(missing, np.nan, sparse @ posterior.mode), unseen

@@ -73,6 +73,7 @@ def null_distribution(large: Estimate, nested: Nesting) -> Null:
     if (
         set(edges) == {"gamma", "omega"}
         and not free
+        and large.effects is None
         and large.likelihood.structure.dynamics.survives
     ):
         if (delta := closure_weight(large)) is not None:

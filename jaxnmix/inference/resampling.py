@@ -1,5 +1,6 @@
 """Refits of replicate data sets, with their failures counted."""
 
+import itertools
 from collections.abc import Iterable, Iterator
 from typing import TypeVar
 
@@ -15,7 +16,7 @@ from jaxnmix.errors import (
 )
 from jaxnmix.estimation.estimate import Estimate
 from jaxnmix.estimation.refits import Replicate, refit
-from jaxnmix.inference.simulation import Simulator, generator
+from jaxnmix.inference.simulation import Simulator, generator, new_effects
 from jaxnmix.model.options import choose
 from jaxnmix.progress import Progress
 
@@ -28,6 +29,13 @@ _HARMLESS = 0.025
 def replicates_of(estimate: Estimate, kind: str, n: int, seed: int) -> Iterator[Replicate]:
     choose("kind of bootstrap", kind, dict.fromkeys(("parametric", "sites")))
     count, rng, y = whole_option(n, "n"), generator(seed, "replicates"), estimate.problem.y
+    if estimate.effects is not None:
+        if kind == "sites":
+            raise InputError(
+                "Sites cannot be resampled under random effects or smooths, which tie them "
+                "together. Use kind='parametric'."
+            )
+        return (_with_new_effects(estimate, rng) for _ in range(count))
     if kind == "parametric":
         simulator = Simulator(estimate.problem, estimate.coefficients)
         return map(Replicate, simulator.replicates(rng, count))
@@ -38,11 +46,19 @@ def replicates_of(estimate: Estimate, kind: str, n: int, seed: int) -> Iterator[
     return (Replicate(y, 1.0 * np.bincount(sites, minlength=len(y))) for sites in picks)
 
 
+def _with_new_effects(estimate: Estimate, rng: np.random.Generator) -> Replicate:
+    assert estimate.effects is not None
+    problem, coefficients = estimate.problem, estimate.coefficients
+    effects = new_effects(problem, coefficients, rng, estimate.effects.mode)
+    y = Simulator(problem, problem.given(coefficients, effects)).draw(rng, 1)[1][0]
+    return Replicate(y, effects=effects)
+
+
 def refitted(
     estimate: Estimate, kind: str, n: int, seed: int, progress: bool | None
-) -> Iterator[Estimate | None]:
-    """An estimate for each replicate in turn, or None where its fit failed."""
-    replicates = replicates_of(estimate, kind, n, seed)
+) -> Iterator[tuple[Replicate, Estimate | None]]:
+    """Each replicate in turn with its estimate, or with None where its fit failed."""
+    replicates, sources = itertools.tee(replicates_of(estimate, kind, n, seed))
     # A resample can lose every site that a term rests on, which leaves that term at its start.
     strict = kind == "sites" and not _is_singular(estimate)
     lost = infinite = 0
@@ -51,7 +67,7 @@ def refitted(
         if one is not None and strict and not one.at_limit and _is_singular(one):
             lost, one = lost + 1, None
         infinite += one is not None and one.at_limit
-        yield one
+        yield next(sources), one
     if lost > _HARMLESS * n:
         warn(
             ConvergenceWarning(

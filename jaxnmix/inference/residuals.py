@@ -23,6 +23,7 @@ class Expected:
     """One problem's expected counts at any coefficients. They are NaN where it has no count."""
 
     def __init__(self, problem: Problem) -> None:
+        problem = problem.conditional
         self._problem, self._marginals = problem, Marginals(problem)
         self._protocol, likelihood = problem.structure.protocol, problem.likelihood
         work = problem.structure.detection_work(likelihood.survey)
@@ -65,7 +66,9 @@ def residuals(estimate: Estimate, kind: str, seed: int | None) -> Cells:
     choose("kind of residual", kind, dict.fromkeys(("pearson", "quantile")))
     expected = Expected(estimate.problem)
     if kind == "pearson":
-        return expected.pearson(estimate.coefficients)
+        return expected.pearson(estimate.conditional)
     if seed is None:
         raise InputError("Quantile residuals are randomised, so they need a seed, such as seed=1.")
-    return expected.quantile(estimate.coefficients, generator(seed, "residuals"))
+    rng = generator(seed, "residuals")
+    # Estimated effects have shrunk towards the counts, and a draw has not (Waagepetersen 2006).
+    return expected.quantile(estimate.draw(rng), rng)

@@ -16,9 +16,11 @@ from jaxnmix.data.counts import Counts
 from jaxnmix.data.covariates import read_only
 from jaxnmix.data.limits import check_size
 from jaxnmix.errors import InputError
-from jaxnmix.model.likelihood import Params, check_params, join
+from jaxnmix.estimation.estimate import Estimate
+from jaxnmix.model.likelihood import Params, check_params, join, split
 from jaxnmix.model.local import Vector
 from jaxnmix.model.model import Model, specification
+from jaxnmix.model.options import choose
 from jaxnmix.model.problem import Problem, prepare
 from jaxnmix.model.sitewise import Sitewise
 
@@ -62,6 +64,7 @@ class Simulator:
     """Draws for one problem's surveys. They are NaN where it has no count, or no covariates."""
 
     def __init__(self, problem: Problem, coefficients: Vector) -> None:
+        problem = problem.conditional
         self._structure, survey = problem.structure, problem.likelihood.survey
         values = Sitewise(_natural_values, problem.followed, self._structure.detection_work(survey))
         self._natural, self._rates, self._probabilities = values(coefficients)
@@ -111,12 +114,35 @@ def _in_period(rates: Any, period: int) -> Any:
     return jax.tree.map(lambda part: part[:, min(period, part.shape[1] - 1)], rates)
 
 
+def new_effects(
+    problem: Problem, coefficients: Vector, rng: np.random.Generator, smooths: Vector | None = None
+) -> Float[np.ndarray, " effects"]:
+    """Random effects from their population. Smooths are part of the mean, and keep any given."""
+    effects = problem.likelihood.effects
+    assert effects is not None
+    factor = effects.factor(effects.entries(split(problem.likelihood, coefficients)))
+    drawn = effects.times(factor, rng.standard_normal(effects.count))
+    for (_, term), places in zip(problem.random, problem.places, strict=True):
+        if term.is_smooth and smooths is not None:
+            drawn[places] = smooths[places]
+    return drawn
+
+
 def simulated(
-    problem: Problem, counts: Counts, coefficients: Vector, seed: int, unbounded: Any = False
+    problem: Problem, counts: Counts, at: Vector, rng: np.random.Generator, unbounded: Any = False
 ) -> Simulation:
     """Where abundance is `unbounded`, the counts have a meaning and the N behind them has none."""
-    abundance, y = Simulator(problem, coefficients).draw(generator(seed, "simulate"), 1)
+    abundance, y = Simulator(problem, at).draw(rng, 1)
     return Simulation(counts.with_y(y[0]), read_only(np.where(unbounded, np.nan, abundance[0])))
+
+
+def simulated_from(estimate: Estimate, counts: Counts, seed: int, effects: str) -> Simulation:
+    problem, at, rng = estimate.problem, estimate.conditional, generator(seed, "simulate")
+    is_new = choose("choice of effects", effects, {"new": True, "estimated": False})
+    if estimate.effects is not None and is_new:
+        drawn = new_effects(problem, estimate.coefficients, rng, estimate.effects.mode)
+        at = problem.given(estimate.coefficients, drawn)
+    return simulated(problem, counts, at, rng, estimate.unbounded)
 
 
 def simulate(
@@ -125,7 +151,8 @@ def simulate(
     """Draw true abundance and counts from a model.
 
     Args:
-        params: Link-scale coefficients, in the form of `fit.params`.
+        params: Link-scale coefficients, in the form of `fit.params`. Random effects and the curves
+            of smooths are drawn anew, with the standard deviations in `params["sd"]`.
         design: Counts whose sites, times, covariates and missing surveys are kept, or the shape
             of y: (sites, periods) or (sites, periods, visits).
         layout: With a shape, further arguments of `Counts`, such as `site_covs` and `times`.
@@ -141,7 +168,10 @@ def simulate(
     if not np.isfinite(coefficients).all():
         raise InputError("params must be finite. For a rate of 0 or a chance of 1, use fix=.")
     problem.issue_warnings()
-    return simulated(problem, counts, coefficients, seed)
+    rng = generator(seed, "simulate")
+    if problem.random:
+        coefficients = problem.given(coefficients, new_effects(problem, coefficients, rng))
+    return simulated(problem, counts, coefficients, rng)
 
 
 def _blank(design: Any, layout: dict[str, Any]) -> Counts:

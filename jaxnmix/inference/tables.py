@@ -1,5 +1,6 @@
 """Tables of estimates, and the labels of their rows."""
 
+from collections.abc import Sequence
 from numbers import Real
 from statistics import NormalDist
 from typing import Any
@@ -65,10 +66,14 @@ def wald(index: pd.Index, value: Numbers, se: Numbers, link: Link, level: float)
 
 
 def coefficient_index(problem: Problem) -> pd.MultiIndex:
+    return in_given_order(problem.labels, ["parameter", "term"])
+
+
+def in_given_order(labels: Sequence[tuple[str, ...]], names: list[str]) -> pd.MultiIndex:
     # Levels in the model's own order keep the index sorted by parameter, as pandas wants.
-    columns = (pd.Index(column).factorize() for column in zip(*problem.labels, strict=True))
+    columns = (pd.Index(column).factorize() for column in zip(*labels, strict=True))
     codes, levels = zip(*columns, strict=True)
-    return pd.MultiIndex(levels, codes, names=["parameter", "term"])
+    return pd.MultiIndex(levels, codes, names=names)
 
 
 def crossed(**axes: pd.Index) -> pd.Index:

@@ -1,5 +1,6 @@
 """A model bound to counts: a pure function of its parameters, and a pytree."""
 
+import functools
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any
@@ -15,6 +16,8 @@ from jaxnmix.core.engines import Engine
 from jaxnmix.core.parameters import Values
 from jaxnmix.core.structure import Structure, Survey
 from jaxnmix.errors import InputError, suggest
+from jaxnmix.model.effects.layout import Effects, side_by_side
+from jaxnmix.model.effects.marginal import Joint, marginal_loglik, posterior_mean
 from jaxnmix.model.guards import checked_counts, site_is_valid
 from jaxnmix.model.predictors import Basis, Predictor
 
@@ -39,13 +42,21 @@ class Likelihood:
     survey: Survey
     structure: Structure = field(metadata={"static": True})
     engine: Engine = field(metadata={"static": True})
+    effects: Effects | None = None
 
     def __call__(self, params: Params) -> Float[Array, ""]:
-        return self.per_site(params).sum()
+        return _independent_terms(self, as_arrays(self, params)).sum()
 
     def per_site(self, params: Params) -> Float[Array, " sites"]:
         """Each site's log-likelihood. It is NaN where windows have lost track of N."""
-        return _per_site(self, as_arrays(self, params))
+        if self.effects is not None and (
+            self.effects.shared or not self.effects.clusters_are_sites
+        ):
+            raise InputError(
+                "These sites share random effects, so the likelihood has no term for each site. "
+                "Call the likelihood itself for the total."
+            )
+        return _independent_terms(self, as_arrays(self, params))
 
     def abundance(self, params: Params) -> Float[Array, "sites periods"]:
         """The posterior mean of N, given all of each site's counts."""
@@ -60,13 +71,17 @@ class Likelihood:
     def sizes(self) -> dict[str, int]:
         """The number of coefficients of each parameter that is not fixed."""
         names = [p.name for p in self.structure.parameters if p.name in self.bases]
-        return {name: self.predictors[name].matrix.shape[-1] for name in names}
+        sizes = {name: self.predictors[name].matrix.shape[-1] for name in names}
+        return sizes if self.effects is None else sizes | self.effects.sizes
 
     def take(self, sites: Int[ArrayLike, " batch"]) -> "Likelihood":
         """The likelihood of the sites at these positions, which may be traced."""
         sites = sites if is_traced(sites) else np.asarray(sites)
         predictors, survey = rows_of((self.predictors, self.survey), sites, len(self.survey.y))
-        return replace(self, predictors=predictors, survey=survey)
+        effects = self.effects and self.effects.take(
+            sites, rows_of(self.effects.columns, sites, len(self.survey.y))
+        )
+        return replace(self, predictors=predictors, survey=survey, effects=effects)
 
     def with_y(self, y: Float[ArrayLike, "sites periods *cells"]) -> "Likelihood":
         """The likelihood of other counts from the same surveys. They may be traced."""
@@ -128,14 +143,49 @@ def join(likelihood: Likelihood, params: Params) -> Float[np.ndarray, " coeffici
 
 
 def link_values(
-    likelihood: Likelihood, coefficients: Float[np.ndarray, " coefficients"]
+    likelihood: Likelihood, coefficients: Float[np.ndarray, "coefficients *sites"]
 ) -> dict[str, np.ndarray]:
     """Every parameter's link-scale values, in NumPy."""
     params = split(likelihood, coefficients)
+
+    def product(matrix: Any, own: np.ndarray) -> np.ndarray:
+        return (
+            matrix @ own
+            if own.ndim == 1
+            else np.einsum("s...k,ks->s...", matrix, own[:, : len(matrix)])
+        )
+
     return {
-        name: np.asarray(predictor.matrix @ params.get(name, np.zeros(0)) + predictor.offset)
+        name: np.asarray(
+            product(predictor.matrix, params.get(name, np.zeros(0))) + predictor.offset
+        )
         for name, predictor in likelihood.predictors.items()
     }
+
+
+def without_effects(likelihood: Likelihood) -> Likelihood:
+    bases = {
+        name: basis for name, basis in likelihood.bases.items() if name in likelihood.predictors
+    }
+    return replace(likelihood, bases=bases, effects=None)
+
+
+def conditional(likelihood: Likelihood) -> tuple[Likelihood, Int[np.ndarray, " columns"]]:
+    """The likelihood given the random effects, whose slots become further coefficients.
+
+    Also where each of its coefficients is, among the fixed ones followed by the slots.
+    """
+    plain, effects = without_effects(likelihood), likelihood.effects
+    fixed = sum(plain.sizes.values())
+    predictors, order = dict(plain.predictors), split(plain, np.arange(fixed))
+    for name, columns in effects.columns.items() if effects else ():
+        assert effects is not None
+        own = predictors[name]
+        matrix = side_by_side([own.matrix, columns])
+        rest: Any = (np.broadcast_to(part, matrix.shape[:-1]) for part in (own.offset, own.used))
+        predictors[name] = Predictor(matrix, *rest)
+        order[name] = np.append(order[name], fixed + effects.slots(name))
+    return replace(plain, predictors=predictors), np.concatenate([np.arange(0), *order.values()])
 
 
 def shapes_of(likelihood: Likelihood) -> tuple[Structure, Values, Survey]:
@@ -178,9 +228,20 @@ def site_values(
     return over_sites(chunk, structure, engine, values, survey)
 
 
+def _joint(likelihood: Likelihood, params: Params) -> Joint:
+    assert likelihood.effects is not None
+    return Joint(
+        likelihood.effects, likelihood.effects.entries(params), *inputs(likelihood, params)
+    )
+
+
 @jax.jit
-def _per_site(likelihood: Likelihood, params: Params) -> Float[Array, " sites"]:
-    return site_values(likelihood.structure, likelihood.engine, *inputs(likelihood, params))
+def _independent_terms(likelihood: Likelihood, params: Params) -> Float[Array, " terms"]:
+    loglik = functools.partial(site_values, likelihood.structure, likelihood.engine)
+    if likelihood.effects is None:
+        return loglik(*inputs(likelihood, params))
+    with jax.default_matmul_precision("highest"):
+        return marginal_loglik(_joint(likelihood, params), loglik)
 
 
 @jax.jit
@@ -191,4 +252,8 @@ def _abundance(likelihood: Likelihood, params: Params) -> Float[Array, "sites pe
         n, probability = engine.posterior(structure, values, survey)
         return (n * probability).sum(-1)
 
-    return over_sites(chunk, structure, engine, *inputs(likelihood, params))
+    means = functools.partial(over_sites, chunk, structure, engine)
+    if likelihood.effects is None:
+        return means(*inputs(likelihood, params))
+    loglik = functools.partial(site_values, structure, engine)
+    return posterior_mean(_joint(likelihood, params), loglik, means)

@@ -103,10 +103,26 @@ class LocalDesign:
         arrays = {name: getattr(self, name) for name in ("offset", "directions", "column", "entry")}
         return replace(self, **{name: a[sites] for name, a in arrays.items() if len(a) > 1})
 
-    def predictors(self, coefficients: Vector, sites: int) -> Float[np.ndarray, "sites predictors"]:
-        local = (self.entry * coefficients[self.column]) @ self._row_indicators
+    def predictors(
+        self, coefficients: Float[np.ndarray, "coefficients *sites"], sites: int
+    ) -> Float[np.ndarray, "sites predictors"]:
+        """Random effects give each site coefficients of its own, on a second axis."""
+        where = (self.column, np.arange(sites)[:, None])[: coefficients.ndim]
+        local = (self.entry * coefficients[where]) @ self._row_indicators
         flat = self.offset + (local[:, None] @ self.directions)[:, 0]
         return flat if len(flat) == sites else flat.repeat(sites, 0)
+
+    def projected(
+        self, rows: Float[np.ndarray, "sites rows predictors"]
+    ) -> Float[np.ndarray, "sites rows local"]:
+        """From derivatives in a site's predictors to those in its coordinates z."""
+        return rows @ self.directions.swapaxes(1, 2)
+
+    def loadings(self, sites: int) -> Float[np.ndarray, "sites local coefficients"]:
+        """Each site's A, written out."""
+        matrix = np.zeros((sites, self.directions.shape[1], self.coefficients))
+        np.add.at(matrix, (np.arange(sites)[:, None], self.row, self.column), self.entry)
+        return matrix
 
     def total(
         self,
@@ -115,7 +131,7 @@ class LocalDesign:
         frequencies: Float[np.ndarray, " sites"],
     ) -> tuple[Vector, Square]:
         """Σ w Aᵀ D g and Σ w Aᵀ (D H Dᵀ) A, from each site's gradient g and products D H."""
-        along = np.concatenate([gradient[:, None], products], 1) @ self.directions.swapaxes(1, 2)
+        along = self.projected(np.concatenate([gradient[:, None], products], 1))
         along = along[..., self.row] * (frequencies[:, None] * self.entry)[:, None]
         first, second = along[:, 0], along[:, 1 + self.row] * self.entry[..., None]
         if len(self.column) == 1:
@@ -129,8 +145,7 @@ class LocalDesign:
         self, along: Float[np.ndarray, "sites local ..."]
     ) -> Float[np.ndarray, "sites ... coefficients"]:
         """In the coefficients, from a site's derivatives along its directions."""
-        matrix = np.zeros((len(along), along.shape[1], self.coefficients))
-        np.add.at(matrix, (np.arange(len(along))[:, None], self.row, self.column), self.entry)
+        matrix = self.loadings(len(along))
         flat = along.reshape(*along.shape[:2], math.prod(along.shape[2:])).swapaxes(1, 2) @ matrix
         return flat.reshape(len(along), *along.shape[2:], self.coefficients)
 

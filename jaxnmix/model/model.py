@@ -12,10 +12,10 @@ from jaxnmix.core.structure import Structure
 from jaxnmix.data.counts import Counts
 from jaxnmix.data.design import check_formula
 from jaxnmix.errors import InputError
+from jaxnmix.model.bounds import bound_engine
 from jaxnmix.model.likelihood import Likelihood, Params
 from jaxnmix.model.options import structure_of, unused
 from jaxnmix.model.problem import Specification, prepare
-from jaxnmix.model.ranges import bound_engine
 
 _CONSTANT = "~ 1"
 _FORMULAS = ("lam", "gamma", "omega", "p", "iota", "phi")
@@ -103,15 +103,22 @@ class Model:
         return replace(self, **changes)
 
     def bind(
-        self, counts: Counts, *, K: int | None = None, near: Params | None = None
+        self,
+        counts: Counts,
+        *,
+        K: int | None = None,
+        near: Params | None = None,
+        integration: str | None = None,
     ) -> Likelihood:
         """The log-likelihood of these counts, as a pure JAX function of link-scale parameters.
 
         Args:
             K: Sums run over N = 0…K.
             near: In place of K, parameters whose neighbourhood the range of N must suit.
+            integration: "quadrature" or "laplace", for random effects. The default is as in `fit`.
         """
-        problem = prepare(specification(self), counts)
+        # A compiled program cannot add nodes, so it starts with more than a fit does.
+        problem = prepare(specification(self), counts).integrated_by(integration, rung=2)
         likelihood = replace(problem.likelihood, engine=bound_engine(problem.likelihood, K, near))
         problem.issue_warnings()
         return likelihood

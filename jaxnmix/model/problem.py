@@ -1,5 +1,6 @@
 """A specification meets its counts: design matrices, and what must be left out."""
 
+import functools
 import re
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
@@ -7,17 +8,20 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
-from jaxtyping import Bool, Float
+from jaxtyping import Bool, Float, Int
 
 from jaxnmix.core.engines import ClosedForm
 from jaxnmix.core.parameters import AXES, Parameter
 from jaxnmix.core.structure import Structure, Survey
 from jaxnmix.data.counts import Counts
 from jaxnmix.data.design import Design, build_design, varies_by_period
+from jaxnmix.data.formulas.random import RandomTerm
 from jaxnmix.errors import DataWarning, InputError, warn
 from jaxnmix.model.cautions import cautions, check_can_be_fitted
+from jaxnmix.model.effects.layout import Places, lay_out
+from jaxnmix.model.effects.rules import with_rule
 from jaxnmix.model.guards import check_suits
-from jaxnmix.model.likelihood import Likelihood
+from jaxnmix.model.likelihood import Likelihood, conditional
 from jaxnmix.model.missing import check_rates, leave_out, used_rows
 from jaxnmix.model.predictors import Basis, Predictor
 
@@ -40,6 +44,8 @@ class Problem:
     # Its counts omit what was left out. Its engine is a placeholder until a range of N is chosen.
     likelihood: Likelihood
     warnings: tuple[DataWarning, ...]
+    # Where each random term's effects are, in the vector of all effects.
+    places: Places = ()
 
     @property
     def structure(self) -> Structure:
@@ -52,7 +58,42 @@ class Problem:
     @property
     def labels(self) -> list[tuple[str, str]]:
         """The parameter and term of each coefficient."""
-        return [(name, term) for name, design in self.designs.items() for term in design.terms]
+        fixed = [(name, term) for name, design in self.designs.items() for term in design.terms]
+        return fixed + _variance_labels(self.random)
+
+    @property
+    def random(self) -> list[tuple[str, RandomTerm]]:
+        """Each random term, after its parameter."""
+        return [(name, term) for name, design in self.designs.items() for term in design.random]
+
+    @functools.cached_property
+    def conditional(self) -> "Problem":
+        """The problem given the random effects. It takes the coefficients of `given`."""
+        if self.likelihood.effects is None:
+            return self
+        return replace(self, likelihood=conditional(self.likelihood)[0])
+
+    @functools.cached_property
+    def columns(self) -> Int[np.ndarray, "#sites columns"]:
+        """Where each site's coefficients there are, among the coefficients and then the effects."""
+        order, effects = conditional(self.likelihood)[1], self.likelihood.effects
+        if effects is None:
+            return order[None]
+        fixed = len(order) - effects.shared - effects.own
+        places = len(self.labels) + np.asarray(effects.places)
+        return np.hstack([np.tile(np.arange(fixed), (len(places), 1)), places])[:, order]
+
+    def given(
+        self,
+        coefficients: Float[np.ndarray, " coefficients"],
+        effects: Float[np.ndarray, " effects"],
+    ) -> Float[np.ndarray, "columns *sites"]:
+        own = np.append(coefficients, effects)[self.columns]
+        return own[0] if len(own) == 1 else own.T
+
+    def integrated_by(self, integration: str | None, rung: int = 0) -> "Problem":
+        effects = with_rule(self.likelihood.effects, integration, rung)
+        return replace(self, likelihood=replace(self.likelihood, effects=effects))
 
     @property
     def defined(self) -> Bool[np.ndarray, "sites periods"]:
@@ -76,7 +117,7 @@ class Problem:
         """
         predictors, survey = dict(self.likelihood.predictors), self.likelihood.survey
         if (design := self.designs.get("gamma")) is not None and design.missing.any():
-            offset: Any = np.where(design.missing, _FEW_GAINS, design.offset)
+            offset: Any = np.where(design.missing, _FEW_GAINS, predictors["gamma"].offset)
             predictors["gamma"] = replace(predictors["gamma"], offset=offset)
         return replace(self.likelihood, predictors=predictors, survey=survey.followed_to_the_end())
 
@@ -113,9 +154,36 @@ def prepare(specification: Specification, counts: Counts) -> Problem:
     bases = {name: Basis.of(predictors[name]) for name in designs}
     survey = Survey.of(y, counts.times)  # type: ignore[arg-type]
     likelihood = Likelihood(predictors, bases, survey, structure, ClosedForm())
-    return Problem(
-        counts, designs, likelihood, (*warnings, *cautions(structure, designs, y, counts))
-    )
+    warnings += tuple(cautions(structure, designs, y, counts))
+    problem = Problem(counts, designs, likelihood, warnings)
+    return _with_effects(problem) if problem.random else problem
+
+
+def _with_effects(problem: Problem) -> Problem:
+    effects, places = lay_out(problem.random, len(problem.y))
+    likelihood, labels = problem.likelihood, problem.labels
+    if taken := effects.sizes.keys() & likelihood.predictors.keys():
+        raise InputError(f"Random effects need the name {taken.pop()!r}. Rename that parameter.")
+    if repeated := [
+        term for name, term in labels if labels.count((name, term)) > 1 and name == "sd"
+    ]:
+        raise InputError(f"The random effect {repeated[0]} is in the formula twice. Remove one.")
+    own: Any = {name: Basis(np.eye(n), np.zeros((n, 0))) for name, n in effects.sizes.items()}  # type: ignore[arg-type]
+    likelihood = replace(likelihood, bases=likelihood.bases | own, effects=effects)
+    return replace(problem, likelihood=likelihood, places=places).integrated_by(None)
+
+
+def _variance_labels(random: list[tuple[str, RandomTerm]]) -> list[tuple[str, str]]:
+    sds, correlations = [], []
+    for name, term in random:
+        if term.is_smooth:
+            sds.append(("sd", f"{name}: {term.group}"))
+            continue
+        for row, column in enumerate(term.terms):
+            sds.append(("sd", f"{name}: {column} | {term.group}"))
+            pairs = (f"{name}: {other}, {column} | {term.group}" for other in term.terms[:row])
+            correlations += [("cor", pair) for pair in pairs]
+    return sds + correlations
 
 
 def prepare_to_fit(specification: Specification, counts: Counts) -> Problem:

@@ -1,8 +1,8 @@
-"""The range of N that each site's sum needs: the first choice, the check, and widening it."""
+"""The range of N that each site's sum needs: the sums over it, its check, and widening it."""
 
 import functools
 import math
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
@@ -13,15 +13,13 @@ from jax.sharding import Mesh
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxnmix.core.chunks import chunk_size
-from jaxnmix.core.compiling import is_traced
 from jaxnmix.core.dense import Dense
-from jaxnmix.core.engines import NEGLIGIBLE, ClosedForm, Engine, RangeCheck
+from jaxnmix.core.engines import NEGLIGIBLE, Engine, RangeCheck
 from jaxnmix.core.parameters import Values
 from jaxnmix.core.structure import Structure, Survey
 from jaxnmix.errors import InputError
 from jaxnmix.model.devices import map_in_threads
-from jaxnmix.model.guards import check_suits, checked_bound
-from jaxnmix.model.likelihood import Likelihood, Params, check_params, join, link_values, shapes_of
+from jaxnmix.model.likelihood import Likelihood, shapes_of
 from jaxnmix.model.local import Layout, LocalDesign, Square, Vector, engine_values, flatten
 from jaxnmix.model.sitewise import Chunk, Program, Sitewise, width_for
 
@@ -44,6 +42,15 @@ class Total(NamedTuple):
     value: float
     gradient: Vector
     hessian: Square
+    check: RangeCheck
+
+
+class BySite(NamedTuple):
+    """Each site's log-likelihood, and its derivatives in that site's coordinates z."""
+
+    value: Float[np.ndarray, " sites"]
+    gradient: Float[np.ndarray, "sites local"]
+    hessian: Float[np.ndarray, "sites local local"]
     check: RangeCheck
 
 
@@ -109,10 +116,47 @@ class Ranges:
         # Devices that exchange results must all take the chunks in one order.
         spread: Callable[..., Any] = map_in_threads if self.mesh is None else map
         rows, gradients, hessians = zip(*spread(part, self._chunks), strict=True)
-        by_site = np.zeros((len(self.frequencies), _CHECK.stop))
-        by_site[self._order] = np.concatenate(rows)
+        by_site = self._in_order(rows)
         value = float(self.frequencies @ by_site[:, 0])
         return Total(value, np.sum(gradients, 0), np.sum(hessians, 0), _unpacked(by_site))
+
+    def by_site(self, coefficients: Vector) -> BySite:
+        def part(pair: tuple[Program, Chunk]) -> tuple[np.ndarray, np.ndarray]:
+            program, chunk = pair
+            (rows, _), products = program(chunk, coefficients)
+            rows = np.asarray(rows)
+            with np.errstate(all="ignore"):
+                along = chunk.design.projected(np.hstack([rows[:, None, _GRADIENT], products]))
+            return rows[: chunk.unfilled, : _CHECK.stop], along[: chunk.unfilled]
+
+        rows, along = map(self._in_order, zip(*map_in_threads(part, self._chunks), strict=True))
+        return BySite(
+            rows[:, 0], along[:, 0], (along[:, 1:] + along[:, 1:].mT) / 2, _unpacked(rows)
+        )
+
+    def third_derivatives(
+        self, coefficients: Vector, directions: Float[np.ndarray, "sites count local"]
+    ) -> Float[np.ndarray, "sites local"]:
+        """The gradient of Σ dᵀ(∇²ℓ)d over each site's directions d, in its coordinates z.
+
+        Where sites share a value, one of them carries the sum of their gradients in it.
+        """
+
+        def part(pair: tuple[Program, Chunk]) -> np.ndarray:
+            usual, chunk = pair
+            options, width = usual.options[:2], directions.shape[1]
+            program = replace(usual, function=_third_derivatives, options=options, width=width)
+            own = directions[chunk.sites] @ chunk.design.directions
+            own[chunk.unfilled :] = 0
+            gradient, _ = program(chunk._replace(directions=[own]), coefficients)
+            return chunk.design.projected(np.asarray(gradient)[:, None])[: chunk.unfilled, 0]
+
+        return self._in_order(map_in_threads(part, self._chunks))
+
+    def _in_order(self, parts: Sequence[np.ndarray]) -> np.ndarray:
+        by_site = np.zeros((len(self.frequencies), *parts[0].shape[1:]))
+        by_site[self._order] = np.concatenate(parts)
+        return by_site
 
     @property
     def fills_every_core(self) -> bool:
@@ -242,6 +286,26 @@ def _derivatives(
     return (jnp.column_stack(columns), found.posterior if keeps_posterior else None), products
 
 
+def _third_derivatives(
+    structure: Structure,
+    values: Values,
+    survey: Survey,
+    directions: Values,
+    engine: Engine,
+    layout: Layout,
+) -> tuple[Float[Array, "sites predictors"], Array]:
+    def curvature(at: Values) -> Array:
+        products = engine.derivatives(structure, at, survey, directions).products
+        return sum(jnp.vdot(products[name], directions[name]) for name in directions)
+
+    sites = len(survey.y)
+    gradient = {
+        name: jnp.pad(part, [(0, sites - len(part))] + [(0, 0)] * (part.ndim - 1))
+        for name, part in jax.grad(curvature)(values).items()
+    }
+    return flatten(layout, gradient), jnp.zeros((0, sites))
+
+
 def _unpacked(rows: Float[np.ndarray, "sites numbers"]) -> RangeCheck:
     check: Any = rows[:, _CHECK]
     return RangeCheck(check[:, 0] == 0, check[:, 1] != 0, check[:, 2:4], check[:, 4])
@@ -249,21 +313,6 @@ def _unpacked(rows: Float[np.ndarray, "sites numbers"]) -> RangeCheck:
 
 def _posterior(structure: Structure, values: Values, survey: Survey, engine: Engine) -> Any:
     return engine.posterior(structure, values, survey)
-
-
-def _evaluation(structure: Structure, values: Values, survey: Survey, engine: Engine) -> RangeCheck:
-    return RangeCheck.unbounded(engine.evaluate(structure, values, survey))
-
-
-def first_range(likelihood: Likelihood, ceiling: int | None = None, spare: bool = True) -> Dense:
-    """A bound that usually suffices. Where `spare` states are cheap, they save a compilation."""
-    structure, y = likelihood.structure, np.asarray(likelihood.survey.y)
-    most = 2 * float(structure.protocol.min_abundance(y).max())
-    usual = Dense.reaching(most + 5 * math.sqrt(most) + 15, ceiling)
-    is_cheap = structure.is_static(likelihood.survey) and not structure.availability
-    if spare and is_cheap and y[..., 0].size * usual.K < 100_000 and 4 * usual.K < 20_000:
-        return Dense.reaching(4 * usual.K, ceiling)
-    return usual
 
 
 def _memory(likelihood: Likelihood) -> int:
@@ -286,63 +335,3 @@ def check_memory(likelihood: Likelihood) -> None:
             f"{what} would need about {_memory(likelihood) / 1e9:,.0f} GB of memory, and the limit "
             f"is {_MEMORY_LIMIT / 1e9:.0f} GB. Check the largest counts, {cure}or try method='mvn'."
         )
-
-
-def with_bound(likelihood: Likelihood, K: int) -> Likelihood:
-    bounded = replace(likelihood, engine=Dense(K))
-    check_memory(bounded)
-    return bounded
-
-
-def bound_engine(likelihood: Likelihood, K: int | None, near: Params | None) -> Engine:
-    """The engine for `Model.bind`."""
-    if K is not None and near is not None:
-        raise InputError("Give either K or near, since each sets the range of N.")
-    if K is not None:
-        check_suits(np.asarray(likelihood.survey.y), likelihood.structure.protocol, K)
-        return with_bound(likelihood, checked_bound(K)).engine
-    if likelihood.structure.has_closed_form(likelihood.survey.y.shape[1]):
-        return ClosedForm()
-    if near is None or is_traced(near):
-        raise InputError(
-            "This model needs a range of N. Give K=, or near= with concrete parameters "
-            "(such as fit.params) for the range to suit."
-        )
-    check_params(likelihood.sizes, near)
-    # The answer shapes a program, so it is needed now, even if the caller is being traced.
-    with jax.enable_x64(True), jax.core.eval_context():
-        engine = _engine_near(likelihood, join(likelihood, near).astype(float))
-    # A range of N needs room for the parameters to move. Windows follow them.
-    return engine if engine.bound is None else Dense.reaching(1.25 * engine.bound)
-
-
-def _engine_near(likelihood: Likelihood, coefficients: Vector) -> Engine:
-    """An engine that holds the posterior of N in every period."""
-    followed = replace(likelihood, survey=likelihood.survey.followed_to_the_end())
-    engine = first_engine(likelihood, coefficients, spare=False)
-    wider: Ranges | None = Ranges.of(replace(followed, engine=engine))
-    while (ranges := wider) is not None:
-        if (engine := ranges.widest).bound is None:
-            check = Sitewise(_evaluation, likelihood, engine.work(*shapes_of(likelihood)), engine)(
-                coefficients
-            )
-        else:
-            check = ranges.total(coefficients).check
-        if (wider := ranges.widened(coefficients, check)) is None and engine.bound is not None:
-            if not check.finite.all():
-                raise InputError("The counts are impossible at these parameters. Give others.")
-            if ranges.tail(check) > NEGLIGIBLE:
-                check_memory(replace(likelihood, engine=Dense(2 * engine.bound + 1)))
-    return engine
-
-
-def first_engine(
-    likelihood: Likelihood, coefficients: Vector, ceiling: int | None = None, spare: bool = True
-) -> Engine:
-    """The first range, or windows that suit these coefficients if that would be costly."""
-    usual = first_range(likelihood, ceiling, spare)
-    if ceiling is not None:
-        return usual
-    with jax.enable_x64(True):
-        values: Any = link_values(likelihood, coefficients)
-        return usual.or_windows(likelihood.structure, values, likelihood.survey)

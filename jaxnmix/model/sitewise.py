@@ -79,7 +79,8 @@ class Program:
 
     def __call__(self, chunk: Chunk, coefficients: Vector) -> tuple[Any, Any]:
         """The result, still on its device, and the derivatives along all of the directions."""
-        predictors = placed(chunk.design.predictors(coefficients, len(chunk.sites)), self.mesh)
+        own = coefficients if coefficients.ndim == 1 else coefficients[:, chunk.sites]
+        predictors = placed(chunk.design.predictors(own, len(chunk.sites)), self.mesh)
         with jax.enable_x64(True), _explaining_memory():
             if not self.width:
                 return jax.block_until_ready(self._compiled(predictors, chunk.survey)), None

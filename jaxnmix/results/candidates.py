@@ -26,6 +26,7 @@ def fit_all(
     *,
     K: int | None = None,
     method: str = "exact",
+    integration: str | None = None,
     progress: bool | None = None,
 ) -> dict[str, Fit]:
     """Fit each model, and return the fits by name. Each warning names its model.
@@ -36,7 +37,7 @@ def fit_all(
     >>> compare(fit_all({"closed": Model(dynamics="closed"), "open": Model()}, counts))
     """
     named = _named(models, Model)
-    problems = {name: _prepared(name, model, counts) for name, model in named.items()}
+    problems = {name: _prepared(name, model, counts, integration) for name, model in named.items()}
     found: dict[str, Estimate] = {}
     for name, problem in problems.items():
         _warn_of(name, problem.warnings)
@@ -99,9 +100,9 @@ def _warn_of(name: str, warnings: Iterable[JaxnmixWarning]) -> None:
         warn(type(warning)(f"In the model {name!r}: {warning}"))
 
 
-def _prepared(name: str, model: Model, counts: Counts) -> Problem:
+def _prepared(name: str, model: Model, counts: Counts, integration: str | None) -> Problem:
     try:
-        return prepare_to_fit(specification(model), counts)
+        return prepare_to_fit(specification(model), counts).integrated_by(integration)
     except InputError as error:
         raise InputError(f"In the model {name!r}: {error}") from None
 

@@ -14,15 +14,16 @@ from jaxnmix.core.parameters import Link
 from jaxnmix.data.counts import Counts
 from jaxnmix.errors import InputError, warn
 from jaxnmix.estimation.estimate import Estimate, estimate
-from jaxnmix.inference import coefficients, predictions, residuals
+from jaxnmix.inference import coefficients, effects, predictions, residuals
 from jaxnmix.inference.abundance import abundance_table
 from jaxnmix.inference.bootstrap import Bootstrap, bootstrap
 from jaxnmix.inference.corrected_counts import corrected_counts
 from jaxnmix.inference.goodness import GoodnessOfFit, goodness_of_fit
 from jaxnmix.inference.posterior import SiteAbundance, site_abundance
 from jaxnmix.inference.profiles import Profile
-from jaxnmix.inference.simulation import Simulation, simulated
+from jaxnmix.inference.simulation import Simulation, simulated_from
 from jaxnmix.inference.tables import coefficient_index
+from jaxnmix.model.effects.rules import integration_of
 from jaxnmix.model.likelihood import Params
 from jaxnmix.model.model import Model, specification
 from jaxnmix.model.problem import prepare_to_fit
@@ -75,6 +76,11 @@ class Fit:
         return self._estimate.method
 
     @property
+    def integration(self) -> str | None:
+        """How the random effects were integrated out: "quadrature", "laplace", or None."""
+        return integration_of(self._estimate.likelihood.effects)
+
+    @property
     def converged(self) -> bool:
         """Whether the search ended at a maximum, with a finite abundance."""
         return self._estimate.converged and not self._estimate.at_limit
@@ -112,12 +118,33 @@ class Fit:
         weights = coefficients.weights_of(self._estimate.problem, {(parameter, term): 1})
         return Profile(self._estimate, weights, self._index[weights.argmax()]).table(values)
 
-    def predict(self, name: str, newdata: Any = None, *, level: float = 0.95) -> pd.DataFrame:
+    def random_effects(self, *, level: float = 0.95) -> pd.DataFrame:
+        """The likeliest value of each random effect, by parameter, group, level and term."""
+        return effects.random_effects(self._estimate, level)
+
+    def variance_components(self, *, level: float = 0.95) -> pd.DataFrame:
+        """The random effects' standard deviations and correlations, on their natural scale."""
+        return effects.variance_components(self._estimate, level)
+
+    def smooths(self) -> pd.DataFrame:
+        """Each smooth's effective degrees of freedom, `edf`, and the `most` that it could have."""
+        return effects.smooths(self._estimate)
+
+    def predict(
+        self,
+        name: str,
+        newdata: Any = None,
+        *,
+        random: predictions.Random = True,
+        level: float = 0.95,
+    ) -> pd.DataFrame:
         """A parameter on its natural scale, at the surveys or at each row of new covariates.
+
+        `random` is True for the estimated random effects, False for none, or the groups to keep.
 
         >>> result.predict("lam", {"elev": [500, 1000]})
         """
-        return predictions.predict(self._estimate, name, newdata, level)
+        return predictions.predict(self._estimate, name, newdata, level, random)
 
     def delta(
         self, function: Callable[..., Any], *, link: Link = "identity", level: float = 0.95
@@ -154,7 +181,7 @@ class Fit:
 
     def fitted(self) -> Float[np.ndarray, "sites periods cells"]:
         """Expected counts, shaped like `counts.y`, and NaN where no count was fitted."""
-        return residuals.Expected(self._estimate.problem).mean(self._estimate.coefficients)
+        return residuals.Expected(self._estimate.problem).mean(self._estimate.conditional)
 
     def residuals(
         self, kind: str = "pearson", *, seed: int | None = None
@@ -162,10 +189,9 @@ class Fit:
         """Residuals of the kind "pearson", or randomised "quantile" ones, which need a seed."""
         return residuals.residuals(self._estimate, kind, seed)
 
-    def simulate(self, *, seed: int) -> Simulation:
-        """New true abundance and counts for the same surveys, from the estimates."""
-        found = self._estimate
-        return simulated(found.problem, self.counts, found.coefficients, seed, found.unbounded)
+    def simulate(self, *, seed: int, effects: str = "new") -> Simulation:
+        """New true abundance and counts for the same surveys, with "new" or "estimated" effects."""
+        return simulated_from(self._estimate, self.counts, seed, effects)
 
     def bootstrap(
         self,
@@ -237,6 +263,7 @@ def fit(
     K: int | None = None,
     start: Params | None = None,
     method: str = "exact",
+    integration: str | None = None,
     mesh: Mesh | None = None,
     progress: bool | None = None,
 ) -> Fit:
@@ -246,13 +273,15 @@ def fit(
         K: The largest N in the sums. By default it is chosen, and checked at the maximum.
         start: Link-scale values for some or all parameters, in place of the default starts.
         method: "exact", or one of the approximations "asymptotic" and "mvn".
+        integration: "quadrature" or "laplace", for random effects. The default is quadrature where
+            they lie within one grouping of whole sites, with at most two to a group.
         mesh: Devices to spread the sites over.
         progress: Whether to show progress. By default a long fit shows it on a terminal.
 
     >>> result = fit(Model(lam="~ elev", p="~ wind"), counts)
     >>> print(result.summary())
     """
-    problem = prepare_to_fit(specification(model), counts)
+    problem = prepare_to_fit(specification(model), counts).integrated_by(integration)
     # A fault in the data can make the search long, so it is named first.
     problem.issue_warnings()
     found = estimate(problem, K=K, start=start, method=method, mesh=mesh, progress=progress)

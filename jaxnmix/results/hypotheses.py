@@ -75,7 +75,7 @@ def closure_test(
             "seed= is only used for a simulated null. Give simulate= too, such as 999."
         )
     models, counts = closure_models(model), in_periods(counts, period_length, time)
-    closed, found = closure_fits(models, counts, K, progress)
+    closed, found = closure_fits(models, counts, K, progress, simulate is not None)
     result = closure(closed, found, simulate, seed, progress)
     return ClosureTest(*result, Fit(models[0], counts, closed), Fit(models[1], counts, found))
 

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from jaxnmix.estimation.estimate import Estimate
+from jaxnmix.inference.effects import smooths, variance_components
 from jaxnmix.model.problem import Problem
 from jaxnmix.results import display
 from jaxnmix.results.display import Facts, plural
@@ -21,8 +22,10 @@ class Summary(pd.DataFrame):
     Any table that is derived from it is a plain data frame.
     """
 
-    _metadata: ClassVar[list[str]] = ["_facts", "_warnings"]
+    _metadata: ClassVar[list[str]] = ["_facts", "_tables", "_warnings"]
     _facts: Facts = ()
+    # Further tables, each after its heading.
+    _tables: Sequence[tuple[str, pd.DataFrame]] = ()
     _warnings: Sequence[str] = ()
 
     def __repr__(self) -> str:
@@ -30,6 +33,7 @@ class Summary(pd.DataFrame):
 
     def _repr_html_(self) -> str:
         parts = [display.facts_html(self._facts), display.table_html(self)]
+        parts += [f"<p>{title}</p>{display.table_html(table)}" for title, table in self._tables]
         parts += [display.list_html(self._warnings)] if self._warnings else []
         # These classes stop a notebook from reading a label with $ in it as mathematics.
         return f'<div class="tex2jax_ignore mathjax_ignore">{"".join(parts)}</div>'
@@ -37,6 +41,7 @@ class Summary(pd.DataFrame):
 
 def summary_text(summary: Summary, warnings: Iterable[str]) -> str:
     parts = [display.facts_text(summary._facts), display.table_text(summary)]
+    parts += [f"{title}\n{display.table_text(table)}" for title, table in summary._tables]
     return "\n\n".join([*parts, *map(display.paragraph, warnings)])
 
 
@@ -49,18 +54,35 @@ def summarise(
 ) -> Summary:
     """`table` has the link-scale estimate, se, lower and upper of each coefficient."""
     z = table["estimate"] / table["se"]
+    if estimate.effects is not None:
+        # A log standard deviation of 0 is no null hypothesis.
+        z = z.where(table.index.get_level_values("parameter") != "sd")
     summary = Summary(table.assign(z=z, pvalue=[math.erfc(abs(one) / math.sqrt(2)) for one in z]))
     summary._facts = [
-        ("Model", _parts(estimate.problem)),
-        *_processes(estimate.problem, fixed),
-        ("Data", data_size(estimate.problem)),
+        *model_facts(estimate.problem, fixed),
         ("Method", _method(estimate)),
+        *_integration(estimate),
         ("Log-likelihood", f"{estimate.loglik:.3f}"),
         ("AIC", f"{aic:.2f}, with {plural(estimate.rank, 'coefficient')}"),
         ("Converged", _convergence(estimate)),
     ]
-    summary._warnings = warnings
+    summary._tables, summary._warnings = _random_tables(estimate), warnings
     return summary
+
+
+def _random_tables(estimate: Estimate) -> list[tuple[str, pd.DataFrame]]:
+    kinds, tables = {term.is_smooth for _, term in estimate.problem.random}, []
+    if False in kinds:
+        table = variance_components(estimate, 0.95)
+        grouped = table[[" | " in term for _, term in table.index]]
+        tables.append(("Random effects: standard deviations and correlations", grouped))
+    if True in kinds:
+        tables.append(("Smooths: effective degrees of freedom", smooths(estimate)))
+    return tables
+
+
+def model_facts(problem: Problem, fixed: Mapping[str, float]) -> Facts:
+    return [("Model", _parts(problem)), *_processes(problem, fixed), ("Data", data_size(problem))]
 
 
 def _parts(problem: Problem) -> str:
@@ -103,3 +125,10 @@ def _method(estimate: Estimate) -> str:
     if estimate.K is None:
         return f"{method}, with no bound K on abundance"
     return f"{method}, K = {estimate.K} ({'given' if estimate.ceiling else 'chosen'})"
+
+
+def _integration(estimate: Estimate) -> Facts:
+    if (effects := estimate.likelihood.effects) is None:
+        return []
+    rule = f"quadrature, with {effects.nodes} nodes" if effects.nodes > 1 else "Laplace's method"
+    return [("Integration", rule)]

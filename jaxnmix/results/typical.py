@@ -49,7 +49,7 @@ def typical_table(estimate: Estimate) -> pd.DataFrame:
     for name in estimate.problem.designs:
         at = {key: typical(column) for key, column in fitted_values(estimate, name).items()}
         newdata = pd.DataFrame(at, pd.Index([name], name="parameter"))
-        row = predict(estimate, name, newdata, 0.95).assign(at=described(at))
+        row = predict(estimate, name, newdata, 0.95, random=False).assign(at=described(at))
         row.insert(0, "meaning", estimate.problem.structure.meaning(name))
         rows.append(row)
     return pd.concat(rows)

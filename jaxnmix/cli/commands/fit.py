@@ -61,6 +61,12 @@ def _fields(result: Fit, test: GoodnessOfFit | None) -> dict[str, Any]:
     except InputError as error:
         warn(JaxnmixWarning(f"Abundance could not be computed. {error}"))
         fields |= {"abundance": None, "trend": None}
+    kinds = {term.is_smooth for _, term in estimate_of(result).problem.random}
+    if False in kinds:
+        fields["variance_components"] = result.variance_components()
+        fields["random_effects"] = result.random_effects()
+    if True in kinds:
+        fields["smooths"] = result.smooths()
     if test:
         names = ("name", "statistic", "pvalue", "c_hat", "failed")
         fields["goodness_of_fit"] = {name: getattr(test, name) for name in names}

@@ -58,7 +58,7 @@ def _names(node: Node, value: Value, drop: bool) -> list[str]:
     if isinstance(value, Factor):
         return [f"{name}[{'T.' * drop}{level}]" for level in value.levels[drop:]]
     if isinstance(value, Basis):
-        return [f"{name}[{k + 1}]" for k in range(value.columns.shape[-1])]
+        return [f"{name}[{k}]" for k in value.labels or range(1, value.columns.shape[-1] + 1)]
     return [name]
 
 

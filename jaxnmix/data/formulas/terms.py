@@ -21,10 +21,30 @@ class Formula(NamedTuple):
     intercept: bool
     terms: tuple[Term, ...]
     offsets: tuple[Node, ...]
+    grouped: tuple["Grouped", ...] = ()
 
     def factors(self) -> tuple[Node, ...]:
-        """Each expression that must be evaluated, once."""
+        """Each expression that must be evaluated for the fixed terms and the smooths, once."""
         return tuple(dict.fromkeys([*(f for term in self.terms for f in term), *self.offsets]))
+
+    def expressions(self) -> tuple[Node, ...]:
+        """Those of the random effects too."""
+        return (*self.factors(), *(node for one in self.grouped for node in one.expressions()))
+
+
+class Grouped(NamedTuple):
+    """Random effects in lme4's notation: `(formula | a:b)`, or with || if they are independent."""
+
+    formula: Formula
+    labels: Term
+    correlated: bool
+
+    @property
+    def group(self) -> str:
+        return ":".join(node.value if node.kind == "name" else str(node) for node in self.labels)
+
+    def expressions(self) -> tuple[Node, ...]:
+        return (*self.formula.factors(), *self.labels)
 
 
 class Outline(NamedTuple):
@@ -34,6 +54,7 @@ class Outline(NamedTuple):
     offsets: tuple[Node, ...]
     factors: tuple[Node, ...]
     algebra: str
+    grouped: tuple[Grouped, ...]
 
 
 @functools.lru_cache(maxsize=256)
@@ -43,28 +64,47 @@ def outline(formula: str) -> Outline:
     intercept, algebra = True, "0"
     offsets: list[Node] = []
     factors: list[Node] = []
+    grouped: list[Grouped] = []
     for sign, node in _summands(tree, "+"):
         if node.kind == "number" and float(node.value) in (0, 1):
             intercept = (float(node.value) == 1) == (sign == "+")
         elif node[:2] == ("call", "offset") and sign == "+":
             check_calls(node)
             offsets.append(node)
+        elif node.kind == "operator" and node.value in ("|", "||") and sign == "+":
+            grouped += _grouped(node)
         else:
+            if node[:2] != ("call", "s") and any(n[:2] == ("call", "s") for n in node.walk()):
+                raise InputError(f"in {node}, s() can only be added with +. Write s(x, by = f).")
             algebra += f" {sign} {_algebra(node, factors)[0]}"
-    if not (intercept or offsets or factors):
+    if not (intercept or offsets or factors or grouped):
         raise InputError('it has no terms. Write "~ 1" for a constant.')
-    return Outline(intercept, tuple(dict.fromkeys(offsets)), tuple(factors), algebra)
+    offsets, grouped = list(dict.fromkeys(offsets)), list(dict.fromkeys(grouped))
+    return Outline(intercept, tuple(offsets), tuple(factors), algebra, tuple(grouped))
+
+
+def _grouped(node: Node) -> list[Grouped]:
+    """One for each grouping, since a/b stands for a and a:b."""
+    effects = expand(str(node.args[0]))
+    groups = expand(str(node.args[1]))
+    for part in (effects, groups):
+        if part.offsets or part.grouped or any(n[:2] == ("call", "s") for n in part.factors()):
+            raise InputError(f"({node}) cannot hold an offset, a smooth or another random effect.")
+    if not groups.terms:
+        raise InputError(f"({node}) names no group. Write it as (1 | region).")
+    return [Grouped(effects, labels, node.value == "|") for labels in groups.terms]
 
 
 @functools.lru_cache(maxsize=256)
 def expand(formula: str) -> Formula:
     """Multiply a formula out: main effects as written, then interactions by degree."""
-    intercept, offsets, factors, algebra = outline(formula)
+    intercept, offsets, factors, algebra, grouped = outline(formula)
     if set(algebra).isdisjoint("-*:/^"):
         # A plain sum is already expanded, and formulaic takes longer to import than most fits.
-        return Formula(intercept, tuple((factor,) for factor in factors), offsets)
+        return Formula(intercept, tuple((factor,) for factor in factors), offsets, grouped)
     products = sorted(_products(algebra), key=len)
-    return Formula(intercept, tuple(tuple(factors[i] for i in p) for p in products), offsets)
+    terms = tuple(tuple(factors[i] for i in product) for product in products)
+    return Formula(intercept, terms, offsets, grouped)
 
 
 def _products(algebra: str) -> list[list[int]]:
@@ -124,9 +164,7 @@ def _check_factor(node: Node) -> None:
 
 def _check_operator(node: Node) -> None:
     if node.kind == "operator" and node.value in ("|", "||"):
-        raise InputError(
-            f"random effects such as ({node}) are not supported. Use factor() for a fixed effect."
-        )
+        raise InputError(f"({node}) can only be added to the other terms, with +.")
     if node.kind != "operator" or len(node.args) != 2 or node.value not in tuple("+-*:/^"):
         raise InputError(f"{node} is not a term. Put arithmetic inside I(), as in I(2 * x).")
     if node.value != "^":

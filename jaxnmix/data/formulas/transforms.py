@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxnmix.data.formulas import factors
+from jaxnmix.data.formulas import factors, splines
 from jaxnmix.data.formulas.syntax import Node
 from jaxnmix.data.formulas.values import (
     FALSE,
@@ -30,7 +30,7 @@ from jaxnmix.data.limits import MAX_LEVELS
 from jaxnmix.errors import InputError, suggest
 
 _MAX_DEGREE = 20
-_SPLINES = ("s", "te", "ti", "t2", "ns", "bs", "rcs")
+_OTHER_SPLINES = ("te", "ti", "t2", "rcs")
 
 
 def _scale(
@@ -148,6 +148,9 @@ TRANSFORMS: dict[str, Callable[..., Value]] = {
     "offset": _elementwise(np.asarray),
     "scale": _scale,
     "poly": _poly,
+    "s": splines.smooth,
+    "ns": splines.ns,
+    "bs": splines.bs,
     **dict.fromkeys(("factor", "as.factor", "C"), factors.factor),
     "relevel": factors.relevel,
     "cut": factors.cut,
@@ -201,12 +204,10 @@ def check_calls(tree: Node) -> None:
             raise InputError(f"{node.value!r} cannot be used inside a function, as in {tree}.")
         if node.kind != "call":
             continue
-        if node.value in _SPLINES:
-            x = node.args[0] if node.args else "x"
-            raise InputError(
-                f"splines such as {node} are not supported. For a curve use poly({x}, 3), or for "
-                f"steps cut({x}, 4)."
-            )
+        if node.value in _OTHER_SPLINES:
+            raise InputError(f"{node.value}() is not supported. Use s(x), s(x, y) or ns(x, 4).")
+        if node.value == "s" and node is not tree:
+            raise InputError(f"{node} can only be added to the other terms, with +.")
         if node.value not in TRANSFORMS:
             hint = suggest(node.value, TRANSFORMS)
             raise InputError(f"{node.value}() is not a function that formulas may call. {hint}")

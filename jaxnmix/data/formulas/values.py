@@ -39,6 +39,10 @@ class Basis(NamedTuple):
     """Several columns from one call, on the last axis."""
 
     columns: Float[np.ndarray, "... degree"]
+    # Their names. The default is 1, 2, 3, ….
+    labels: tuple[str, ...] = ()
+    # For each smooth that the call makes, a suffix for its name and the columns that are penalised.
+    penalised: tuple[tuple[str, Float[np.ndarray, "... curved"]], ...] = ()
 
 
 Value = Numbers | Factor | Logical | Basis | list[Any]
@@ -82,7 +86,9 @@ def as_number(value: Value) -> Numbers:
         example = f" such as {value.levels[0]!r}" if value.levels else ""
         raise InputError(f"it needs numbers, but was given labels{example}.")
     if isinstance(value, Basis | list):
-        raise InputError("it needs one number for each row, which poly() and c() do not give.")
+        raise InputError(
+            "it needs one number for each row, which poly(), splines and c() do not give."
+        )
     return value
 
 

@@ -2,6 +2,7 @@
 
 from jaxnmix.results.plots.checks import bootstrap, profile, residuals
 from jaxnmix.results.plots.effects import effect
+from jaxnmix.results.plots.groups import random_effects, surface
 from jaxnmix.results.plots.numbers import abundance, counts, posterior, site_abundance
 
 __all__ = [
@@ -11,6 +12,8 @@ __all__ = [
     "effect",
     "posterior",
     "profile",
+    "random_effects",
     "residuals",
     "site_abundance",
+    "surface",
 ]

@@ -29,6 +29,8 @@ def effect(
 ) -> "Axes":
     """A parameter on its natural scale, across the fitted range or levels of a covariate.
 
+    Smooths are included, and random effects are 0.
+
     Args:
         at: Values for its other covariates. The default is the median, or the commonest level.
     """
@@ -40,7 +42,7 @@ def effect(
     held |= at or {}
 
     def predicted(values: Any) -> pd.DataFrame:
-        return fit.predict(parameter, held | {covariate: values}, level=level)
+        return fit.predict(parameter, held | {covariate: values}, random=False, level=level)
 
     distinct = column.drop_duplicates().sort_values().to_numpy()
     table = None

@@ -41,6 +41,7 @@ def report_html(fit: Fit, title: str, test: GoodnessOfFit | None) -> str:
         "Estimates": sections.estimates(fit),
         "Abundance": sections.abundance(fit),
         "Covariate effects": sections.effects(fit),
+        "Random effects and smooths": sections.random_terms(fit),
         "Abundance at each site": sections.sites(fit),
         "Residuals": sections.checks(fit),
         **({"Goodness of fit": sections.goodness(test)} if test else {}),

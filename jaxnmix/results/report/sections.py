@@ -80,6 +80,25 @@ def effects(fit: Fit) -> Parts:
         yield text(f"{len(pairs) - _MOST_EFFECTS} more effects are not shown.")
 
 
+def random_terms(fit: Fit) -> Parts:
+    for title, table in fit.summary()._tables:
+        yield text(f"{title}.") + _table(table)
+    figures = [
+        figure(
+            f"Each {term.group}'s effect on {name}.",
+            plots.random_effects,
+            fit,
+            name,
+            term.group,
+            column,
+        )
+        for name, term in estimate_of(fit).problem.random
+        for column in (() if term.is_smooth else term.terms)
+    ]
+    if figures:
+        yield side_by_side(*figures)
+
+
 def sites(fit: Fit) -> Parts:
     if estimate_of(fit).unbounded.all():
         return

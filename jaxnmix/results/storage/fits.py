@@ -18,13 +18,14 @@ from jaxnmix.data.state import counts_from_state, counts_to_state
 from jaxnmix.errors import InputError, JaxnmixWarning
 from jaxnmix.estimation.approximations import approximated
 from jaxnmix.estimation.covariance import Covariance
+from jaxnmix.estimation.effects.estimates import posterior_at
 from jaxnmix.estimation.estimate import METHODS, Estimate
+from jaxnmix.model.bounds import with_bound
 from jaxnmix.model.guards import check_suits, checked_bound
-from jaxnmix.model.likelihood import Likelihood, link_values
+from jaxnmix.model.likelihood import Likelihood, conditional, link_values
 from jaxnmix.model.local import Vector
 from jaxnmix.model.model import Model, specification
 from jaxnmix.model.problem import Problem, prepare
-from jaxnmix.model.ranges import with_bound
 from jaxnmix.results.output import FilePath
 from jaxnmix.results.storage.archive import Damage, Header, read_archive, write_archive
 from jaxnmix.results.storage.models import is_custom, model_from_state, model_to_state
@@ -51,6 +52,8 @@ def write_fit(path: FilePath, model: Model, counts: Counts, estimate: Estimate) 
     arrays["variances"] = estimate.covariance.variances
     if estimate.covariance.ridge is not None:
         arrays["ridge"] = estimate.covariance.ridge
+    if estimate.effects is not None:
+        header["nodes"], arrays["effects"] = estimate.effects.effects.nodes, estimate.effects.mode
     write_archive(path, header, arrays)
 
 
@@ -66,7 +69,7 @@ def read_fit(path: FilePath, protocol: Supplied) -> tuple[Model, Counts, Estimat
     # With a function from the caller, the fault may be the function's.
     with _as_damage(path, *([] if custom else [InputError])):
         estimate = _estimate(prepare(specification(model), counts), header, arrays)
-    if custom:
+    if custom and estimate.effects is None:
         _check_function(estimate)
     return model, counts, estimate
 
@@ -109,8 +112,19 @@ def _estimate(problem: Problem, header: Header, arrays: dict[str, np.ndarray]) -
     likelihood = approximated(problem.likelihood, method)
     # Format 1 has no fits at the limit, and no ridge.
     at_limit = header["version"] > 1 and header["at_limit"] is True
+    at, posterior = coefficients, None
+    if (effects := likelihood.effects) is not None:
+        if header["nodes"] not in range(1, 200) or arrays["effects"].shape != (effects.count,):
+            raise Damage("its random effects do not match its formulas")
+        likelihood = replace(likelihood, effects=replace(effects, nodes=int(header["nodes"])))
+        at = problem.given(coefficients, arrays["effects"])
     if method != "mvn":
-        likelihood = _with_range(likelihood, summed or given, coefficients, at_limit)
+        ranged = _with_range(conditional(likelihood)[0], summed or given, at, at_limit)
+        likelihood = replace(likelihood, engine=ranged.engine)
+    if effects is not None:
+        posterior, value = posterior_at(likelihood, coefficients, arrays["effects"])
+        if not math.isclose(value, loglik, abs_tol=0.01):
+            raise Damage("its random effects do not give the log-likelihood that it states")
     return Estimate(
         problem=problem,
         method=method,
@@ -122,6 +136,7 @@ def _estimate(problem: Problem, header: Header, arrays: dict[str, np.ndarray]) -
         converged=converged,
         warnings=tuple(_warning(*pair) for pair in header["warnings"]),
         at_limit=at_limit,
+        effects=posterior,
     )
 
 

@@ -1,0 +1,85 @@
+"""The random terms of a formula: effects by group, and the penalised parts of smooths."""
+
+from collections.abc import Iterator, Mapping
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Bool, Float, Int
+
+from jaxnmix.data.covariates import collapse
+from jaxnmix.data.formulas.columns import model_matrix
+from jaxnmix.data.formulas.syntax import Node
+from jaxnmix.data.formulas.terms import Grouped
+from jaxnmix.data.formulas.values import Basis, Factor, Value, as_factor, undefined
+from jaxnmix.errors import InputError
+
+Mask = Bool[np.ndarray, "..."]
+
+
+class RandomTerm(NamedTuple):
+    """Each level has normal effects, one for each column, and a row takes those of its level.
+
+    The effects of a level are correlated. A smooth has one level, whose effects are independent
+    and share a standard deviation.
+    """
+
+    # The grouping, or the smooth, as it was written.
+    group: str
+    levels: tuple[str, ...]
+    # The names of the columns. A smooth's are those of its unpenalised part.
+    terms: tuple[str, ...]
+    # Both have length 1 on the axes where they do not vary. A row with no level has the code -1.
+    codes: Int[np.ndarray, "*rows"]
+    matrix: Float[np.ndarray, "*rows columns"]
+    is_smooth: bool = False
+
+
+def smooth_terms(values: Mapping[Node, Value], missing: Mask) -> Iterator[RandomTerm]:
+    for node, value in values.items():
+        for label, columns in value.penalised if isinstance(value, Basis) else ():
+            assert isinstance(value, Basis)
+            own = [one for one in value.labels if not label or one.startswith(f"{label[1:-1]}: ")]
+            terms, codes = tuple(f"{node}[{one}]" for one in own), np.zeros_like(missing, int)
+            matrix = np.where(missing[..., None], 0, columns)
+            yield RandomTerm(f"{node}{label}", ("",), terms, codes, matrix, is_smooth=True)
+
+
+def grouped_terms(
+    grouped: Grouped, values: Mapping[Node, Value], labels: list[Value], missing: Mask
+) -> Iterator[RandomTerm]:
+    """One term, or with || one for each column."""
+    codes, levels = _combinations([as_factor(part) for part in labels], missing)
+    shapes = [undefined(values[node]).shape for node in grouped.formula.factors()]
+    shape = np.broadcast_shapes((1,) * missing.ndim, *shapes)
+    terms, matrix = model_matrix(grouped.formula, values, shape)
+    matrix = np.where(np.isfinite(matrix), matrix, 0)
+    columns = np.arange(len(terms))
+    for own in [columns] if grouped.correlated else columns[:, None]:
+        names = tuple(terms[column] for column in own)
+        yield RandomTerm(grouped.group, levels, names, codes, matrix[..., own])
+
+
+def _combinations(factors: list[Factor], missing: Mask) -> tuple[np.ndarray, tuple[str, ...]]:
+    """A level for each combination that occurs, with the last factor varying fastest."""
+    *parts, missing = np.broadcast_arrays(*(factor.codes for factor in factors), missing)
+    known = ~missing & (np.min(parts, 0) >= 0)
+    sizes = [max(len(factor.levels), 1) for factor in factors]
+    seen, places = np.unique(
+        np.ravel_multi_index([part[known] for part in parts], sizes), return_inverse=True
+    )
+    codes = np.full(known.shape, -1)
+    codes[known] = places
+    labels = (
+        [factor.levels[code] for code in own]
+        for factor, own in zip(factors, np.unravel_index(seen, sizes), strict=True)
+    )
+    return collapse(codes), tuple(map(":".join, zip(*labels, strict=True)))
+
+
+def check_levels(term: RandomTerm, counted: Mask) -> None:
+    codes, counted = np.broadcast_arrays(term.codes, counted)
+    if not term.is_smooth and len(seen := np.unique(codes[counted & (codes >= 0)])) == 1:
+        raise InputError(
+            f"the group {term.group} has only one level here ({term.levels[seen[0]]}), so the "
+            "variation between its levels cannot be estimated. Remove that term."
+        )

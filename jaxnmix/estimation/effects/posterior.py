@@ -1,0 +1,115 @@
+"""The distribution of the random effects given the counts, at the estimates."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from jaxtyping import Float
+
+from jaxnmix.estimation.effects.joint import EffectVector, Joint
+from jaxnmix.estimation.effects.laplace import Integral
+from jaxnmix.model.effects.arrowhead import Root
+from jaxnmix.model.effects.layout import Effects
+from jaxnmix.model.effects.rules import gauss_hermite
+from jaxnmix.model.local import Vector
+
+# Pairs of points that stand for a normal distribution.
+_FEWEST_PAIRS, _MOST_PAIRS = 16, 48
+
+
+@dataclass(frozen=True, eq=False)
+class EffectPosterior:
+    """The effects u lie at `centre + root · point`, for weighted points.
+
+    Those are the nodes of the quadrature. Under Laplace's method u is normal, and they match its
+    first two moments. Every cluster uses the same points, which suits expectations site by site.
+    """
+
+    effects: Effects
+    mode: EffectVector
+    centre: EffectVector
+    root: Root
+    weights: Float[np.ndarray, "points clusters"] | None
+    # How the mean of u moves with the coefficients.
+    slopes: Float[np.ndarray, "effects coefficients"]
+    # Each shared effect's part of the effective degrees of freedom.
+    freedom: Float[np.ndarray, " shared"]
+
+    @staticmethod
+    def of(
+        joint: Joint, at: Vector, found: Integral, jacobian: Float[np.ndarray, "rank coefficients"]
+    ) -> "EffectPosterior":
+        """`jacobian` is that of the optimiser's coordinates in the coefficients."""
+        effects, factor, mode, fixed = joint.effects, joint.factor(at), found.mode, joint.fixed
+        slopes = effects.times(factor, found.slopes)
+        slopes[:, fixed:] += np.stack(
+            [effects.times(s, found.mean) for s in joint.factor_slopes], 1
+        )
+        # One less the variance of b, with the fixed coefficients uncertain too.
+        shared = found.slopes[: effects.shared, :fixed]
+        variance = (mode.root.shared[: effects.shared] ** 2).sum(1)
+        variance += (shared @ np.linalg.pinv(-found.hessian[:fixed, :fixed], 1e-10) * shared).sum(1)
+        peak = mode.b + mode.step
+        return EffectPosterior(
+            effects,
+            effects.times(factor, peak),
+            effects.times(factor, found.mean if found.weights is None else peak),
+            mode.root.mapped(factor),
+            found.weights,
+            slopes @ jacobian,
+            np.clip(1 - variance, 0, 1),
+        )
+
+    def nodes(self) -> Iterator[tuple[EffectVector, Float[np.ndarray, " sites"]]]:
+        """Values of u, each with its weight at every site."""
+        points, count, cluster = self._points(), self.effects.shared, self.effects.cluster
+        for number, point in enumerate(points):
+            effects = self.centre + self.root.times(point[:count], point[count:])
+            if self.weights is None:
+                yield effects, np.full(len(cluster), 1 / len(points))
+            elif self.weights[number].max() > 1e-8:
+                yield effects, self.weights[number, cluster]
+
+    def draw(self, rng: np.random.Generator) -> EffectVector:
+        effects = self.effects
+        if self.weights is None:
+            own = rng.standard_normal((effects.clusters, effects.own))
+        else:
+            chosen = (self.weights.cumsum(0)[:-1] < rng.random(effects.clusters)).sum(0)
+            own = self._points()[chosen]
+        return self.centre + self.root.times(rng.standard_normal(effects.shared), own)
+
+    def variances(self, jacobian: Any) -> Float[np.ndarray, " rows"]:
+        """Of functions with these gradients in u, dense or sparse, at known coefficients."""
+        from scipy.sparse import bsr_array
+
+        effects, own = self.effects, self.root.own
+        variances = ((jacobian @ self.root.shared) ** 2).sum(1)
+        if not effects.own:
+            return variances
+        covariance = own @ self._point_covariance() @ own.mT
+        blocks = bsr_array((covariance, np.arange(len(own)), np.arange(len(own) + 1)))
+        within = jacobian[:, effects.shared :]
+        return variances + np.maximum(((within @ blocks) * within).sum(1), 0)
+
+    def _points(self) -> Float[np.ndarray, "points slots"]:
+        slots = self.effects.shared + self.effects.own
+        if self.weights is not None:
+            return gauss_hermite(self.effects.nodes, slots)[0]
+        # Orthogonal points have an exact covariance, if there are as many pairs as slots.
+        pairs = int(np.clip(slots, _FEWEST_PAIRS, _MOST_PAIRS))
+        points = np.random.default_rng(0).standard_normal((pairs, slots))
+        left, _, right = np.linalg.svd(points, full_matrices=False)
+        points = left @ right
+        return np.vstack([points, -points]) / np.sqrt((points**2).mean(0))
+
+    def _point_covariance(self) -> Float[np.ndarray, "#clusters own own"]:
+        if self.weights is None:
+            return np.eye(self.effects.own)
+        points = self._points()
+        mean = self.weights.T @ points
+        return (
+            np.einsum("pc,pi,pj->cij", self.weights, points, points)
+            - mean[..., None] * mean[:, None]
+        )

@@ -1,0 +1,155 @@
+"""Draws from the posterior by NumPyro's NUTS, with N summed out and the effects non-centred."""
+
+import functools
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float
+
+from jaxnmix.core.engines import DISTORTING, Engine
+from jaxnmix.estimation.covariance import EXTREME
+from jaxnmix.estimation.estimate import estimate
+from jaxnmix.estimation.starts import typical_coefficients
+from jaxnmix.inference.priors import Priors, priors_of
+from jaxnmix.model.bounds import engine_near, first_range
+from jaxnmix.model.likelihood import Likelihood, inputs, site_values, split
+from jaxnmix.model.local import Vector
+from jaxnmix.model.problem import Problem
+from jaxnmix.model.ranges import Ranges
+from jaxnmix.progress import Progress
+
+# The range of N is checked at this many of the draws, and is widened at most this many times.
+_CHECKED, _WIDENINGS = 50, 3
+# How far each chain starts from the others, on the sampler's own scales.
+_JITTER = 0.1
+
+_site_values = jax.jit(site_values, static_argnums=(0, 1))
+
+
+class Draws(NamedTuple):
+    coefficients: Float[np.ndarray, "chains draws coefficients"]
+    effects: Float[np.ndarray, "chains draws effects"]
+    diverging: Bool[np.ndarray, "chains draws"]
+    engine: Engine
+    # Whether the range of N still holds the draws down.
+    truncated: bool = False
+
+    def conditionals(self, problem: Problem) -> Any:
+        """The coefficients of `problem.conditional` at each draw."""
+        return map(problem.given, np.vstack(list(self.coefficients)), np.vstack(list(self.effects)))
+
+
+class Settings(NamedTuple):
+    draws: int
+    warmup: int
+    chains: int
+    seed: int
+
+
+def posterior_draws(
+    problem: Problem,
+    priors: Mapping[Any, Any] | None,
+    settings: Settings,
+    K: int | None,
+    progress: bool | None,
+) -> Draws:
+    """The maximum-likelihood fit gives only the starting values and the first range of N."""
+    with jax.enable_x64(True):
+        chosen = priors_of(problem, priors)
+        coefficients, effects, engine = _start(problem, K)
+        ranges = Ranges.of(replace(problem.conditional.likelihood, engine=engine), ceiling=K)
+        for _ in range(1 + _WIDENINGS):
+            likelihood = replace(problem.likelihood, engine=ranges.widest)
+            with Progress("Sampling", settings.chains, progress) as bar:
+                found = _run(likelihood, chosen, coefficients, effects, settings, bar)
+            step = max(found.diverging.size // _CHECKED, 1)
+            points = list(found.conditionals(problem))[::step]
+            checks = [ranges.total(at).check for at in points]
+            tails = np.array([ranges.tail(check) for check in checks])
+            if tails.mean() < DISTORTING:
+                return found
+            if (wider := ranges.widened(points[tails.argmax()], checks[tails.argmax()])) is None:
+                break
+            ranges = wider.with_engine(wider.widest)
+    return found._replace(truncated=True)
+
+
+def _start(problem: Problem, K: int | None) -> tuple[Vector, Vector, Engine]:
+    """Coefficients, standardised effects, and an engine that suits them."""
+    best, layout = estimate(problem, K=K, progress=False), problem.likelihood.effects
+    typical, effects = (
+        typical_coefficients(problem.likelihood),
+        np.zeros(layout.count if layout else 0),
+    )
+    if best.unbounded.any() or not best.converged:
+        return typical, effects, first_range(problem.conditional.likelihood, K)
+    # What is on a boundary lies far out in its prior's tail.
+    inside = np.isfinite(best.covariance.matrix.diagonal()) | (abs(best.coefficients) < EXTREME / 2)
+    coefficients = np.where(inside, best.coefficients, typical)
+    if layout is not None and best.effects is not None:
+        factor = layout.factor(layout.entries(split(problem.likelihood, coefficients)))
+        effects = layout.times(np.linalg.pinv(factor), best.effects.mode)
+    engine = best.likelihood.engine
+    if engine.bound is not None and K is None:
+        engine = engine_near(problem.conditional.likelihood, best.conditional)
+    return coefficients, effects, engine
+
+
+def _model(likelihood: Likelihood, priors: Priors) -> None:
+    import numpyro
+    from numpyro.distributions import Normal
+
+    x = jnp.stack([numpyro.sample(f"x{i}", one) for i, one in enumerate(priors.distributions)])
+    coefficients = priors.matrix @ x
+    coefficients = coefficients.at[priors.is_sd].set(jnp.log(coefficients[priors.is_sd]))
+    params = split(likelihood, numpyro.deterministic("coefficients", coefficients))
+    values, survey = inputs(likelihood, params)
+    if (layout := likelihood.effects) is not None:
+        b = numpyro.sample("b", Normal().expand([layout.count]).to_event())
+        effects = layout.times(layout.factor(layout.entries(params)), b)
+        values = layout.added(values, numpyro.deterministic("effects", effects))
+    numpyro.factor("y", _site_values(likelihood.structure, likelihood.engine, values, survey).sum())
+
+
+def _run(
+    likelihood: Likelihood,
+    priors: Priors,
+    coefficients: Vector,
+    effects: Vector,
+    settings: Settings,
+    bar: Progress,
+) -> Draws:
+    from numpyro.infer import MCMC, NUTS
+
+    values = {f"x{i}": value for i, value in enumerate(priors.values_at(coefficients))}
+    kernel = NUTS(
+        functools.partial(_model, likelihood, priors),
+        dense_mass=[tuple(values)],
+        target_accept_prob=0.9,
+        init_strategy=functools.partial(_near, values | {"b": effects}),
+    )
+    sizes = {"num_warmup": settings.warmup, "num_samples": settings.draws}
+    sampler, chains = MCMC(kernel, **sizes, progress_bar=False), []
+    for key in jax.random.split(jax.random.key(settings.seed), settings.chains):
+        sampler.run(key)
+        drawn = sampler.get_samples()
+        own = drawn.get("effects", np.zeros((settings.draws, 0)))
+        chains.append((drawn["coefficients"], own, sampler.get_extra_fields()["diverging"]))
+        bar.advance()
+    return Draws(*map(np.stack, zip(*chains, strict=True)), likelihood.engine)  # type: ignore[call-arg]
+
+
+def _near(values: Mapping[str, Any], site: Any = None) -> Array | None:
+    """NumPyro's form of a starting rule. A value that its prior excludes becomes a draw from it."""
+    from numpyro.distributions import biject_to
+
+    if site["type"] != "sample" or site["is_observed"]:
+        return None
+    prior, key = site["fn"], site["kwargs"]["rng_key"]
+    value, transform = jnp.asarray(values[site["name"]]), biject_to(prior.support)
+    value = jnp.where(prior.support(value), value, prior.sample(key))
+    return transform(transform.inv(value) + _JITTER * jax.random.normal(key, value.shape))

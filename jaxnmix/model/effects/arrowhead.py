@@ -1,0 +1,112 @@
+"""Linear algebra on the Hessian of the random effects, in NumPy or JAX alike.
+
+Sites fall into clusters. Most effects are a cluster's own, and a few are shared by all clusters. A
+vector holds the shared effects, and then each cluster's own. So the Hessian is block diagonal with
+a dense border, a block arrowhead matrix, and the work grows only linearly with the clusters.
+"""
+
+from typing import Any, NamedTuple
+
+from jaxtyping import Array, Float
+
+from jaxnmix.core.compiling import array_module
+
+Columns = Float[Array, "effects columns"]
+# Block diagonal, with one block for the shared effects and one for any cluster's own.
+BySlot = Float[Array, "slots slots"]
+
+# The prior alone has a curvature of 1. Anything below this is reflected, so that steps go uphill.
+_LEAST_CURVATURE = 0.05
+
+
+def _parts(columns: Columns, own: Float[Array, "clusters own own"]) -> tuple[Any, Any]:
+    clusters, size = own.shape[:2]
+    shared = len(columns) - clusters * size
+    return columns[:shared], columns[shared:].reshape(clusters, size, columns.shape[1])
+
+
+def _joined(shared: Any, own: Any) -> Any:
+    flat = own.reshape(own.shape[0] * own.shape[1], own.shape[2])
+    return array_module(shared, own).concatenate([shared, flat])
+
+
+class Root(NamedTuple):
+    """The covariance F Fᵀ + blockdiag(R Rᵀ), with F in `shared` and each cluster's R in `own`."""
+
+    shared: Float[Array, "effects shared"]
+    own: Float[Array, "clusters own own"]
+
+    def covariance_times(self, columns: Columns) -> Any:
+        first, own = _parts(columns, self.own)
+        within = _joined(0 * first, self.own @ (self.own.mT @ own))
+        return within + self.shared @ (self.shared.T @ columns)
+
+    def times(self, shared: Float[Array, " shared"], own: Float[Array, "#clusters own"]) -> Any:
+        """Effects with this covariance, from independent standard normal values."""
+        within = _joined(0 * shared[:, None], self.own @ own[..., None])
+        return within[:, 0] + self.shared @ shared
+
+    def mapped(self, matrix: BySlot) -> "Root":
+        """The root for the effects multiplied by this matrix."""
+        count = self.shared.shape[1]
+        first, own = _parts(self.shared, self.own)
+        block = matrix[count:, count:]
+        return Root(_joined(matrix[:count, :count] @ first, block @ own), block @ self.own)
+
+
+class Arrowhead(NamedTuple):
+    """A symmetric matrix over the effects."""
+
+    shared: Float[Array, "shared shared"]
+    cross: Float[Array, "clusters own shared"]
+    own: Float[Array, "clusters own own"]
+
+    def times(self, columns: Columns) -> Any:
+        first, own = _parts(columns, self.own)
+        top = self.shared @ first + _flat(self.cross).T @ columns[len(first) :]
+        return _joined(top, self.cross @ first + self.own @ own)
+
+    def standardised(self, factor: BySlot) -> "Arrowhead":
+        """I + Λᵀ W Λ: from the counts' information on u = Λb, the posterior precision of b."""
+        xp, count = array_module(self, factor), len(self.shared)
+        shared, own = factor[:count, :count], factor[count:, count:]
+        return Arrowhead(
+            xp.eye(count) + shared.T @ self.shared @ shared,
+            own.T @ self.cross @ shared,
+            xp.eye(len(own)) + own.T @ self.own @ own,
+        )
+
+    def inverse_root(self) -> tuple[Root, Any, Any]:
+        """A root of the inverse, and the log determinant's part for each cluster and the rest."""
+        own, log_own = _inverse_root(self.own)
+        whitened = own.mT @ self.cross
+        shared, log_shared = _inverse_root(self.shared - _flat(whitened).T @ _flat(whitened))
+        return Root(_joined(shared, -own @ whitened @ shared), own), log_own, log_shared
+
+    def log_determinant(self) -> tuple[Any, Any]:
+        """The same two parts by Cholesky factors, which can be differentiated everywhere."""
+        xp = array_module(self)
+        own = xp.linalg.cholesky(self.own)
+        whitened = _flat(xp.linalg.solve(own, self.cross))
+        shared = xp.linalg.cholesky(self.shared - whitened.T @ whitened)
+        first, second = (xp.log(xp.diagonal(part, 0, -2, -1)).sum(-1) for part in (own, shared))
+        return 2 * first, 2 * second
+
+    def trace(self, left: Root, right: Root) -> Any:
+        """tr(Aᵀ M B), where A and B are two roots written out as matrices."""
+        shared = (left.shared * self.times(right.shared)).sum()
+        return shared + (left.own * (self.own @ right.own)).sum()
+
+
+def _flat(cross: Float[Array, "clusters own shared"]) -> Any:
+    return cross.reshape(cross.shape[0] * cross.shape[1], cross.shape[2])
+
+
+def _inverse_root(matrix: Float[Array, "... size size"]) -> tuple[Any, Any]:
+    xp = array_module(matrix)
+    if matrix.shape[-1] > 1:
+        values, vectors = xp.linalg.eigh(matrix)
+    else:
+        values, vectors = xp.diagonal(matrix, 0, -2, -1), xp.ones_like(matrix)
+    values = _LEAST_CURVATURE + abs(values - _LEAST_CURVATURE)
+    return vectors / xp.sqrt(values)[..., None, :], xp.log(values).sum(-1)

@@ -1,0 +1,212 @@
+"""Where random effects enter the linear predictors: η = Xβ + Zu, with u = Λb and b ~ N(0, I).
+
+A site sees the shared effects and those of its own cluster, so Z has a column, or slot, for each of
+those alone. The effects of other clusters use the same slots.
+"""
+
+import functools
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, Int
+
+from jaxnmix.core.compiling import array_module
+from jaxnmix.data.formulas.random import RandomTerm
+from jaxnmix.data.limits import MAX_COEFFICIENTS, MAX_DESIGN_ENTRIES
+from jaxnmix.errors import InputError
+from jaxnmix.model.effects.variances import Term, positions, to_cholesky, triangles
+
+Clusters = Int[np.ndarray, " sites"]
+# For each term, where the effect of each level and column is in the vector of all effects.
+Places = tuple[Int[np.ndarray, "levels columns"], ...]
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True, eq=False)
+class Effects:
+    # By parameter, the columns of Z for that parameter's slots.
+    columns: dict[str, Float[Array, "*rows own_slots"]]
+    cluster: Int[Array, " sites"]
+    terms: tuple[Term, ...] = field(metadata={"static": True})
+    clusters: int = field(metadata={"static": True})
+    clusters_are_sites: bool = field(metadata={"static": True})
+    # Quadrature nodes for each effect. One node is Laplace's approximation.
+    nodes: int = field(default=1, metadata={"static": True})
+
+    @property
+    def sizes(self) -> dict[str, int]:
+        sd, cor = (sum(map(len, part)) for part in zip(*positions(self.terms), strict=True))
+        return {"sd": sd, "cor": cor} if cor else {"sd": sd}
+
+    @property
+    def shared(self) -> int:
+        return sum(term.slots for term in self.terms if not term.is_own)
+
+    @property
+    def own(self) -> int:
+        return sum(term.slots for term in self.terms if term.is_own)
+
+    @property
+    def count(self) -> int:
+        """The length of the vector of all effects."""
+        return self.shared + self.clusters * self.own
+
+    def slots(self, parameter: str) -> Int[np.ndarray, " own_slots"]:
+        pairs = zip(self.terms, _slots(self.terms), strict=True)
+        return np.concatenate([slots for term, slots in pairs if term.parameter == parameter])
+
+    def entries(self, params: Mapping[str, Any]) -> Any:
+        """The entries of the Cholesky factors, from `sd` and `cor`."""
+        reported = [params[name] for name in self.sizes]
+        return to_cholesky(self.terms, array_module(reported).concatenate(reported))
+
+    def factor(self, entries: Any) -> Any:
+        """Λ, over the slots. It is linear in the entries."""
+        xp, size = array_module(entries), self.shared + self.own
+        factor = xp.zeros((size, size), entries.dtype)
+        parts = zip(self.terms, _slots(self.terms), triangles(self.terms, entries), strict=True)
+        for term, slots, triangle in parts:
+            scaled = triangle / np.array(term.scales, entries.dtype)[:, None]
+            block = xp.kron(np.eye(term.copies, dtype=entries.dtype), scaled)
+            factor += xp.pad(block, (slots[0], size - 1 - slots[-1]))
+        return factor
+
+    def times(self, matrix: Any, effects: Any) -> Any:
+        """A matrix over the slots, such as Λ, times a vector or columns of all effects."""
+        count, width = self.shared, math.prod(effects.shape[1:])
+        own = matrix[count:, count:] @ effects[count:].reshape(self.clusters, self.own, width)
+        parts = [matrix[:count, :count] @ effects[:count], own.reshape(effects[count:].shape)]
+        return array_module(parts).concatenate(parts)
+
+    @property
+    def places(self) -> Int[Array, "#sites slots"]:
+        """Where the effect in each of a site's slots is, in the vector of all effects."""
+        slots = np.arange(self.shared + self.own)
+        return (
+            slots
+            + (slots >= self.shared) * self.own * self.cluster[: None if self.own else 1, None]
+        )
+
+    def added(self, values: Mapping[str, Any], effects: Any) -> dict[str, Any]:
+        """Link-scale values plus Zu, in JAX."""
+        by_site, added = effects[self.places], dict(values)
+        for name, columns in self.columns.items():
+            own = by_site[: len(columns), self.slots(name)]
+            own = own.reshape(len(own), *(1,) * (columns.ndim - 2), -1)
+            added[name] = values[name] + (jnp.asarray(columns, own.dtype) * own).sum(-1)
+        return added
+
+    def by_cluster(self, by_site: Any) -> Any:
+        """Sums over each cluster's sites."""
+        if self.clusters_are_sites:
+            return by_site
+        if array_module(by_site, self.cluster) is jnp:
+            return jax.ops.segment_sum(by_site, self.cluster, self.clusters)
+        order = np.argsort(self.cluster, kind="stable")
+        firsts = np.searchsorted(self.cluster[order], np.arange(self.clusters))
+        return np.add.reduceat(by_site[order], firsts)
+
+    def take(self, sites: Any, columns: dict[str, Any]) -> "Effects":
+        if not self.clusters_are_sites:
+            return replace(self, columns=columns, cluster=jnp.asarray(self.cluster)[sites])
+        cluster: Any = np.arange(len(sites))
+        return replace(self, columns=columns, cluster=cluster, clusters=len(sites))
+
+
+@functools.cache
+def _slots(terms: tuple[Term, ...]) -> list[np.ndarray]:
+    """Each term's slots, with the shared ones first."""
+    firsts = {False: 0, True: sum(term.slots for term in terms if not term.is_own)}
+    found = []
+    for term in terms:
+        found.append(firsts[term.is_own] + np.arange(term.slots))
+        firsts[term.is_own] += term.slots
+    return found
+
+
+def lay_out(random: Sequence[tuple[str, RandomTerm]], sites: int) -> tuple[Effects, Places]:
+    """With the clusters that need the fewest slots. `random` pairs each term with its parameter."""
+    found = [term for _, term in random]
+    groupings = [one for term in found if (one := _of_whole_sites(term, sites)) is not None]
+
+    def slots_needed(cluster: Clusters) -> tuple[int, int]:
+        terms = [_arranged(name, term, cluster)[0] for name, term in random]
+        return sum(t.slots for t in terms), sum(t.slots for t in terms if not t.is_own)
+
+    cluster = min([np.arange(sites), *groupings], key=slots_needed)
+    terms, homes, copies = zip(*(_arranged(*pair, cluster) for pair in random), strict=True)
+    _check_size(found, terms, sites)
+    clusters, own = int(cluster.max()) + 1, sum(term.slots for term in terms if term.is_own)
+    blocks: dict[str, list[np.ndarray]] = {}
+    places = []
+    for source, term, home, copy, slots in zip(found, terms, homes, copies, _slots(terms)):  # noqa: B905
+        blocks.setdefault(term.parameter, []).append(_columns(source, term, copy, sites))
+        width = source.matrix.shape[-1]
+        places.append((slots[0] + own * home + width * copy)[:, None] + np.arange(width))
+    columns: Any = {name: side_by_side(parts) for name, parts in blocks.items()}
+    effects = Effects(columns, cluster, terms, clusters, (cluster == np.arange(sites)).all().item())  # type: ignore[arg-type]
+    return effects, tuple(places)
+
+
+def side_by_side(blocks: Sequence[Any]) -> Any:
+    """Columns whose other axes may be shared."""
+    xp, rows = array_module(blocks), np.broadcast_shapes(*(block.shape[:-1] for block in blocks))
+    return xp.concatenate([xp.broadcast_to(b, (*rows, b.shape[-1])) for b in blocks], -1)
+
+
+def _by_site(term: RandomTerm, sites: int) -> Int[np.ndarray, "sites rows"]:
+    return np.broadcast_to(term.codes.reshape(len(term.codes), -1), (sites, term.codes[0].size))
+
+
+def _of_whole_sites(term: RandomTerm, sites: int) -> Clusters | None:
+    """The term's groups as clusters, if no site is in two of them."""
+    codes = _by_site(term, sites)
+    level = codes.max(1)
+    if term.is_smooth or ((codes >= 0) & (codes != level[:, None])).any():
+        return None
+    return np.unique(np.where(level < 0, level.max(), level), return_inverse=True)[1]
+
+
+def _arranged(name: str, term: RandomTerm, cluster: Clusters) -> tuple[Term, Any, Any]:
+    """The term, and for each level its cluster and its position among the levels there."""
+    levels, width = len(term.levels), term.matrix.shape[-1]
+    home, copy = np.zeros(levels, int), np.arange(levels)
+    if term.is_smooth:
+        return Term(name, (1.0,), width, is_own=False), home, copy
+    sizes = np.sqrt((term.matrix.reshape(-1, width) ** 2).mean(0))
+    # Powers of two let similar data share their compiled programs.
+    scales = tuple(2.0 ** round(math.log2(size or 1)) for size in sizes)
+    codes = _by_site(term, len(cluster))
+    site, row = np.nonzero(codes >= 0)
+    home[codes[site, row]] = cluster[site]
+    if (home[codes[site, row]] != cluster[site]).any():
+        return Term(name, scales, levels, is_own=False), 0 * home, copy
+    order = np.argsort(home, kind="stable")
+    copy[order] = np.arange(levels) - np.searchsorted(home[order], home[order])
+    return Term(name, scales, int(copy.max()) + 1, is_own=True), home, copy
+
+
+def _columns(source: RandomTerm, term: Term, copy: np.ndarray, sites: int) -> np.ndarray:
+    if source.is_smooth:
+        return source.matrix
+    is_copy = np.append(copy, -1)[source.codes][..., None] == np.arange(term.copies)
+    columns = is_copy[..., None] * source.matrix[..., None, :]
+    columns = columns.reshape(*columns.shape[:-2], -1)
+    return np.broadcast_to(columns, (sites, *columns.shape[1:])) if term.is_own else columns
+
+
+def _check_size(sources: Sequence[RandomTerm], terms: Sequence[Term], sites: int) -> None:
+    slots = sum(term.slots for term in terms)
+    rows = sites * max(source.codes[0].size for source in sources)
+    if slots > MAX_COEFFICIENTS or slots * rows > MAX_DESIGN_ENTRIES:
+        group = max(zip(terms, sources, strict=True), key=lambda pair: pair[0].slots)[1].group
+        raise InputError(
+            f"A site is linked to {slots:,} random effects, which is too many for {rows:,} rows. "
+            f"One grouping of sites may have any number of levels, but {group} crosses it or "
+            "divides it too finely. Merge its levels, or remove it."
+        )
