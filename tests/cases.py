@@ -8,7 +8,9 @@ import numpy as np
 import jaxnmix as nm
 
 FOLDER = Path(__file__).parent / "reference"
-NAMES = sorted(path.stem for path in FOLDER.glob("*.json") if not path.stem.startswith("large"))
+ALL = sorted(path.stem for path in FOLDER.glob("*.json"))
+NAMES = [name for name in ALL if not name.startswith(("large", "random"))]
+RANDOM = [name for name in ALL if name.startswith("random")]
 
 
 def load_case(name):

@@ -81,15 +81,19 @@ def maximise(
     move: Move,
     error: float = ROUNDING,
 ) -> LocalMaximum | None:
-    """The maximum above a start, or None once it is clear that it is among those `known`."""
+    """The maximum above a start, or None once it is clear that it is among those `known`.
+
+    `error` is how far the function's values may be out.
+    """
     here = function(start)
     if not math.isfinite(here.value) or not len(start):
         return LocalMaximum(here, math.isfinite(here.value))
     radius, previous, extrapolation = 2.0, None, 1.0
+    tolerance = _TOLERANCE * min(error / ROUNDING, 100)
     for _ in range(_MAX_STEPS):
         model = _Quadratic.at(here)
         gains = model.gains
-        if gains.sum() < _TOLERANCE:
+        if gains.sum() < tolerance:
             higher = _along_negative_curvature(function, here, model)
             if higher is None:
                 return LocalMaximum(_last_step(function, here, model), True)

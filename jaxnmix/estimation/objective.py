@@ -89,6 +89,10 @@ class Objective:
         """Those that `ranges` takes."""
         return self.transform @ at
 
+    def rough(self) -> "Objective":
+        """A cheaper version, if there is one, that is good to a few tenths."""
+        return self
+
     def over(self, ranges: Ranges) -> "Objective":
         return replace(self, ranges=ranges)
 

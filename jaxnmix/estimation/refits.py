@@ -9,8 +9,6 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float
 
-from jaxnmix.core.dense import Dense
-from jaxnmix.core.engines import NEGLIGIBLE
 from jaxnmix.errors import InputError
 from jaxnmix.estimation import coordinates
 from jaxnmix.estimation.effects.objective import objective_of
@@ -20,7 +18,7 @@ from jaxnmix.estimation.ridge import Ridge
 from jaxnmix.estimation.search import Search
 from jaxnmix.estimation.starts import SPREAD, default_starts
 from jaxnmix.estimation.verdict import Verdict
-from jaxnmix.model.bounds import first_engine
+from jaxnmix.model.bounds import first_engine, snug_range
 from jaxnmix.model.devices import map_in_threads, worker_count
 from jaxnmix.model.effects.variances import positions
 from jaxnmix.model.likelihood import Likelihood, split
@@ -33,8 +31,6 @@ _BATCH = 16
 _EVALUATIONS = 6
 # From this many replicates, a narrower range than the original's repays its compilation.
 _MANY = 300
-# That range, over the least that holds the estimate's own posterior.
-_ROOM = 1.25
 # Below this detection, a fit that does not bound abundance differs little from its limit.
 _FAINT = 0.1
 
@@ -106,9 +102,7 @@ def _narrowed(objective: Objective, at: Vector) -> Objective:
     ranges = objective.ranges
     if (K := ranges.widest.bound) is None:
         return objective
-    mass = sum(part.sum((0, 1)) for _, _, part, _ in ranges.posteriors(objective.transform @ at))
-    needed = np.count_nonzero(~(np.cumsum(mass[::-1]) < NEGLIGIBLE))  # type: ignore[index]
-    narrow = Dense.reaching(_ROOM * needed)
+    narrow = snug_range(ranges, objective.coefficients(at))
     return objective.over(ranges.with_engine(narrow)) if narrow.K <= 0.75 * K else objective
 
 

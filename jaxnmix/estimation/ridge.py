@@ -68,9 +68,13 @@ class Ridge:
         ranges = objective.ranges.with_engine(InfiniteAbundance() if engine.has_range else engine)
         objective = objective.over(ranges)
         starts = [self.level_with(self._starts[0], at) for at in (near, *self._starts)]
-        best = local_maxima(objective, starts[:1], self.held)[0]
-        if not best.point.value < rival - _FAR or not best.converged:
-            best = local_maxima(objective, [best.point.at, *starts[1:]], self.held)[0]
+        best = local_maxima(rough := objective.rough(), starts[:1], self.held)[0]
+        if best.point.value < rival - _FAR / (3 if self.whitened.effects else 1) and best.converged:
+            objective = rough
+        else:
+            # With random effects each further start costs as much as the fit.
+            others = [] if self.whitened.effects and best.converged else starts[1:]
+            best = local_maxima(objective, [best.point.at, *others], self.held)[0]
         return Maximum(objective, objective(best.point.at), best.converged, at_limit=True)
 
     def is_near_limit(self, maximum: Maximum) -> bool:

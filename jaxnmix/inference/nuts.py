@@ -1,7 +1,7 @@
 """Draws from the posterior by NumPyro's NUTS, with N summed out and the effects non-centred."""
 
 import functools
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -15,7 +15,7 @@ from jaxnmix.estimation.covariance import EXTREME
 from jaxnmix.estimation.estimate import estimate
 from jaxnmix.estimation.starts import typical_coefficients
 from jaxnmix.inference.priors import Priors, priors_of
-from jaxnmix.model.bounds import engine_near, first_range
+from jaxnmix.model.bounds import first_range, snug_range
 from jaxnmix.model.likelihood import Likelihood, inputs, site_values, split
 from jaxnmix.model.local import Vector
 from jaxnmix.model.problem import Problem
@@ -95,7 +95,8 @@ def _start(problem: Problem, K: int | None) -> tuple[Vector, Vector, Engine]:
         effects = layout.times(np.linalg.pinv(factor), best.effects.mode)
     engine = best.likelihood.engine
     if engine.bound is not None and K is None:
-        engine = engine_near(problem.conditional.likelihood, best.conditional)
+        ranges = Ranges.of(replace(problem.conditional.likelihood, engine=engine))
+        engine = snug_range(ranges, best.conditional)
     return coefficients, effects, engine
 
 
@@ -129,18 +130,33 @@ def _run(
     kernel = NUTS(
         functools.partial(_model, likelihood, priors),
         dense_mass=[tuple(values)],
-        target_accept_prob=0.9,
+        target_accept_prob=0.8 if likelihood.effects is None else 0.95,
         init_strategy=functools.partial(_near, values | {"b": effects}),
     )
-    sizes = {"num_warmup": settings.warmup, "num_samples": settings.draws}
-    sampler, chains = MCMC(kernel, **sizes, progress_bar=False), []
-    for key in jax.random.split(jax.random.key(settings.seed), settings.chains):
-        sampler.run(key)
-        drawn = sampler.get_samples()
-        own = drawn.get("effects", np.zeros((settings.draws, 0)))
-        chains.append((drawn["coefficients"], own, sampler.get_extra_fields()["diverging"]))
-        bar.advance()
-    return Draws(*map(np.stack, zip(*chains, strict=True)), likelihood.engine)  # type: ignore[call-arg]
+
+    def in_turn(run: Callable[..., Any]) -> Callable[..., Any]:
+        """NumPyro's own loop over the chains would compile each of them anew."""
+        compiled = jax.jit(run)
+
+        def chain(inputs: Any, number: int) -> Any:
+            result = jax.block_until_ready(compiled(jax.tree.map(lambda a: a[number], inputs)))
+            bar.advance()
+            return result
+
+        return lambda inputs: jax.tree.map(
+            lambda *parts: np.stack(parts), *(chain(inputs, i) for i in range(settings.chains))
+        )
+
+    sizes = {
+        "num_warmup": settings.warmup,
+        "num_samples": settings.draws,
+        "num_chains": settings.chains,
+    }
+    sampler = MCMC(kernel, **sizes, chain_method=in_turn, progress_bar=False)
+    sampler.run(jax.random.PRNGKey(settings.seed))
+    drawn = jax.device_get(sampler.get_samples(True) | sampler.get_extra_fields(True))
+    effects = drawn.get("effects", np.zeros((settings.chains, settings.draws, 0)))
+    return Draws(drawn["coefficients"], effects, drawn["diverging"], likelihood.engine)
 
 
 def _near(values: Mapping[str, Any], site: Any = None) -> Array | None:

@@ -111,12 +111,9 @@ def _posteriors(estimate: Estimate, ranges: Ranges) -> Iterator[tuple[Sites, Any
             before = sums.get(number, [0] * 5)[1:]
             sums[number] = [sites, *(a + b for a, b in zip(before, parts, strict=True))]
     for sites, own, failed, last_states, mean in sums.values():
-        nodes = (np.arange(own.shape[-1]) + 0 * own, own) if has_bound else lognormal_nodes(own)
-        yield (
-            sites,
-            *nodes,
-            RangeCheck(np.isfinite(own).all((1, 2)), failed > 1e-8, last_states, mean),
-        )
+        n, mass = (np.arange(own.shape[-1]) + 0 * own, own) if has_bound else lognormal_nodes(own)
+        finite: Any = np.isfinite(own).all((1, 2))
+        yield sites, n, mass, RangeCheck(finite, failed > 1e-8, last_states, mean)
 
 
 def site_abundance(estimate: Estimate, level: float) -> SiteAbundance:

@@ -27,6 +27,9 @@ from jaxnmix.model.local import Vector
 from jaxnmix.model.ranges import Ranges, check_memory
 from jaxnmix.model.sitewise import Sitewise
 
+# A range of N needs room for the parameters to move. Windows follow them.
+_ROOM = 1.25
+
 
 def first_range(likelihood: Likelihood, ceiling: int | None = None, spare: bool = True) -> Dense:
     """A bound that usually suffices. Where `spare` states are cheap, they save a compilation."""
@@ -37,6 +40,12 @@ def first_range(likelihood: Likelihood, ceiling: int | None = None, spare: bool 
     if spare and is_cheap and y[..., 0].size * usual.K < 100_000 and 4 * usual.K < 20_000:
         return Dense.reaching(4 * usual.K, ceiling)
     return usual
+
+
+def snug_range(ranges: Ranges, coefficients: Vector) -> Dense:
+    """The least range that holds the posterior of N, with a little room."""
+    mass: Any = sum(part.sum((0, 1)) for _, _, part, _ in ranges.posteriors(coefficients))
+    return Dense.reaching(_ROOM * np.count_nonzero(~(np.cumsum(mass[::-1]) < NEGLIGIBLE)))
 
 
 def with_bound(likelihood: Likelihood, K: int) -> Likelihood:
@@ -63,7 +72,7 @@ def bound_engine(likelihood: Likelihood, K: int | None, near: Params | None) -> 
     # The answer shapes a program, so it is needed now, even if the caller is being traced.
     with jax.enable_x64(True), jax.core.eval_context():
         plain = without_effects(likelihood)
-        engine = engine_near(plain, join(plain, near).astype(float))
+        engine = _engine_near(plain, join(plain, near).astype(float))
         if likelihood.effects is None or engine.bound is None:
             return engine
         return _engine_near_effects(likelihood, near, engine)
@@ -81,7 +90,7 @@ def _engine_near_effects(likelihood: Likelihood, near: Params, engine: Engine) -
         engine = wider.engine
 
 
-def engine_near(likelihood: Likelihood, coefficients: Vector) -> Engine:
+def _engine_near(likelihood: Likelihood, coefficients: Vector) -> Engine:
     """An engine that holds the posterior of N in every period."""
     followed = replace(likelihood, survey=likelihood.survey.followed_to_the_end())
     engine = first_engine(likelihood, coefficients, spare=False)
@@ -98,8 +107,7 @@ def engine_near(likelihood: Likelihood, coefficients: Vector) -> Engine:
                 raise InputError("The counts are impossible at these parameters. Give others.")
             if ranges.tail(check) > NEGLIGIBLE:
                 check_memory(replace(likelihood, engine=Dense(2 * engine.bound + 1)))
-    # A range of N needs room for the parameters to move. Windows follow them.
-    return engine if engine.bound is None else Dense.reaching(1.25 * engine.bound)
+    return engine if engine.bound is None else Dense.reaching(_ROOM * engine.bound)
 
 
 def first_engine(

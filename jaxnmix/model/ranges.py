@@ -294,7 +294,7 @@ def _third_derivatives(
     engine: Engine,
     layout: Layout,
 ) -> tuple[Float[Array, "sites predictors"], Array]:
-    def curvature(at: Values) -> Array:
+    def curvature(at: Values) -> Any:
         products = engine.derivatives(structure, at, survey, directions).products
         return sum(jnp.vdot(products[name], directions[name]) for name in directions)
 

@@ -1,6 +1,7 @@
 """Typical values of the covariates, at which to state a parameter or draw an effect."""
 
 from collections.abc import Mapping
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -21,7 +22,7 @@ def fitted_values(estimate: Estimate, name: str) -> dict[str, pd.Series]:
     used = np.asarray(problem.likelihood.predictors[name].used) & ~problem.designs[name].missing
     found = {}
     for variable in problem.designs[name].variables:
-        value = from_counts(variable, problem.counts, rows)
+        value: Any = from_counts(variable, problem.counts, rows)
         array, kept = np.broadcast_arrays(value.codes if isinstance(value, Factor) else value, used)
         column = pd.Series(array[kept])
         if isinstance(value, Factor):

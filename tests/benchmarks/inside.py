@@ -127,6 +127,16 @@ def many_sites(sites):
     return {"converged": fit.converged, "z": float(abs(errors).max()), "K": fit.K}
 
 
+def random_sites(sites):
+    rng = np.random.default_rng(0)
+    x = rng.normal(size=sites)
+    y = open_counts(0, sites, 1, 3, lam=np.exp(0.5 + 0.3 * x + rng.normal(0, 0.7, sites)), p=0.5)
+    model = nm.Model(lam="~ x + (1 | site)", dynamics="closed")
+    fit = nm.fit(model, nm.Counts(y, site_covs={"x": x}))
+    errors = (fit.coef - [0.5, 0.3, 0, np.log(0.7)]) / fit.se
+    return {"converged": fit.converged, "z": float(abs(errors).max()), "K": fit.K}
+
+
 def float32():
     def error(name):
         model, counts, case = load_case(name)

@@ -3,7 +3,7 @@
 # Mode "once" fits. Mode "again" also times further fits in the same process. Mode "count" is for
 # fits that would take hours: it times single evaluations, and counts those that pcountOpen's own
 # optimiser call makes, while the same likelihood is supplied over standard input. Mode "closed"
-# fits a list of models with pcount.
+# fits a list of models with pcount, and mode "random" one with random effects.
 suppressMessages(library(unmarked))
 arguments <- commandArgs(trailingOnly = TRUE)
 options <- jsonlite::fromJSON(arguments[2])
@@ -30,6 +30,19 @@ if (mode == "closed") {
     -suppressWarnings(pcount(model, frame, mixture = c(poisson = "P", negbin = "NB")[[mixture]]))@negLogLike
   }
   report(list(loglik = unname(with(options$models, mapply(loglik, lam, p, mixture)))))
+  quit()
+}
+
+if (mode == "random") {
+  frame <- unmarkedFramePCount(
+    y,
+    siteCovs = data.frame(region = factor(by(grid$site)$region)),
+    obsCovs = data.frame(observer = factor(covariates$observer))
+  )
+  model <- as.formula(paste(options$p, options$lam))
+  first <- system.time(fit <- pcount(model, frame, K = options$K))[["elapsed"]]
+  coef <- unname(c(coef(fit), log(sigma(fit)$sigma)))
+  report(list(first = first, loglik = -fit@negLogLike, coef = coef))
   quit()
 }
 

@@ -12,6 +12,11 @@ from tests.benchmarks import processes
 from tests.benchmarks.processes import measure, median
 from tests.surveys import UNTIDY, open_counts
 
+WOODPECKER = {
+    "lam": "~ elev + I(elev^2) + forest + ilength",
+    "p": "~ date + I(date^2) + intensity + I(intensity^2)",
+}
+
 
 @dataclass
 class Bench:
@@ -26,9 +31,9 @@ class Bench:
             return None
         return str(Path(folder).resolve() / f"{name}.csv")
 
-    def saved(self, name, y, **covariates):
+    def saved(self, name, y, across="year", **covariates):
         site, year = np.indices(y.shape[:2])
-        columns = {"site": site + 1, "year": year + 2001, "count": y[..., 0], **covariates}
+        columns = {"site": site + 1, across: year + 2001, "count": y[..., 0], **covariates}
         rows = np.stack([np.broadcast_to(c, site.shape).ravel() for c in columns.values()], 1)
         path = self.folder / f"{name}.csv"
         np.savetxt(path, rows, "%.12g", ",", header=",".join(columns), comments="")
@@ -61,8 +66,8 @@ def show(label, seconds, theirs=None, gigabytes=None):
     print(f"  {label:<46}{seconds:11,.4f} s {memory:8}{ratio}", flush=True)
 
 
-def whole_fit(bench, path, options, loglik=1e-3):
-    ours, peer = bench.script(path, options), bench.unmarked(path, options)
+def whole_fit(bench, path, options, loglik=1e-3, mode="once"):
+    ours, peer = bench.script(path, options), bench.unmarked(path, options, mode)
     if peer:
         show("unmarked, whole process", peer.seconds, None, peer.gigabytes)
     show("whole process", ours.seconds, peer and peer.seconds, ours.gigabytes)
@@ -79,11 +84,9 @@ def murrelet(bench):
 
 def woodpecker(bench):
     """267 sites × 14 years × 3 visits, 12 coefficients, K = 150."""
-    lam = "~ elev + I(elev^2) + forest + ilength"
-    p = "~ date + I(date^2) + intensity + I(intensity^2)"
     if path := bench.real("woodpecker"):
         # unmarked projects the two sites that start late differently, which is worth 0.33.
-        whole_fit(bench, path, {"lam": lam, "p": p, "K": 150}, loglik=0.35)
+        whole_fit(bench, path, WOODPECKER | {"K": 150}, loglik=0.35)
 
 
 def varying(bench):
@@ -202,9 +205,40 @@ def grid(bench):
     show(f"worst; {sum(time > 10 for time in seconds)} took over 10 s", max(seconds))
 
 
-def sites(bench):
+def crossed(bench):
+    """Closed, 1,000 sites × 3 visits, with 50 regions on lam and 30 observers on p, K = 100."""
+    rng = np.random.default_rng(0)
+    region, observer = rng.integers(50, size=(1000, 1)), rng.integers(30, size=(1000, 3))
+    lam = np.exp(1 + rng.normal(0, 0.5, 50)[region[:, 0]])
+    p = 1 / (1 + np.exp(rng.normal(0, 0.6, 30)[observer][:, None]))
+    y = open_counts(0, 1000, 1, 3, lam=lam, p=p).swapaxes(1, 2)
+    path = bench.saved("crossed", y, across="visit", region=region, observer=observer)
+    options = {"lam": "~ (1 | region)", "p": "~ (1 | observer)", "dynamics": "closed", "K": 100}
+    whole_fit(bench, path, options, mode="random")
+
+
+def woodpecker_effects(bench):
+    """The woodpeckers with year effects on gains and site effects on p. Whole processes."""
+    if path := bench.real("woodpecker"):
+        effects = {"gamma": "~ (1 | year)", "p": f"{WOODPECKER['p']} + (1 | site)"}
+        plain, mixed = (bench.script(path, WOODPECKER | more) for more in ({}, effects))
+        show("without the effects", plain.seconds, None, plain.gigabytes)
+        show(
+            f"with them, {mixed.seconds / plain.seconds:.1f} × that",
+            mixed.seconds,
+            None,
+            mixed.gigabytes,
+        )
+
+
+def random_sites(bench):
+    """Many sites × 3 visits, simulated, with a site effect on lam. Whole processes."""
+    sites(bench, "random_sites")
+
+
+def sites(bench, function="many_sites"):
     """Many sites × 10 periods, simulated, with covariates on lam and p. Whole processes."""
-    runs = {count: measure("many_sites", count) for count in (10_000, 100_000)}
+    runs = {count: measure(function, count) for count in (10_000, 100_000)}
     for count, run in runs.items():
         show(f"{count:,} sites, K = {run.result['K']}", run.seconds, None, run.gigabytes)
         detail = f"estimates within {run.result['z']:.1f} SE of the truth"
@@ -249,6 +283,9 @@ WORKLOADS = {
         woodpecker,
         murrelet,
         sites,
+        crossed,
+        woodpecker_effects,
+        random_sites,
         large,
         float32,
     )

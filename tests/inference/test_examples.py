@@ -15,6 +15,7 @@ SCRIPTS = [
     "dail_madsen_simulation",
     "closure_study",
     "verdict_study",
+    "random_effects_study",
 ]
 
 

@@ -65,7 +65,7 @@ def reported(objective: MarginalObjective, likelihood: Likelihood, point: Point)
         error, tolerance = laplace_error(joint, at, found.mode), _POOR
     else:
         error, tolerance = (
-            objective.quadrature_error(point.at, point.value),
+            objective.quadrature_error(point),
             10 * objective.tolerance,
         )
     return Reported(

@@ -15,9 +15,7 @@ from jaxnmix.model.ranges import BySite, Ranges
 
 EffectVector = Float[np.ndarray, " effects"]
 
-# The squared distance to the mode, in standard deviations, at which its search stops.
-_TOLERANCE = 1e-10
-_MAX_STEPS, _MAX_RETREATS = 60, 12
+_MAX_STEPS, _MAX_RETREATS = 40, 12
 
 
 class Mode(NamedTuple):
@@ -93,12 +91,13 @@ class Joint:
         within = columns[count:].reshape(effects.clusters, effects.own, columns.shape[1])
         return shared @ columns[:count] + own @ within[effects.cluster]
 
-    def mode(self, at: Vector, b: EffectVector) -> Mode | None:
-        """By Newton's method from b. Units that are independent each retreat by themselves."""
+    def mode(self, at: Vector, b: EffectVector, tolerance: float) -> Mode | None:
+        """By Newton's method from b, to within a squared distance in standard deviations.
+
+        Units that are independent each retreat by themselves.
+        """
         effects, factor = self.effects, self.factor(at)
         sites, density = self.given(at, b)
-        if not np.isfinite(density).all() and b.any():
-            return self.mode(at, 0 * b)
         for _ in range(_MAX_STEPS * bool(np.isfinite(density).all())):
             score, information = self._in_effects(sites)
             gradient = effects.times(factor.T, score) - b
@@ -106,7 +105,7 @@ class Joint:
             step = root.covariance_times(gradient[:, None])[:, 0]
             if (
                 sums_by_unit(effects, step * gradient).max()
-                < _TOLERANCE + 1e-13 * abs(density).max()
+                < tolerance + 1e-13 * abs(density).max()
             ):
                 return Mode(
                     b, sites, density, score, information, root, by_unit(effects, *logs), step

@@ -20,7 +20,7 @@ from jaxnmix.model.effects.rules import gauss_hermite
 from jaxnmix.model.local import Square, Vector
 
 # The error is gauged along at most this many directions among a cluster's effects, and the shared.
-_MOST_AXES = 4
+_MOST_AXES = 3
 
 
 class Integral(NamedTuple):
@@ -103,7 +103,9 @@ def laplace_error(joint: Joint, at: Vector, mode: Mode) -> float:
     def gain(axis: int) -> float:
         unit = np.arange(count + effects.own) == axis
         direction = mode.root.times(1.0 * unit[:count], 1.0 * unit[count:])
-        terms = np.array([by_cluster(mode.b + point * direction) for point in points[:, 0]])
+        terms = np.array(
+            [by_cluster(mode.b + point * direction) if point else peak for point in points[:, 0]]
+        )
         # Given the shared effects, clusters are independent.
         terms = terms[:, :-1] if axis >= count else terms.sum(1, keepdims=True)
         terms = terms - terms[len(points) // 2]
@@ -116,6 +118,7 @@ def laplace_error(joint: Joint, at: Vector, mode: Mode) -> float:
         counts = effects.by_cluster(np.where(sites.check.finite, sites.value, -np.inf))
         return np.append(counts - own / 2, -b[:count] @ b[:count] / 2)
 
+    peak = by_cluster(mode.b)
     for first, size in ((0, count), (count, effects.own)):
         shown = min(size, _MOST_AXES)
         axes = first + ((np.arange(shown) + 0.5) * size / max(shown, 1)).astype(int)

@@ -14,18 +14,20 @@ from jaxnmix.estimation.effects.laplace import Integral, laplace
 from jaxnmix.estimation.effects.quadrature import quadrature
 from jaxnmix.estimation.objective import Objective, Point
 from jaxnmix.model.effects.layout import Effects
-from jaxnmix.model.effects.rules import with_more_nodes
+from jaxnmix.model.effects.rules import integration_of, with_more_nodes, with_rule
 from jaxnmix.model.likelihood import Likelihood, conditional, without_effects
 from jaxnmix.model.local import Square, Vector
 from jaxnmix.model.ranges import Ranges
 
-# Two rules agree if their values are this near, for up to this many clusters. Beyond that the
-# tolerance grows as the root of their number, which holds the error in standard errors constant.
-_AGREEMENT, _CLUSTERS = 1e-4, 200
+# Two rules agree if their values are this near: with one effect in a cluster, and with more. Beyond
+# this many clusters that grows as the root of their number, as a standard error's worth does.
+_AGREEMENT, _CLUSTERS = (1e-4, 1e-3), 200
 # Steps up to this many standard errors tell what Laplace's approximate Hessian lacks.
 _NEARBY = 6.0
 # The step for differences of the exact gradient, in standard errors.
 _DIFFERENCE = 1e-3
+# Squared distances from the mode of the effects, in standard deviations, that are near enough.
+_EXACT_MODE, _ROUGH_MODE = 1e-10, 1e-3
 
 
 @dataclass(eq=False)
@@ -36,6 +38,8 @@ class _History:
     integral: Integral | None = None
     # What is added to Laplace's approximate Hessian.
     correction: Square | float = 0.0
+    # Whether that evaluation had this objective's own range of N and nodes.
+    is_current: bool = False
 
 
 @dataclass(frozen=True, eq=False)
@@ -72,21 +76,35 @@ class MarginalObjective(Objective):
         )
 
     def integral(self, at: Vector, start: EffectVector | None = None) -> Integral | None:
-        if (
-            mode := self.joint.mode(at, self.expected_mode(at) if start is None else start)
-        ) is None:
+        if self.effects.nodes > 1 and self.history.is_current and (at == self.history.at).all():
+            return self.history.integral
+        tolerance = _EXACT_MODE
+        if start is None and (last := self.history.integral) is not None:
+            # While the search takes long steps, a rough mode serves as well.
+            step = at - self.history.at
+            tolerance = np.clip(1e-4 * (step @ last.hessian @ step) ** 2, _EXACT_MODE, _ROUGH_MODE)
+        start = self.expected_mode(at) if start is None else start
+        mode = self.joint.mode(at, start, tolerance)
+        if mode is None and start.any():
+            mode = self.joint.mode(at, 0 * start, tolerance)
+        if mode is None:
             return None
         found = (laplace if self.effects.nodes == 1 else quadrature)(self.joint, at, mode)
         if not np.isfinite(found.value + found.gradient.sum() + found.hessian.sum()):
             return None
-        self.history.at, self.history.integral = at, found
+        self.history.at, self.history.integral, self.history.is_current = at, found, True
         return found
 
     def expected_mode(self, at: Vector) -> EffectVector:
-        if (last := self.history.integral) is None:
+        if (last := self.history.integral) is None or self.history.at is None:
             return np.zeros(self.effects.count)
-        change = last.slopes @ (at - self.history.at)
-        return last.mode.b + last.mode.step + change / max(abs(change).max(), 1)
+        b, change = last.mode.b + last.mode.step, last.slopes @ (at - self.history.at)
+        if abs(change).max() < 1:
+            return b + change
+        # After a long step, the effects stay as they were unless their spread has shrunk.
+        ratio = np.linalg.pinv(self.joint.factor(at)) @ self.joint.factor(self.history.at)
+        kept = self.effects.times(ratio, b)
+        return np.where(abs(kept) < abs(b) + 1, kept, b)
 
     def _learn(self, step: Vector, change: Vector, sum_of_hessians: Square) -> None:
         """The symmetric rank-one update of the correction (Nocedal and Wright 2006, 6.2)."""
@@ -125,7 +143,18 @@ class MarginalObjective(Objective):
         return self.joint.coefficients(np.append(at[:fixed], self.history.at[fixed:]), last.mode.b)
 
     def over(self, ranges: Ranges) -> "MarginalObjective":
-        return replace(self, ranges=ranges, history=replace(self.history, correction=0.0))
+        return replace(
+            self, ranges=ranges, history=_History(self.history.at, self.history.integral)
+        )
+
+    def rough(self) -> "MarginalObjective":
+        effects = with_rule(self.effects, integration_of(self.effects))
+        return (
+            self if effects is None or effects.nodes == self.effects.nodes else self._with(effects)
+        )
+
+    def _with(self, effects: Effects) -> "MarginalObjective":
+        return replace(self, effects=effects, history=replace(self.history, is_current=False))
 
     def without_effects(self) -> Objective:
         return Objective(self.ranges, self.transform)
@@ -139,26 +168,24 @@ class MarginalObjective(Objective):
             return wider
         if self.effects.nodes == 1 or not math.isfinite(point.value):
             return None
-        effects, is_last = with_more_nodes(self.effects)
-        if is_last or abs(self.quadrature_error(point.at, point.value)) < self.tolerance:
+        if with_more_nodes(self.effects)[1] or abs(self.quadrature_error(point)) < self.tolerance:
             return None
-        return replace(self, effects=effects, history=replace(self.history))
+        return self._finer
 
     @property
     def tolerance(self) -> float:
-        return _AGREEMENT * math.sqrt(max(self.effects.clusters / _CLUSTERS, 1))
+        return _AGREEMENT[self.effects.own > 1] * math.sqrt(
+            max(self.effects.clusters / _CLUSTERS, 1)
+        )
 
-    def quadrature_error(self, at: Vector, value: float) -> float:
+    def quadrature_error(self, point: Point) -> float:
         """The value less that of the next rule."""
-        if (key := at.tobytes()) not in self._finer_values:
-            effects = with_more_nodes(self.effects)[0]
-            finer = replace(self, effects=effects, history=replace(self.history)).integral(at)
-            self._finer_values[key] = math.nan if finer is None else finer.value
-        return value - self._finer_values[key]
+        finer = self._finer.integral(point.at)
+        return math.nan if finer is None else point.value - finer.value
 
     @functools.cached_property
-    def _finer_values(self) -> dict[bytes, float]:
-        return {}
+    def _finer(self) -> "MarginalObjective":
+        return self._with(with_more_nodes(self.effects)[0])
 
 
 def objective_of(

@@ -16,7 +16,7 @@ from jaxnmix.model.effects.rules import gauss_hermite
 from jaxnmix.model.local import Vector
 
 # A node with less than this share of its cluster's integral may be inaccurate at no cost.
-_NO_WEIGHT = 1e-12
+_NO_WEIGHT = 1e-8
 
 
 def quadrature(joint: Joint, at: Vector, mode: Mode) -> Integral:

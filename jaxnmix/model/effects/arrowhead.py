@@ -7,10 +7,12 @@ a dense border, a block arrowhead matrix, and the work grows only linearly with 
 
 from typing import Any, NamedTuple
 
-from jaxtyping import Array, Float
+from jaxtyping import Float
 
 from jaxnmix.core.compiling import array_module
 
+# NumPy's or JAX's.
+Array = Any
 Columns = Float[Array, "effects columns"]
 # Block diagonal, with one block for the shared effects and one for any cluster's own.
 BySlot = Float[Array, "slots slots"]

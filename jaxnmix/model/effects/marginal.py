@@ -101,7 +101,7 @@ def _mode(joint: Joint, loglik: BySite) -> tuple[Standardised, Root, Array]:
     zeros = jnp.zeros(effects.count, joint.entries.dtype)
     lowest = sums_by_unit(effects, zeros) - jnp.inf
     rest = jax.eval_shape(iterate, (0, zeros, lowest, zeros))[4:]
-    first = (0, zeros, lowest, zeros, *jax.tree.map(jnp.ones_like, rest))
+    first: Any = (0, zeros, lowest, zeros, *jax.tree.map(jnp.ones_like, rest))
     tolerance = 1e4 * precision if precision < 1e-10 else 1e-5
     _, b, _, _, left, root, log_determinant = lax.while_loop(
         lambda carry: (carry[0] < _MAX_STEPS) & (carry[4] > tolerance), iterate, first
