@@ -3,9 +3,10 @@
 from jaxnmix.cache import enable_cache
 from jaxnmix.core.protocols.capture import Capture
 from jaxnmix.core.protocols.custom import CustomProtocol
+from jaxnmix.core.protocols.distance import Distance
 from jaxnmix.core.protocols.multinomial import Removal
 from jaxnmix.data.counts import Counts
-from jaxnmix.data.files.read import read_captures, read_counts
+from jaxnmix.data.files.read import read_captures, read_counts, read_distances
 from jaxnmix.errors import (
     ApproximationWarning,
     BoundaryWarning,
@@ -39,6 +40,7 @@ __all__ = [
     "Counts",
     "CustomProtocol",
     "DataWarning",
+    "Distance",
     "Fit",
     "IdentifiabilityWarning",
     "InputError",
@@ -62,6 +64,7 @@ __all__ = [
     "pure_fit",
     "read_captures",
     "read_counts",
+    "read_distances",
     "report",
     "sample",
     "simulate",

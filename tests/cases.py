@@ -19,4 +19,7 @@ def load_case(name):
     options = {
         key: case[key] for key in ("site_covs", "period_covs", "visit_covs", "times") if key in case
     }
-    return nm.Model(**case["model"]), nm.Counts(np.array(case["y"], float), **options), case
+    model = dict(case["model"])
+    if isinstance(model.get("protocol"), dict):
+        model["protocol"] = nm.Distance(**model["protocol"]["distance"])
+    return nm.Model(**model), nm.Counts(np.array(case["y"], float), **options), case

@@ -5,7 +5,10 @@ from typing import Any
 
 from jaxnmix.cli import options
 from jaxnmix.cli.options import flag, given, refuse
+from jaxnmix.cli.reading import is_distance
+from jaxnmix.core.protocols import Protocol
 from jaxnmix.core.protocols.capture import Capture
+from jaxnmix.core.protocols.distance import Distance
 from jaxnmix.core.protocols.multinomial import Removal
 from jaxnmix.errors import InputError, warn
 from jaxnmix.model.model import Model
@@ -44,12 +47,16 @@ def model_from(args: Namespace) -> Model:
     return Model(**fields, protocol=protocol_from(args), fix=named_values("fix", args.fix))
 
 
-def protocol_from(args: Namespace) -> str | Capture | Removal:
+def protocol_from(args: Namespace) -> str | Protocol:
     capture = given(args, options.CAPTURE)
     if args.protocol != "capture":
         refuse(args, options.CAPTURE, "applies only with --protocol capture")
     if args.protocol != "removal":
         refuse(args, options.REMOVAL, "applies only with --protocol removal")
+    if is_distance(args):
+        chosen = given(args, options.DISTANCE)
+        return Distance(**{name.removesuffix("_formula"): value for name, value in chosen.items()})
+    refuse(args, options.DISTANCE, "applies only with --breaks")
     if capture:
         return Capture(**capture)
     if args.lengths or args.missing_passes:

@@ -65,6 +65,11 @@ ANIMAL_ROWS = (
     Option("surveyed", "COLUMN", "in the table of sites, marks the surveys that took place"),
 )  # fmt: skip
 
+DISTANCE_ROWS = (
+    Option("distance", "COLUMN", "each detection's measured distance"),
+    Option("band", "COLUMN", "each detection's band, such as 2 or 25-50"),
+    Option("interval", "COLUMN", "the time interval of each first detection, from 1"),
+)
 ROWS = Option(
     "rows",
     "WHAT",
@@ -105,7 +110,9 @@ PARTS = (
 )  # fmt: skip
 
 PROTOCOL = Option(
-    "protocol", "NAME", "count (default), presence, removal, double, dependent_double or capture"
+    "protocol",
+    "NAME",
+    "count (default), presence, removal, double, dependent_double, capture or distance",
 )
 
 CAPTURE = (
@@ -116,6 +123,22 @@ CAPTURE = (
 REMOVAL = (
     Option("lengths", "A,B", "the lengths of removal passes", values.numbers),
     Option("missing_passes", "HOW", "a removal pass with no count was skipped, or its tally lost"),
+)
+DISTANCE = (
+    Option(
+        "breaks",
+        "A,B,C",
+        "the ends of the distance bands; implies --protocol distance",
+        values.numbers,
+    ),
+    Option("survey", "NAME", "line (default) or point"),
+    Option("key", "NAME", "halfnormal (default), exponential, hazard or uniform"),
+    Option("scale", "FORMULA", "the scale of the detection function"),
+    Option("shape_formula", "FORMULA", "the shape of the hazard function"),
+    Option("intervals", "A,B", "the lengths of the time intervals", values.numbers),
+    Option("length", "X", "a line's length, or the column that holds it", values.number_or_word),
+    Option("unit", "NAME", "of the distances: m (default), km, cm, ft or mi"),
+    Option("length_unit", "NAME", "of the length, if that is another"),
 )
 FIX = Option("fix", "NAME=VALUE", "a natural-scale value; may be repeated", values.fixed, "lists")
 
@@ -129,8 +152,8 @@ START = Option(
     "start", "NAME=A,B", "link-scale starting values; may be repeated", values.coefficients, "lists"
 )
 
-READING = (*COLUMNS, *COUNT_ROWS, ROWS, *ANIMAL_ROWS, *STYLE)
-MODEL = (*FORMULAS, *PARTS, PROTOCOL, *CAPTURE, *REMOVAL, FIX)
+READING = (*COLUMNS, *COUNT_ROWS, ROWS, *ANIMAL_ROWS, *DISTANCE_ROWS, *STYLE)
+MODEL = (*FORMULAS, *PARTS, PROTOCOL, *CAPTURE, *REMOVAL, *DISTANCE, FIX)
 
 # The Python arguments that a message may name.
 KEYWORDS = tuple(option.name for option in (*READING, *MODEL, *SEARCH, START))

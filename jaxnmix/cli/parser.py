@@ -51,7 +51,7 @@ _COMMANDS: dict[str, tuple[str, str, dict[str, Sequence[Option]]]] = {
     "inspect": (
         "Show how a file is read, and fit nothing.",
         "jaxnmix inspect survey.csv",
-        {"survey": (options.PROTOCOL,)},
+        {"survey": (options.PROTOCOL, options.DISTANCE[0])},
     ),
     "fit": (
         "Fit a model, and print its estimates.",
@@ -77,6 +77,7 @@ _COMMANDS: dict[str, tuple[str, str, dict[str, Sequence[Option]]]] = {
 _READING = {
     "columns (obvious names need no option)": (*options.COLUMNS, *options.COUNT_ROWS),
     "rows to add up, or a row for each animal": (options.ROWS, *options.ANIMAL_ROWS),
+    "a row for each detection, with --breaks": options.DISTANCE_ROWS,
     "how the file is written": options.STYLE,
 }
 

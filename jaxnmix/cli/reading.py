@@ -6,7 +6,7 @@ from typing import Any
 from jaxnmix.cli import console, options
 from jaxnmix.cli.options import given, refuse
 from jaxnmix.data.counts import Counts
-from jaxnmix.data.files.read import read_captures, read_counts
+from jaxnmix.data.files.read import read_captures, read_counts, read_distances
 from jaxnmix.errors import InputError
 
 
@@ -15,14 +15,28 @@ def counts_from(args: Namespace) -> Counts:
     if args.file is None:
         raise InputError(f"Give the file of counts, as in: jaxnmix {args.command} survey.csv")
     chosen = given(args, (*options.COLUMNS, *options.STYLE))
-    if _has_histories(args):
+    if not is_distance(args):
+        refuse(args, options.DISTANCE_ROWS, "applies only with --breaks")
+    if is_distance(args):
+        refuse(
+            args,
+            (*options.COUNT_ROWS, options.ROWS, *options.ANIMAL_ROWS[:2]),
+            "does not apply to distances",
+        )
+        chosen |= given(args, (*options.ANIMAL_ROWS, *options.DISTANCE_ROWS)) | {
+            "breaks": args.breaks
+        }
+        if intervals := getattr(args, "intervals", None):
+            chosen.setdefault("occasions", len(intervals))
+        read: Any = read_distances
+    elif _has_histories(args):
         refuse(
             args,
             options.COUNT_ROWS,
             f"does not apply to single animals under --protocol {args.protocol}",
         )
         chosen |= given(args, options.ANIMAL_ROWS) | {"protocol": args.protocol}
-        read: Any = read_captures
+        read = read_captures
     else:
         refuse(args, options.ANIMAL_ROWS, "applies only to a file with a row for each animal")
         chosen |= given(args, (*options.COUNT_ROWS, options.ROWS))
@@ -38,6 +52,14 @@ def counts_from(args: Namespace) -> Counts:
         if note not in console.warned:
             console.tell("note", console.with_flags(note))
     return counts
+
+
+def is_distance(args: Namespace) -> bool:
+    if args.breaks is None and args.protocol == "distance":
+        raise InputError("--protocol distance needs --breaks, such as --breaks 0,25,50,100.")
+    if args.breaks is not None and args.protocol not in (None, "distance"):
+        raise InputError(f"--breaks does not apply with --protocol {args.protocol}. Remove one.")
+    return args.breaks is not None
 
 
 def _has_histories(args: Namespace) -> bool:

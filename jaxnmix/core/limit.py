@@ -149,7 +149,7 @@ def first_order_term(
     counts = _observed(structure, values, survey)[1]
     # Repeat visits share the animals that are available, whose number is binomial in its turn.
     available = jnp.ones((1, 1))
-    if structure.availability and not protocol.cells_are_exclusive:
+    if structure.shares_available:
         available = structure.to_natural(values)["phi"].yes.value
 
     def step(rates: NaturalValues, before: _Expansion) -> _Expansion:

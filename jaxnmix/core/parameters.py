@@ -39,6 +39,8 @@ class Parameter:
     start: float | None = field(default=None, compare=False)
     # The natural value at which an optional parameter has no effect.
     neutral: float | None = field(default=None, compare=False)
+    # An ordinary link-scale value, which is not 0 for a parameter that has a unit.
+    centre: float = field(default=0.0, compare=False)
 
     def described(self, meaning: str) -> "Parameter":
         return replace(self, meaning=meaning)

@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from jaxnmix.core.compiling import array_module
-from jaxnmix.core.dynamics import GAIN_SIZE, IOTA, Dynamics
+from jaxnmix.core.dynamics import EQUILIBRIUM, GAIN_SIZE, IOTA, Dynamics
 from jaxnmix.core.mixtures import Mixture
 from jaxnmix.core.parameters import NaturalValues, Parameter, Values
 from jaxnmix.core.protocols.base import AVAILABILITY, Protocol
@@ -68,7 +68,17 @@ class Structure:
     @property
     def allows_windows(self) -> bool:
         exact = self.dynamics.approximation is None
-        return exact and self.protocol.has_binomial_emission(self.availability)
+        return exact and self.protocol.has_binomial_emission
+
+    @property
+    def shares_available(self) -> bool:
+        """Whether a period's visits count the same available animals, which takes a further sum."""
+        return self.availability and not self.protocol.cells_are_exclusive
+
+    def counts_animals(self, parameter: Parameter) -> bool:
+        """Whether it is a number of animals, and so in proportion to the size of a site."""
+        arrivals = parameter.name == "gamma" and self.dynamics.parents == "none"
+        return arrivals or parameter.name == "lam" or parameter in (IOTA, EQUILIBRIUM)
 
     def meaning(self, name: str) -> str:
         """What a parameter is in this model, in a few words. Empty for one of the user's own."""

@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Float, Int
 
+from jaxnmix.bands import checked_breaks
 from jaxnmix.data.arrays import check_counts, count_array, time_array, whole_option
 from jaxnmix.data.covariates import (
     COVARIATE_GROUPS,
@@ -22,6 +23,7 @@ from jaxnmix.data.covariates import (
 from jaxnmix.data.labels import Label, as_index, find_name, label_text, listing
 from jaxnmix.data.limits import check_size
 from jaxnmix.data.tables.captures import CaptureOptions, capture_arguments
+from jaxnmix.data.tables.distances import DistanceOptions, distance_arguments
 from jaxnmix.data.tables.export import long_columns, long_frame, regrouped_arguments
 from jaxnmix.data.tables.log import Log, Reading
 from jaxnmix.data.tables.long import long_arguments
@@ -47,6 +49,7 @@ class Counts:
         occasions: The occasions in a period, where that is not the number of cells.
         levels: The order of each label covariate's levels. The first is the baseline.
         protocol: The protocol that the cells were tabulated for, if they suit only one.
+        breaks: The ends of the bands, if the cells are bands of distance.
         notes: Sentences on how the data were read, for reports.
 
     >>> Counts([[3, 5, 4], [0, None, 1]], site_covs={"elev": [700, 215]}).y.shape
@@ -64,6 +67,7 @@ class Counts:
     visits: pd.Index
     occasions: int
     protocol: str | None
+    breaks: tuple[float, ...] | None
     notes: tuple[str, ...]
     # How each column was read, if these counts came from a table.
     _readings: Mapping[str, Reading]
@@ -83,6 +87,7 @@ class Counts:
         occasions: int | None = None,
         levels: Mapping[str, Sequence[Label]] | None = None,
         protocol: str | None = None,
+        breaks: Any = None,
         notes: Sequence[str] = (),
     ) -> None:
         array = count_array(y, n_periods)
@@ -100,6 +105,7 @@ class Counts:
             visits=as_index(visits, shape[2], "visits"),
             occasions=shape[2],
             protocol=protocol,
+            breaks=None if breaks is None else checked_breaks(breaks),
             notes=tuple(notes),
             _readings={},
         )
@@ -195,6 +201,45 @@ class Counts:
             listed = None if sites is None else Table.from_frame(sites, style, log, "sites")
             return cls(**capture_arguments(table, listed, survey))._with_log(log)
 
+    @classmethod
+    def from_distances(
+        cls,
+        detections: pd.DataFrame,
+        *,
+        sites: pd.DataFrame,
+        breaks: Any,
+        distance: str | None = None,
+        band: str | None = None,
+        interval: str | None = None,
+        occasions: int | None = None,
+        site: str | Sequence[str] | None = None,
+        period: str | bool | None = None,
+        periods: Any = None,
+        count: str | None = None,
+        surveyed: str | None = None,
+        factors: Sequence[str] = (),
+        dayfirst: bool | None = None,
+        ignore_case: bool | None = None,
+    ) -> "Counts":
+        """Counts in bands, from one row for each detection. Those outside the breaks are left out.
+
+        Args:
+            breaks: The ends of the bands. A distance on a break goes in the band inside it.
+            distance, band: The column of measured distances, or of bands such as 2 or "25-50".
+            interval, occasions: The column that numbers time intervals from 1, and their number.
+            sites, site, period, periods, count, surveyed: As for `from_captures`.
+            factors, dayfirst, ignore_case: As for `from_frame`.
+        """
+        style = Style(factors=factors, dayfirst=dayfirst, ignore_case=ignore_case)
+        survey = CaptureOptions(
+            "distance", site, None, None, occasions, period, periods, count, surveyed
+        )
+        options = DistanceOptions(breaks, distance, band, interval)
+        with (log := Log()).reporting():
+            table = Table.from_frame(detections, style, log, "detections")
+            listed = None if sites is None else Table.from_frame(sites, style, log, "sites")
+            return cls(**distance_arguments(table, listed, survey, options))._with_log(log)
+
     def to_frame(self) -> pd.DataFrame:
         """A long table with the columns site, period, visit and count, then the covariates.
 
@@ -261,7 +306,7 @@ class Counts:
         return {k: dict(v) if isinstance(v, Mapping) else v for k, v in state.items()}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        self._set(**{"_readings": {}} | state)
+        self._set(**{"_readings": {}, "breaks": None} | state)
 
     def _set(self, **values: Any) -> None:
         self.__dict__.update({name: _frozen(value) for name, value in values.items()})

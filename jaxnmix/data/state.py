@@ -19,6 +19,7 @@ def counts_to_state(counts: Counts) -> tuple[dict[str, Any], dict[str, np.ndarra
         **{axis: getattr(counts, axis).tolist() for axis in ("sites", "periods", "visits")},
         "levels": {name: list(levels) for name, levels in counts.levels.items()},
         "protocol": counts.protocol,
+        "breaks": counts.breaks,
         "notes": list(counts.notes),
         "columns": {
             name: {
@@ -61,6 +62,7 @@ def _rebuild(header: Mapping[str, Any], arrays: Mapping[str, np.ndarray]) -> Cou
         occasions=len(header["visits"]),
         levels=levels,
         protocol=header["protocol"],
+        breaks=header.get("breaks"),
         notes=header["notes"],
     )
     # Resampled sites repeat their labels, which the constructor would refuse.

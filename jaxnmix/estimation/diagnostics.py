@@ -139,7 +139,7 @@ def boundaries(
         predictor = likelihood.predictors[parameter.name]
         used = np.asarray(predictor.used)
         moved = np.linalg.norm(np.asarray(predictor.matrix)[used] @ flat[parameter.name], axis=-1)
-        link = values[parameter.name][used]
+        link = values[parameter.name][used] - parameter.centre
         extreme = (moved > 0.05) & (abs(link) > EXTREME)
         if extreme.any():
             where = "" if extreme.all() else " for some covariate values"

@@ -134,9 +134,10 @@ def position(original: Estimate) -> Vector:
 def _off_boundaries(original: Estimate, white: Likelihood) -> Vector:
     """The estimate, drawn back from any boundary, where the likelihood has no slope to follow."""
     parts = split(white, position(original))
-    for name in original.boundaries:
-        values = original.values[name]
-        parts[name] = coordinates.projected(white.predictors[name], np.clip(values, -3, 3))
+    for parameter in white.structure.parameters:
+        if (name := parameter.name) in original.boundaries:
+            inside = np.clip(original.values[name], parameter.centre - 3, parameter.centre + 3)
+            parts[name] = coordinates.projected(white.predictors[name], inside)
     if "sd" in parts:
         parts["sd"] = np.maximum(parts["sd"], SPREAD / 4)
     return np.concatenate(list(parts.values()))

@@ -104,10 +104,15 @@ class Quantity:
         noise = _ROUNDING * abs(np.nan_to_num(relative)).max(-2, keepdims=True)
         return ratio, ratio[..., None] * np.where(abs(change) <= noise, 0, change)
 
+    @property
+    def whole_sites(self) -> Bool[np.ndarray, " sites"]:
+        """Those that a total covers."""
+        defined = self.problem.defined
+        return (defined | ~defined.any(0)).all(1)
+
     def _included(self) -> Bool[np.ndarray, "sites periods"]:
         """Totals must cover the same sites in every period, or missing values make a trend."""
-        defined = self.problem.defined
-        whole = (defined | ~defined.any(0)).all(1)
+        defined, whole = self.problem.defined, self.whole_sites
         if self.by == "site":
             return defined
         if len(sites := self.problem.counts.sites[~whole]):

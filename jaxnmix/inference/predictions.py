@@ -84,7 +84,8 @@ def on_link_scale(
     blocks = np.array_split(np.arange(len(rows)), math.ceil(len(rows) / _ROWS_AT_ONCE) or 1)
     se = np.concatenate([errors(block) for block in blocks])
     se = np.where(np.isnan(value), np.nan, se.reshape(value.shape))
-    at_an_end = (value < -EXTREME) | ((value > EXTREME) & (name != "lam"))
+    beyond = value - parameter_of(estimate, name).centre
+    at_an_end = (beyond < -EXTREME) | ((beyond > EXTREME) & (name != "lam"))
     value = np.where(np.isnan(se) & ~(at_an_end & (name in estimate.boundaries)), np.nan, value)
     return Prediction(index, *(np.broadcast_to(part, shape).ravel() for part in (value, se)))
 

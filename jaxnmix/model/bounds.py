@@ -36,7 +36,7 @@ def first_range(likelihood: Likelihood, ceiling: int | None = None, spare: bool 
     structure, y = likelihood.structure, np.asarray(likelihood.survey.y)
     most = 2 * float(structure.protocol.min_abundance(y).max())
     usual = Dense.reaching(most + 5 * math.sqrt(most) + 15, ceiling)
-    is_cheap = structure.is_static(likelihood.survey) and not structure.availability
+    is_cheap = structure.is_static(likelihood.survey) and not structure.shares_available
     if spare and is_cheap and y[..., 0].size * usual.K < 100_000 and 4 * usual.K < 20_000:
         return Dense.reaching(4 * usual.K, ceiling)
     return usual

@@ -23,6 +23,7 @@ def cautions(
     structure: Structure, designs: Mapping[str, Design], y: Observed, counts: Counts
 ) -> Iterator[DataWarning]:
     faults = [_wild_counts(y, counts, _SUSPECT), *_wide_offsets(designs, _SUSPECT_OFFSET)]
+    faults += structure.protocol.cautions(y)
     if (reading := structure.protocol.assumption(np.isnan(y))) is not None:
         where, words = reading
         faults.append(f"{words} The first is at {place(counts, first_true(where))}.")

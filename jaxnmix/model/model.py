@@ -11,6 +11,7 @@ from jaxnmix.core.protocols import Protocol
 from jaxnmix.core.structure import Structure
 from jaxnmix.data.counts import Counts
 from jaxnmix.data.design import check_formula
+from jaxnmix.data.formulas.syntax import Node
 from jaxnmix.errors import InputError
 from jaxnmix.model.bounds import bound_engine
 from jaxnmix.model.likelihood import Likelihood, Params
@@ -59,7 +60,7 @@ class Model:
             "trend", "ricker" or "gompertz".
         gains: "poisson" or "negbin".
         protocol: "count", "presence", "removal", "double", "dependent_double", "capture", or a
-            `Capture`, `Removal` or `CustomProtocol`.
+            `Capture`, `Removal`, `Distance` or `CustomProtocol`.
         fix: Natural-scale values of parameters that are not estimated, such as `{"omega": 1}`.
 
     >>> Model(lam="~ elev", p="~ wind", mixture="negbin")
@@ -134,8 +135,14 @@ def specification(model: Model) -> Specification:
         raise InputError(f"The model must be a Model, not a {type(model).__name__}.")
     structure, fixed = _structure(model), dict(model.fix or {})
     written = _written(model, structure)
-    free = [parameter.name for parameter in structure.parameters if parameter.name not in fixed]
-    return Specification(structure, {name: written.get(name, _CONSTANT) for name in free}, fixed)
+    free = [parameter for parameter in structure.parameters if parameter.name not in fixed]
+    formulas = {parameter.name: written.get(parameter.name, _CONSTANT) for parameter in free}
+    if (effort := structure.protocol.effort) is not None:
+        offset = Node("call", "offset", (Node("call", "log", (Node("name", effort),)),))
+        formulas |= {
+            p.name: f"{formulas[p.name]} + {offset}" for p in free if structure.counts_animals(p)
+        }
+    return Specification(structure, formulas, fixed)
 
 
 def _structure(model: Model) -> Structure:

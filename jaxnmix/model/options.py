@@ -6,6 +6,7 @@ from typing import Any, TypeVar
 from jaxnmix.core.dynamics import DYNAMICS
 from jaxnmix.core.mixtures import MIXTURE_ALIASES, MIXTURES
 from jaxnmix.core.protocols import PROTOCOLS, Protocol
+from jaxnmix.core.protocols.distance import Distance
 from jaxnmix.core.structure import Structure
 from jaxnmix.errors import InputError, suggest
 
@@ -28,6 +29,8 @@ def structure_of(
     immigration: bool,
     availability: bool,
 ) -> Structure:
+    if isinstance(protocol, str) and protocol == Distance.name:
+        raise InputError("Distance sampling needs its breaks. Give protocol=nm.Distance(breaks).")
     structure = Structure(
         choose("mixture", MIXTURE_ALIASES.get(str(mixture), mixture), MIXTURES),
         choose("dynamics", dynamics, DYNAMICS),

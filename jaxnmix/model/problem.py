@@ -16,6 +16,7 @@ from jaxnmix.core.structure import Structure, Survey
 from jaxnmix.data.counts import Counts
 from jaxnmix.data.design import Design, build_design, varies_by_period
 from jaxnmix.data.formulas.random import RandomTerm
+from jaxnmix.data.labels import listing
 from jaxnmix.errors import DataWarning, InputError, warn
 from jaxnmix.model.cautions import cautions, check_can_be_fitted
 from jaxnmix.model.effects.layout import Places, lay_out
@@ -202,9 +203,15 @@ def _suited(counts: Counts, specification: Specification) -> Counts:
         )
     protocol = specification.structure.protocol
     if counts.protocol is not None and not protocol.reads(counts.protocol):
+        cure = repr(counts.protocol) if counts.breaks is None else "nm.Distance(counts.breaks)"
         raise InputError(
             f"These counts were tabulated for the {counts.protocol} protocol, but the model's is "
-            f"{protocol.name}. Give the model protocol={counts.protocol!r}."
+            f"{protocol.name}. Give the model protocol={cure}."
+        )
+    if (transect := protocol.transect) and counts.breaks not in (None, transect.breaks):
+        raise InputError(
+            f"These counts are in bands with the breaks {listing(counts.breaks or (), 20)}, but "
+            f"the model's are {listing(transect.breaks, 20)}. Give both the same breaks."
         )
     check_suits(counts.y, protocol, None)
     occasions = protocol.occasions(counts.y.shape[2]) or counts.occasions

@@ -14,7 +14,7 @@ from jaxnmix.core.parameters import Link
 from jaxnmix.data.counts import Counts
 from jaxnmix.errors import InputError, warn
 from jaxnmix.estimation.estimate import Estimate, estimate
-from jaxnmix.inference import coefficients, effects, predictions, residuals
+from jaxnmix.inference import coefficients, density, effects, predictions, residuals
 from jaxnmix.inference.abundance import abundance_table
 from jaxnmix.inference.bootstrap import Bootstrap, bootstrap
 from jaxnmix.inference.corrected_counts import corrected_counts
@@ -167,6 +167,14 @@ class Fit:
         With by="study", it is the last total over the first, and that ratio per unit of time.
         """
         return abundance_table(self._estimate, True, by, level)
+
+    def density(self, unit: str = "ha", by: str = "period", *, level: float = 0.95) -> pd.DataFrame:
+        """For a distance survey, animals in each "ha", "km2" or "m2", by "period" or "site"."""
+        return density.density(self._estimate, unit, by, level)
+
+    def detection(self, by: str = "study", *, level: float = 0.95) -> pd.DataFrame:
+        """For a distance survey, the chance of detection and the effective half-width or radius."""
+        return density.detection(self._estimate, by, level)
 
     def site_abundance(self, *, level: float = 0.95) -> SiteAbundance:
         """The posterior of each site's N in each period, given all of that site's counts."""

@@ -9,7 +9,8 @@ import tempfile
 from pathlib import Path
 
 from tests.benchmarks import processes
-from tests.benchmarks.workloads import WORKLOADS, Bench
+from tests.benchmarks.reporting import Bench
+from tests.benchmarks.workloads import WORKLOADS
 
 
 def main(arguments=None):

@@ -29,8 +29,11 @@ def seconds(function, repeats=1):
 
 
 def problem(path, options):
-    names = ("lam", "gamma", "omega", "p", "mixture", "dynamics")
+    names = ("lam", "gamma", "omega", "p", "phi", "mixture", "dynamics")
     model = nm.Model(**{name: options[name] for name in names if name in options})
+    if "distance" in options:
+        protocol = nm.Distance(**options["distance"])
+        return model.replace(protocol=protocol), nm.read_distances(path, breaks=protocol.breaks)
     if path in UNTIDY:
         y, years = untidy_counts(path)
         return model, nm.Counts(y, times=years)

@@ -3,7 +3,7 @@
 # Mode "once" fits. Mode "again" also times further fits in the same process. Mode "count" is for
 # fits that would take hours: it times single evaluations, and counts those that pcountOpen's own
 # optimiser call makes, while the same likelihood is supplied over standard input. Mode "closed"
-# fits a list of models with pcount, and mode "random" one with random effects.
+# fits a list of models with pcount, "random" one with random effects, and "distance" one of bands.
 suppressMessages(library(unmarked))
 arguments <- commandArgs(trailingOnly = TRUE)
 options <- jsonlite::fromJSON(arguments[2])
@@ -12,6 +12,31 @@ mode <- arguments[3]
 table <- read.csv(arguments[1])
 if (is.null(table$visit)) table$visit <- 1
 if (is.null(table$year)) table$year <- 1
+report <- function(result) cat(jsonlite::toJSON(result, auto_unbox = TRUE, digits = NA), "\n")
+
+if (mode == "distance") {
+  table <- table[order(table$site, table$year), ]
+  periods <- length(unique(table$year))
+  y <- matrix(t(table[grep("^y[0-9]", names(table))]), ncol = periods * (length(options$distance$breaks) - 1), byrow = TRUE)
+  is_point <- identical(options$distance$survey, "point")
+  layout <- list(
+    y = y, siteCovs = table[!duplicated(table$site), names(table) != "wind"], numPrimary = periods,
+    yearlySiteCovs = if (periods > 1) table["wind"], dist.breaks = options$distance$breaks,
+    survey = if (is_point) "point" else "line", unitsIn = "m"
+  )
+  if (!is_point) layout$tlength <- rep(1, nrow(y))
+  lam <- as.formula(options$lam)
+  scale <- as.formula(options$distance$scale)
+  first <- system.time(fit <- if (is.null(options$dynamics)) {
+    frame <- do.call(unmarkedFrameDSO, layout)
+    distsampOpen(lam, ~1, ~1, scale, frame, K = options$K, starts = options$starts)
+  } else {
+    gdistsamp(lam, ~1, scale, do.call(unmarkedFrameGDS, layout), mixture = "NB", K = options$K)
+  })[["elapsed"]]
+  report(list(first = first, loglik = -fit@negLogLike - sum(lfactorial(y)), coef = unname(coef(fit))))
+  quit()
+}
+
 labels <- lapply(table[c("site", "year", "visit")], function(column) sort(unique(column)))
 grid <- expand.grid(rev(labels))
 table <- table[match(do.call(paste, grid[3:1]), do.call(paste, table[names(labels)])), ]
@@ -21,7 +46,6 @@ by <- function(group) {
   aggregate(covariates, list(factor(group, unique(group))), function(x) x[!is.na(x)][1])[-1]
 }
 y <- matrix(table$count, length(labels$site), byrow = TRUE)
-report <- function(result) cat(jsonlite::toJSON(result, auto_unbox = TRUE, digits = NA), "\n")
 
 if (mode == "closed") {
   frame <- unmarkedFramePCount(y, siteCovs = by(grid$site), obsCovs = covariates)

@@ -1,79 +1,20 @@
-"""What is measured, and how it is reported."""
+"""What is measured."""
 
 import itertools
-import os
 import tempfile
-from dataclasses import dataclass
-from pathlib import Path
 
 import numpy as np
 
 from tests.benchmarks import processes
+from tests.benchmarks.distances import availability, distance_open, distance_phi, scrub_jay
 from tests.benchmarks.processes import measure, median
+from tests.benchmarks.reporting import show, whole_fit
 from tests.surveys import UNTIDY, open_counts
 
 WOODPECKER = {
     "lam": "~ elev + I(elev^2) + forest + ilength",
     "p": "~ date + I(date^2) + intensity + I(intensity^2)",
 }
-
-
-@dataclass
-class Bench:
-    folder: Path
-    has_peer: bool
-    repeats: int
-    disagreed: bool = False
-
-    def real(self, name):
-        if not (folder := os.environ.get("JAXNMIX_DATA")):
-            print("  skipped: set JAXNMIX_DATA to the folder of real surveys")
-            return None
-        return str(Path(folder).resolve() / f"{name}.csv")
-
-    def saved(self, name, y, across="year", **covariates):
-        site, year = np.indices(y.shape[:2])
-        columns = {"site": site + 1, across: year + 2001, "count": y[..., 0], **covariates}
-        rows = np.stack([np.broadcast_to(c, site.shape).ravel() for c in columns.values()], 1)
-        path = self.folder / f"{name}.csv"
-        np.savetxt(path, rows, "%.12g", ",", header=",".join(columns), comments="")
-        return str(path)
-
-    def script(self, path, options):
-        """A new Python process that imports, reads, compiles and fits, with no cache."""
-        return median([measure("fit_once", path, options) for _ in range(self.repeats)])
-
-    def unmarked(self, path, options, mode="once", repeats=1):
-        if not self.has_peer:
-            return None
-        command = processes.unmarked_command(path, options, mode)
-        return median([processes.timed(command) for _ in range(repeats)])
-
-    def check(self, agrees, detail):
-        print(f"  {'agrees' if agrees else 'DISAGREES'}: {detail}", flush=True)
-        self.disagreed |= not agrees
-
-    def compare(self, ours, theirs, loglik=1e-3):
-        apart = np.max(abs(np.subtract(ours["coef"], theirs["coef"])) / ours["se"])
-        gap = ours["loglik"] - theirs["loglik"]
-        detail = f"estimates within {apart:.4f} SE, log-likelihood {gap:+.1e} from unmarked's"
-        self.check(ours["converged"] and apart < 0.1 and abs(gap) < loglik, detail)
-
-
-def show(label, seconds, theirs=None, gigabytes=None):
-    memory = "" if gigabytes is None else f"{gigabytes:5.2f} GB"
-    ratio = "" if theirs is None else f"{theirs / seconds:9,.2f} × unmarked's speed"
-    print(f"  {label:<46}{seconds:11,.4f} s {memory:8}{ratio}", flush=True)
-
-
-def whole_fit(bench, path, options, loglik=1e-3, mode="once"):
-    ours, peer = bench.script(path, options), bench.unmarked(path, options, mode)
-    if peer:
-        show("unmarked, whole process", peer.seconds, None, peer.gigabytes)
-    show("whole process", ours.seconds, peer and peer.seconds, ours.gigabytes)
-    show("compiled", measure("refit", path, options).result["again"], peer and peer.result["first"])
-    if peer:
-        bench.compare(ours.result, peer.result, loglik)
 
 
 def murrelet(bench):
@@ -286,6 +227,10 @@ WORKLOADS = {
         crossed,
         woodpecker_effects,
         random_sites,
+        distance_open,
+        distance_phi,
+        scrub_jay,
+        availability,
         large,
         float32,
     )

@@ -23,9 +23,19 @@ def test_help_has_a_valid_example_and_every_choice(command, capsys):
 
 
 def test_every_python_option_has_a_flag():
-    callables = (nm.read_counts, nm.read_captures, nm.Model, nm.Capture, nm.Removal)
+    callables = (
+        nm.read_counts,
+        nm.read_captures,
+        nm.Model,
+        nm.Capture,
+        nm.Removal,
+        nm.Distance,
+        nm.read_distances,
+    )
     names = {name for one in callables for name in inspect.signature(one).parameters}
-    assert names - {"path"} == {o.name for o in (*options.READING, *options.MODEL)}
+    # `simulate` has a --shape of its own.
+    flags = {o.name.removesuffix("_formula") for o in (*options.READING, *options.MODEL)}
+    assert names - {"path"} == flags
 
 
 @pytest.mark.parametrize(

@@ -16,6 +16,7 @@ SCRIPTS = [
     "closure_study",
     "verdict_study",
     "random_effects_study",
+    "distance_sampling",
 ]
 
 
@@ -67,3 +68,10 @@ def test_simulation_study(run):
 def test_closure_study(run):
     text = run("closure_study", "--closed", 2, "--open", 1, "--sites", 30, "--periods", 4)
     assert re.search(r"p<0.05.*\n +0 +1 +2 ", text)
+
+
+def test_distance_sampling(run):
+    truth, *_, lower, upper = re.search(
+        r"is (\S+) in truth\n.*\n.*\n1 +(\S+) +(\S+) +(\S+) +(\S+)", run("distance_sampling")
+    ).groups()
+    assert float(lower) < float(truth) < float(upper)

@@ -48,10 +48,24 @@ def _show_estimates(result: Fit, with_abundance: bool) -> None:
     console.show(summary_text(result.summary(), map(console.with_flags, result.warnings)))
     natural = typical_table(estimate_of(result))
     console.show(f"\nOn the natural scale\n{table_text(natural)}")
+    for name, table in _distance_tables(result).items():
+        title = "Density, in animals a hectare" if name == "density" else "Detection"
+        console.show(f"\n{title}\n{table_text(table)}")
     if with_abundance:
         console.show(f"\nTotal abundance\n{table_text(result.abundance())}")
         if len(trend := result.trend()):
             console.show(f"\nTrend\n{table_text(trend)}")
+
+
+def _distance_tables(result: Fit) -> dict[str, Any]:
+    if estimate_of(result).problem.structure.protocol.transect is None:
+        return {}
+    tables = {"detection": result.detection()}
+    try:
+        return tables | {"density": result.density()}
+    except InputError as error:
+        console.tell("note", console.with_flags(str(error)))
+        return tables
 
 
 def _fields(result: Fit, test: GoodnessOfFit | None) -> dict[str, Any]:
@@ -61,6 +75,7 @@ def _fields(result: Fit, test: GoodnessOfFit | None) -> dict[str, Any]:
     except InputError as error:
         warn(JaxnmixWarning(f"Abundance could not be computed. {error}"))
         fields |= {"abundance": None, "trend": None}
+    fields |= _distance_tables(result)
     kinds = {term.is_smooth for _, term in estimate_of(result).problem.random}
     if False in kinds:
         fields["variance_components"] = result.variance_components()

@@ -30,6 +30,7 @@ from jaxnmix.core.structure import Structure, Survey
 _MOST_STEPS = 8
 # Within these, the few evaluations that follow a widening take less time than compiling windows.
 _LARGEST_K, _CHEAP_STEPS = 1600, 3e8
+_CHEAP_THINNING = 4e6
 
 
 class Arithmetic(enum.IntEnum):
@@ -136,6 +137,7 @@ class Dense(Engine):
             shared = not (
                 structure.is_static(survey) or structure.steps_differ_by_site(values, survey)
             )
+            shared &= not structure.shares_available
             return shared and engine.K < _LARGEST_K and steps * engine.K**2 < _CHEAP_STEPS
 
         # A negbin tail is long, and one generous range saves compiling another.
@@ -166,8 +168,10 @@ class Dense(Engine):
 
     def is_costly(self, structure: Structure, survey: Survey) -> bool:
         """Whether the sums take longer than compiling a program that avoids them."""
-        linear_in_K = structure.is_static(survey) and not structure.availability
-        return (20_000 if linear_in_K else 640) <= self.K
+        if structure.shares_available:
+            # Every site and period then has a matrix of its own.
+            return self.K > 100 and survey.y[..., 0].size * self.K**2 > _CHEAP_THINNING
+        return (20_000 if structure.is_static(survey) else 640) <= self.K
 
     def suits_windows(self, structure: Structure, survey: Survey) -> bool:
         """Whether windows can serve this model, and would be quicker than this range."""

@@ -2,6 +2,7 @@
 
 from jaxnmix.core.protocols.base import Protocol
 from jaxnmix.core.protocols.capture import Capture, DoubleObserver
+from jaxnmix.core.protocols.distance import Distance
 from jaxnmix.core.protocols.multinomial import DependentDouble, Removal
 from jaxnmix.core.protocols.repeated import Presence, RepeatedCounts
 
@@ -16,3 +17,7 @@ PROTOCOLS: dict[str, Protocol] = {
         Capture(),
     )
 }
+
+# The classes that a saved fit may name. One that needs options has no entry in PROTOCOLS.
+CLASSES: dict[str, type[Protocol]] = {name: type(one) for name, one in PROTOCOLS.items()}
+CLASSES[Distance.name] = Distance

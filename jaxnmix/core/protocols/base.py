@@ -4,7 +4,7 @@ import dataclasses
 import math
 import typing
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from typing import Any, ClassVar, NamedTuple
 
 import jax
@@ -14,7 +14,7 @@ from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
 from jaxnmix.core.compiling import array_module
 from jaxnmix.core.distributions import States
-from jaxnmix.core.logscale import LogScaled
+from jaxnmix.core.logscale import LogScaled, Probability
 from jaxnmix.core.parameters import NaturalValues, Parameter, Starts, Values
 
 DETECTION = Parameter("p", "logit", "visit", meaning="Detection")
@@ -42,6 +42,29 @@ class Marginal(typing.Protocol):
         """E function(N, *cells), cell by cell."""
 
 
+class Transect(typing.Protocol):
+    """What a protocol with distances adds. `Distance` describes each member."""
+
+    @property
+    def breaks(self) -> tuple[float, ...]: ...
+
+    @property
+    def unit(self) -> str: ...
+
+    @property
+    def shares(self) -> Float[np.ndarray, " bands"]: ...
+
+    def bands(self, values: NaturalValues) -> Probability: ...
+
+    def by_band(self, y: Any) -> Any: ...
+
+    def curve(self, x: Any, natural: Starts) -> Any: ...
+
+    def reach(self, probability: Any) -> tuple[str, Any, Any]: ...
+
+    def square_metres(self) -> float: ...
+
+
 @dataclasses.dataclass(frozen=True)
 class Protocol(ABC):
     """P(y | N) = `emission_factors(y, values).constant * emission(y, statistics, states)`.
@@ -53,6 +76,9 @@ class Protocol(ABC):
     # Whether a period's cells split up one count, and are not repeat counts of the same animals.
     cells_are_exclusive: ClassVar[bool] = False
     largest_count: ClassVar[float] = math.inf
+    # Whether `emission` is q^(N - max y) ∏ N!/(N - y)! over the `binomial_counts` y, or that summed
+    # over the animals available. Its statistics are then q, and φ and 1 - φ, and windows serve it.
+    has_binomial_emission: ClassVar[bool] = False
 
     # Its parameters
 
@@ -78,6 +104,16 @@ class Protocol(ABC):
     def animals_differ(self) -> bool:
         """Whether each animal has its own detection, so that some may be all but undetectable."""
         return False
+
+    @property
+    def effort(self) -> str | None:
+        """A site covariate to which every number of animals is in proportion."""
+        return None
+
+    @property
+    def transect(self) -> Transect | None:
+        """Its distances, if it has any."""
+        return None
 
     def starts(self, y: Cells, occasions: int, detection: float, fixed: Starts) -> Starts:
         """Natural values to search from. A search tries several levels of `detection` in (0, 1).
@@ -136,6 +172,10 @@ class Protocol(ABC):
         """Any missing cells that could be read in two ways, and a sentence on which was taken."""
         return None
 
+    def cautions(self, y: Cells) -> Iterable[str]:
+        """Signs in the counts that the survey's assumptions fail."""
+        return ()
+
     def binomial_counts(self, cells: Any) -> Any:
         """The period's counts that are each binomial in N, or the probabilities of those counts.
 
@@ -166,13 +206,6 @@ class Protocol(ABC):
     @abstractmethod
     def emission(self, y: Observed, statistics: tuple[LogScaled, ...], states: States) -> LogScaled:
         """The factor of P(y | N) that involves N, with the states on a new last axis."""
-
-    def has_binomial_emission(self, availability: bool) -> bool:
-        """Whether that factor is q^(N - max y) ∏ N!/(N - y)! over the `binomial_counts` y.
-
-        The one statistic is then q, and large populations can be summed over windows.
-        """
-        return False
 
     def poisson_likelihood(self, y: Observed, values: NaturalValues) -> LogScaled:
         """P(y) for one period with Poisson N. Only exclusive cells have such a closed form."""

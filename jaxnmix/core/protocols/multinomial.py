@@ -30,6 +30,7 @@ class Multinomial(Protocol):
     """A subclass gives the cell probabilities π, and the rest follows."""
 
     cells_are_exclusive = True
+    has_binomial_emission = True
 
     @abstractmethod
     def cells(self, values: NaturalValues, happened: Bool[Array, "... occasions"]) -> Probability:
@@ -75,9 +76,6 @@ class Multinomial(Protocol):
         total = recorded(y)[1].sum(-1)
         others = jnp.maximum(states.n - total[..., None], 0)
         return (statistics[0][..., None] ** others).times_exp(states.log_falling(total))
-
-    def has_binomial_emission(self, availability: bool) -> bool:
-        return True
 
     def poisson_likelihood(self, y: Observed, values: NaturalValues) -> LogScaled:
         """∏ Poisson(y; λπ), since thinning a Poisson count gives independent Poisson counts."""

@@ -28,6 +28,7 @@ class RepeatedCounts(Protocol):
     """Each visit is Binomial(N, p) (Royle 2004)."""
 
     name = "count"
+    has_binomial_emission = True
 
     def overall_detection(self, starts: Starts, cells: int) -> Any:
         return starts["p"]
@@ -50,9 +51,6 @@ class RepeatedCounts(Protocol):
         orderings = states.log_falling(jnp.moveaxis(seen, -1, 0)).sum(0)
         emission = (missed[..., None] ** others).times_exp(orderings)
         return _sum_over_available(emission, tuple(availability), states)
-
-    def has_binomial_emission(self, availability: bool) -> bool:
-        return not availability
 
     def work(self, cells: int, states: int, availability: bool) -> int:
         return states * max(cells, states if availability else 1)
@@ -87,6 +85,7 @@ class Presence(RepeatedCounts):
 
     name = "presence"
     largest_count = 1
+    has_binomial_emission = False
 
     def abundance_index(self, y: Cells) -> Float[np.ndarray, "sites periods"]:
         """Scaled so that its mean is that of a Poisson count with this share of zeros."""
@@ -113,9 +112,6 @@ class Presence(RepeatedCounts):
             found = hit.times_exp(series).or_zero(states.n > 0)
             emission *= found.where(y[..., visit, None] > 0, miss**states.n)
         return _sum_over_available(emission, statistics[2 * y.shape[-1] :], states)
-
-    def has_binomial_emission(self, availability: bool) -> bool:
-        return False
 
     def count_mean(self, detection: Cells, abundance: Marginal) -> Cells:
         return 1 - self.count_cdf(np.zeros(detection.shape), detection, abundance)

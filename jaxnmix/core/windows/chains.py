@@ -12,7 +12,7 @@ Sites that need fewer steps than the others end with steps that change nothing.
 
 import dataclasses
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -30,6 +30,15 @@ ByChain = Float[Array, " chains"]
 ByTime = Float[Array, "chains times"]
 ByStep = Float[Array, "chains steps"]
 ByNode = Float[Array, "chains times nodes"]
+
+
+class Availability(NamedTuple):
+    """Repeated counts under temporary emigration. If N never changes, one time has them all."""
+
+    counts: Float[Array, "chains times surveys counts"]
+    undetected: LogScaled  # q, for an animal that is available
+    phi: Probability
+    surveyed: Bool[Array, "chains times surveys"]
 
 
 @jax.tree_util.register_dataclass
@@ -51,6 +60,8 @@ class Chain:
     period_times: Int[Array, "chains periods"]
     last_count_time: Int[Array, " chains"]  # -1 if there is no count
     dynamics: Dynamics = field(metadata={"static": True})
+    # With it, `counts` and `undetected` serve only to bound N and to start its placement.
+    availability: Availability | None = None
 
     @staticmethod
     def of(
@@ -66,7 +77,13 @@ class Chain:
         period = jnp.minimum((times[:, None, :] < time[:, None]).sum(-1), times.shape[1] - 1)
         left = jnp.take_along_axis(times, period, 1) - time
 
-        constant, y, undetected = _emission_factors(structure, natural, survey.y, pooled=steps == 0)
+        constant, y, undetected, availability = _emission_factors(
+            structure, natural, survey.y, pooled=steps == 0
+        )
+        if availability is not None and steps:
+            rows = jnp.arange(sites)[:, None]
+            availability = jax.tree.map(lambda part: part[rows, period], availability)
+            availability = _only_where(availability, left == 0)
         y = jnp.where(left[..., None] == 0, jnp.take_along_axis(y, period[..., None], 1), 0)
         undetected = _by_time(undetected, period).or_one(left == 0)
 
@@ -86,7 +103,18 @@ class Chain:
         alpha = by_site(clipped_size(natural["alpha"])) if "alpha" in natural else None
         last = jnp.where(survey.surveyed, times, -1).max(1)
         chain = Chain(
-            lam, alpha, constant, y, undetected, survival, rates, has_gains, times, last, dynamics
+            lam,
+            alpha,
+            constant,
+            y,
+            undetected,
+            survival,
+            rates,
+            has_gains,
+            times,
+            last,
+            dynamics,
+            availability,
         )
         return _with_zero_component(chain) if "psi" in natural else chain
 
@@ -151,18 +179,33 @@ def _emission_factors(
     natural: NaturalValues,
     y: Float[Array, "sites periods cells"],
     pooled: bool,
-) -> tuple[LogScaled, Float[Array, "sites periods counts"], LogScaled]:
+) -> tuple[LogScaled, Float[Array, "sites periods counts"], LogScaled, Availability | None]:
     """The constant, y and q. Where N never changes, all of the periods are pooled into one."""
-    constant, (undetected,) = structure.protocol.emission_factors(
+    constant, (undetected, *phi) = structure.protocol.emission_factors(
         y, natural, WholeNumbers(jnp.zeros(1, y.dtype))
     )
-    undetected = undetected.map(lambda part: jnp.broadcast_to(part, y.shape[:2]))
-    counts = jnp.nan_to_num(structure.protocol.binomial_counts(y))
-    if not pooled:
-        return constant.prod(), counts, undetected
-    largest = counts.max(-1)
-    constant *= undetected ** (largest.max(1, keepdims=True) - largest)
-    return constant.prod(), counts.reshape(len(y), 1, -1), undetected.prod()[:, None]
+    undetected, *phi = (
+        one.map(lambda part: jnp.broadcast_to(part, y.shape[:2])) for one in (undetected, *phi)
+    )
+    counts, availability = jnp.nan_to_num(structure.protocol.binomial_counts(y)), None
+    if phi:
+        availability = Availability(counts, undetected, Probability(*phi), ~jnp.isnan(y).all(-1))
+        availability = jax.tree.map(lambda a: jnp.expand_dims(a, 1 if pooled else 2), availability)
+        undetected = phi[0] * undetected + phi[1]
+    elif pooled:
+        largest = counts.max(-1)
+        constant *= undetected ** (largest.max(1, keepdims=True) - largest)
+    if pooled:
+        counts, undetected = counts.reshape(len(y), 1, -1), undetected.prod()[:, None]
+    return constant.prod(), counts, undetected, availability
+
+
+def _only_where(availability: Availability, kept: Bool[Array, "chains #times"]) -> Availability:
+    surveyed = availability.surveyed & kept[..., None]
+    counts = jnp.where(surveyed[..., None], availability.counts, 0)
+    return Availability(
+        counts, availability.undetected.or_one(surveyed), availability.phi, surveyed
+    )
 
 
 def _step_rates(
@@ -189,5 +232,6 @@ def _with_zero_component(chain: Chain) -> Chain:
         lam=chain.lam.or_zero(jnp.zeros_like(possible)),
         constant=chain.constant.or_zero(possible),
         counts=jnp.where(possible[:, None, None], chain.counts, 0),
+        availability=chain.availability and _only_where(chain.availability, possible[:, None]),
     )
     return jax.tree.map(lambda *halves: jnp.concatenate(halves), chain, empty)

@@ -128,6 +128,7 @@ class Windows(Engine):
         step = nodes * (nodes + 2 * root if unfactored else 4 * root)
         if structure.negbin_gains:
             step += resolution.gain_nodes * nodes * (2 if unfactored else 1)
+        cells += 4 * root * structure.shares_available
         return chains * (steps * step + max(steps + 1, periods) * nodes * cells)
 
 
@@ -159,7 +160,7 @@ def _marginals(
     structure: Structure, values: Values, survey: Survey, steps: int
 ) -> tuple[tuple[Marginal, Marginal, Marginal], Bool[Array, " chains"]]:
     chain = Chain.of(structure, values, survey, steps)
-    _, abundance, predicted, gains, converged = place(chain)
+    _, abundance, predicted, gains, converged, _ = place(chain)
     return (abundance, predicted, gains), converged & (chain.constant.log > LOG_ZERO / 2)
 
 

@@ -12,7 +12,9 @@ from jaxnmix.core.engines import Evaluation
 from jaxnmix.core.logscale import LOG_ZERO, LogScaled
 from jaxnmix.core.parameters import Values
 from jaxnmix.core.structure import Structure, Survey
+from jaxnmix.core.windows.availability import thinned_emission
 from jaxnmix.core.windows.chains import ByChain, ByNode, ByStep, ByTime, Chain
+from jaxnmix.core.windows.emissions import binomial_emission
 from jaxnmix.core.windows.factorials import log_count_mass, log_factorial_ratio, log_scaled_rising
 from jaxnmix.core.windows.fourier import FourierMatrix, Transition
 from jaxnmix.core.windows.placement import Marginal, Placement, Window, place
@@ -92,7 +94,7 @@ def scaled_forward(
     """
     tilt, window = placement.tilt, resolution.window(placement.abundance, resolution.sqrt_nodes**2)
     log_initial, initial = _initial(chain, window)
-    log_emission, weights = _emission(chain, window)
+    log_emission, weights = _emission(chain, placement, resolution, window)
     log_centre = log_initial + log_emission.sum(1)
     weights = weights.times_exp(window.log_weight + perturbation)
     time = jnp.arange(chain.steps + 1)
@@ -133,22 +135,20 @@ def _initial(chain: Chain, window: Window) -> tuple[ByChain, LogScaled]:
     return log_count_mass(centre[:, 0], chain.lam, chain.alpha), LogScaled(log, factor)
 
 
-def _emission(chain: Chain, window: Window) -> tuple[ByTime, LogScaled]:
+def _emission(
+    chain: Chain, placement: Placement, resolution: Resolution, window: Window
+) -> tuple[ByTime, LogScaled]:
     """log eₜ(c) at the centre c, and eₜ(n)/eₜ(c) at each node n, times c!/n! at time 0."""
-    centre, offsets, q = window.centre[..., None], window.offsets, chain.undetected[..., None]
-    unseen, seen = centre - chain.counts, chain.counts > 0
-    at_centre = log_factorial_ratio(unseen, chain.counts).sum(-1)
-    # Each count adds log N! - log (N - count)!. One call for all of them is quicker to compile.
     first = jnp.arange(chain.steps + 1)[:, None] == 0
-    powers = jnp.concatenate([seen.sum(-1, keepdims=True) - 1 * first, -1 * seen], -1)
-    ratios = log_factorial_ratio(
-        jnp.concatenate([centre, unseen], -1)[..., None], offsets[..., None, :]
+    if chain.availability is None or placement.available is None:
+        return binomial_emission(chain.counts, chain.undetected, window, first)
+    tilt, marginal, predicted = placement.available
+    available = resolution.window(marginal, resolution.sqrt_nodes**2)
+    log_centre, weights = thinned_emission(
+        chain.availability, window, available, tilt, predicted.width(resolution.depth)
     )
-    factor = (q ** (window.n - chain.largest_count[..., None])).factor
-    return (
-        at_centre + chain.undetected.log * (window.centre - chain.largest_count),
-        LogScaled(q.log * offsets + (powers[..., None] * ratios).sum(-2), factor),
-    )
+    factorials = log_factorial_ratio(window.centre[:, :1, None], window.offsets[:, :1])
+    return log_centre, weights.times_exp(-1.0 * first * factorials)
 
 
 def _filter(weights: ByNode, transition: Transition, noise: float | None) -> tuple[ByNode, ByStep]:

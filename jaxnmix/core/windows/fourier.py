@@ -94,36 +94,44 @@ class Transition(NamedTuple):
         """`width` is that of the prediction, and `gains` is for negative binomial gains."""
         before = jax.tree.map(lambda part: part[:, :-1], window)
         after = jax.tree.map(lambda part: part[:, 1:], window)
-        nodes = window.offsets.shape[-1]
-        frequencies = (nodes + 1) // 2
-        # A length of twice the frequencies is the whole discrete transform. Half-integer ones pair
-        # off as conjugates, and avoid z = -1, where 1 - ω + ωz may have no logarithm.
-        length = jnp.maximum(jnp.maximum(width, nodes * after.stride), 2 * frequencies)[..., None]
-        angle = (2 * jnp.arange(frequencies, dtype=tilt.dtype) + 1) * jnp.pi / length
-        sine, versine = jnp.sin(angle), 2 * jnp.sin(angle / 2) ** 2
-        cgf, stay, leave = (part[..., None] for part in _tilted_survival(chain.survival, tilt))
-        # The log characteristic function of one animal's survival, log(leave + stay · exp(iθ)).
-        survivor = lax.complex(
-            jnp.log1p(-2 * stay * leave * versine) / 2, jnp.arctan2(stay * sine, 1 - stay * versine)
-        )
+        angle, inversion = frequencies(after, width)
+        cgf, survivor = survival_spectrum(chain.survival, tilt, angle)
         if gains is None:
-            arrival = lax.complex(-versine, sine)
+            arrival = lax.complex(-2 * jnp.sin(angle / 2) ** 2, jnp.sin(angle))
             parts = _with_poisson_gains(chain, before, tilt[..., None], survivor, arrival)
         else:
             parts = _with_negbin_gains(chain, before, tilt, survivor, angle, gains)
         generating, log_centre, log_relative = parts
-        intercept = lax.complex(jnp.log(2 / length) + 0 * angle, -angle * after.n[..., :1])
-        log_relative = jnp.where(
-            chain.is_forecast[:, 1:, None], 0.0, log_relative + before.offsets * cgf
-        )
-        phase = -angle * after.stride[..., None]
-        slope = lax.complex(jnp.zeros_like(phase), phase)
+        log_relative += before.offsets * cgf[..., None]
         return Transition(
             generating,
-            FourierMatrix.exponential(intercept, slope, math.isqrt(nodes)),
-            log_centre + before.centre * cgf[..., 0] - tilt * after.centre,
-            log_relative,
+            inversion,
+            log_centre + before.centre * cgf - tilt * after.centre,
+            jnp.where(chain.is_forecast[:, 1:, None], 0.0, log_relative),
         )
+
+
+def frequencies(window: Window, width: ByStep) -> tuple[Angles, FourierMatrix]:
+    """The angles θ that resolve a prediction of this width, and (2/L) exp(-iθn) on the window."""
+    nodes = window.offsets.shape[-1]
+    count = (nodes + 1) // 2
+    # A length of twice the frequencies is the whole discrete transform. Half-integer ones pair
+    # off as conjugates, and avoid z = -1, where 1 - ω + ωz may have no logarithm.
+    length = jnp.maximum(jnp.maximum(width, nodes * window.stride), 2 * count)[..., None]
+    angle = (2 * jnp.arange(count, dtype=width.dtype) + 1) * jnp.pi / length
+    intercept = lax.complex(jnp.log(2 / length) + 0 * angle, -angle * window.n[..., :1])
+    slope = lax.complex(0 * angle, -angle * window.stride[..., None])
+    return angle, FourierMatrix.exponential(intercept, slope, math.isqrt(nodes))
+
+
+def survival_spectrum(
+    survival: Probability, tilt: ByStep, angle: Angles
+) -> tuple[ByStep, Spectrum]:
+    """One animal's K(u), and its log characteristic function log(leave + stay · exp(iθ))."""
+    cgf, stay, leave = (part[..., None] for part in _tilted_survival(survival, tilt))
+    sine, versine = jnp.sin(angle), 2 * jnp.sin(angle / 2) ** 2
+    modulus = jnp.log1p(-2 * stay * leave * versine) / 2
+    return cgf[..., 0], lax.complex(modulus, jnp.arctan2(stay * sine, 1 - stay * versine))
 
 
 def _tilted_survival(survival: Probability, tilt: ByStep) -> tuple[ByStep, ByStep, ByStep]:

@@ -8,6 +8,7 @@ from typing import Any
 
 import pandas as pd
 
+from jaxnmix.bands import checked_breaks
 from jaxnmix.data.counts import Counts
 from jaxnmix.data.files.header import header_row, sheet_table
 from jaxnmix.data.files.text import read_text
@@ -16,6 +17,7 @@ from jaxnmix.data.labels import find_name
 from jaxnmix.data.limits import MAX_FILE_BYTES
 from jaxnmix.data.tables.adding import add_rows
 from jaxnmix.data.tables.captures import CaptureOptions, capture_arguments
+from jaxnmix.data.tables.distances import DistanceOptions, distance_arguments
 from jaxnmix.data.tables.families import find_families
 from jaxnmix.data.tables.layout import as_long
 from jaxnmix.data.tables.log import Log
@@ -146,6 +148,71 @@ def read_captures(
         listed = listed and listed.without(*ignored)
         arguments = capture_arguments(table.without(*ignored), listed, survey)
         return Counts(**arguments)._with_log(reader.log)
+
+
+def read_distances(
+    path: FilePath,
+    *,
+    breaks: Any,
+    sites: FilePath | pd.DataFrame | None = None,
+    distance: str | None = None,
+    band: str | None = None,
+    interval: str | None = None,
+    occasions: int | None = None,
+    site: str | Sequence[str] | None = None,
+    period: str | bool | None = None,
+    periods: Any = None,
+    count: str | Sequence[str] | None = None,
+    surveyed: str | None = None,
+    select: Mapping[str, Any] | None = None,
+    ignore: Sequence[str] = (),
+    factors: Sequence[str] = (),
+    blank: str | None = None,
+    missing: Sequence[str | float] = (),
+    decimal: str | None = None,
+    dayfirst: bool | None = None,
+    ignore_case: bool | None = None,
+    encoding: str | None = None,
+    separator: str | None = None,
+    sheet: str | None = None,
+    sites_sheet: str | None = None,
+) -> Counts:
+    """Counts in bands, from a file with a row for each detection or a column for each band.
+
+    The options are those of `Counts.from_distances`, and those of `read_counts` for the files.
+    With a column for each band, `count` lists them or gives their stem, and `sites` is optional.
+    """
+    style, breaks = (
+        Style(blank, decimal, dayfirst, ignore_case, missing, factors),
+        checked_breaks(breaks),
+    )
+    reader = Reader(style, encoding, separator, _names(site, distance, band, period, count))
+    options = DistanceOptions(breaks, distance, band, interval)
+    with reader.log.reporting():
+        table = reader.table(path, sheet)
+        listed = reader.second_table(sites, sites_sheet, path, "sites")
+        ignored = _ignored_columns(ignore, table, listed)
+        listed = listed and listed.without(*ignored)
+        if options.column(table.without(*ignored))[0] is not None:
+            survey = CaptureOptions(
+                "distance", site, None, None, occasions, period, periods, count, surveyed
+            )
+            table = select_rows(table, as_selection(select)).without(*ignored)
+            return Counts(**distance_arguments(table, listed, survey, options))._with_log(
+                reader.log
+            )
+        if any(option is not None for option in (interval, periods, surveyed)):
+            raise InputError("interval=, periods= and surveyed= need a row for each detection.")
+        request = Request(site, count, period, False, None, None, "visits", None)
+        table = select_rows(table, as_selection(select), request).without(*ignored)
+        arguments = long_arguments(*as_long(table, request), listed)
+        if (cells := arguments["y"].shape[2]) != (len(breaks) - 1) * (occasions or 1):
+            raise InputError(
+                f"The {len(breaks)} breaks make {len(breaks) - 1} bands, but {table.file} has "
+                f"{cells} counts for each survey. List a column for each band in count=, or name "
+                "a column of measured distances with distance=."
+            )
+        return Counts(**arguments, protocol="distance", breaks=breaks)._with_log(reader.log)
 
 
 def _names(*options: Any) -> list[str]:

@@ -1,7 +1,8 @@
 """One row for each animal, tabulated into the cells of a multinomial protocol."""
 
 import re
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -46,64 +47,106 @@ class CaptureOptions:
     occasions: int | None
     period: Any
     periods: Any
-    count: str | None
+    count: Any
     surveyed: str | None
+
+
+@dataclass(frozen=True)
+class Placed:
+    """The survey that each animal belongs to, among all the sites and periods."""
+
+    listed: SiteTable
+    periods: Periods
+    # The periods that the table of sites may have columns for, kept or not.
+    known: pd.Index
+    # The columns of periods and of numbers of animals.
+    period: str | None
+    count: str | None
+    # The rows that are kept, and the position of each one's survey.
+    rows: Rows
+    surveys: Rows
+
+    @staticmethod
+    def of(
+        table: Table,
+        site_table: Table,
+        survey: CaptureOptions,
+        names: list[str],
+        sizes: Sequence[str],
+    ) -> "Placed":
+        """`names` are the columns that describe detections, and `sizes` may name a count."""
+        rest = table.without(*names)
+        site = choose_site(rest, survey.site) or _shared_columns(rest, site_table)
+        listed = SiteTable.read(site_table, site)
+        sites = listed.locate(table, site, *site_column(table, site))
+        check_one_species(table, sites)
+        period = choose(rest, survey.period, "period", (*vocabulary.PERIOD, "survey", "visit"))
+        count = choose(rest, survey.count, "count", sizes)
+        _report(rest, site, names, period, count)
+        if period is None and survey.period is None:
+            _check_one_year(rest)
+        periods, known = _capture_periods(table, listed, period, sites, survey.periods)
+        rows = np.flatnonzero(periods.codes >= 0)
+        surveys = sites[rows] * len(periods.labels) + periods.codes[rows]
+        return Placed(listed, periods, known, period, count, rows, surveys)
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return len(self.listed.labels), len(self.periods.labels)
+
+    @property
+    def named(self) -> pd.Index | None:
+        return self.periods.labels if self.period else None
+
+    def arguments(self, y: np.ndarray, visits: pd.Index, by_visit: bool = True) -> dict[str, Any]:
+        """Those of `Counts`. With `by_visit`, numbered columns may be covariates of the visits."""
+        periods = self.periods
+        arguments: dict[str, Any] = {"y": y, "times": periods.times, "sites": self.listed.labels}
+        arguments |= {"periods": periods.labels, "visits": visits}
+        if self.period and periods.labels.dtype.kind == "i":
+            add_covariate(arguments, self.period, np.broadcast_to(periods.labels, self.shape), None)
+        numbered = visits if by_visit and not self.period else None
+        self.listed.add_covariates(arguments, periods.labels, numbered, self.known)
+        return arguments | {"occasions": len(visits)}
 
 
 def capture_arguments(
     table: Table, site_table: Table | None, survey: CaptureOptions
 ) -> dict[str, Any]:
     """The arguments of `Counts`."""
-    _check(table, site_table, survey)
-    assert site_table is not None
+    _check(survey)
+    site_table = check_sites(table, site_table)
     names, histories = _histories(table, survey)
-    rest = table.without(*names)
-    site = choose_site(rest, survey.site) or _shared_columns(rest, site_table)
-    listed = SiteTable.read(site_table, site)
-    sites = listed.locate(table, site, *site_column(table, site))
-    check_one_species(table, sites)
-    period = choose(rest, survey.period, "period", (*vocabulary.PERIOD, "survey", "visit"))
-    count = choose(rest, survey.count, "count", vocabulary.FREQUENCY)
-    _report(rest, site, names, period, count)
-    if period is None and survey.period is None:
-        _check_one_year(rest)
-    periods, known = _capture_periods(table, listed, period, sites, survey.periods)
+    placed = Placed.of(table, site_table, survey, names, vocabulary.FREQUENCY)
     needs = _cell_occasions(survey.protocol, histories.shape[1])
-    shape = (len(listed.labels), len(periods.labels), len(needs))
-    check_size(*shape)
-
-    kept = np.flatnonzero(periods.codes >= 0)
-    table, histories = table.take(kept), histories[kept]
-    surveys = sites[kept] * shape[1] + periods.codes[kept]
-    weights = _weights(table, count, names[0], histories)
-    named = periods.labels if period else None
-    listed, stated = stated_effort(listed, survey.surveyed, named, histories.shape[1])
+    check_size(*(shape := (*placed.shape, len(needs))))
+    table, histories, surveys = table.take(placed.rows), histories[placed.rows], placed.surveys
+    weights = _weights(table, placed.count, names[0], histories)
+    listed, stated = stated_effort(placed.listed, survey.surveyed, placed.named, histories.shape[1])
     held = occasions_held(table, surveys, histories, stated, survey.protocol in _FIRST_DETECTION)
     cells = surveys * shape[2] + _cells(survey.protocol, histories)
     y = np.bincount(cells, weights, minlength=int(np.prod(shape))).astype(float).reshape(shape)
     y[(~held @ needs.T).reshape(shape)] = np.nan
-
     visits = pd.RangeIndex(1, histories.shape[1] + 1)
-    arguments: dict[str, Any] = {"y": y, "times": periods.times, "protocol": survey.protocol}
-    arguments |= {"sites": listed.labels, "periods": periods.labels, "visits": visits}
-    if period and periods.labels.dtype.kind == "i":
-        add_covariate(arguments, period, np.broadcast_to(periods.labels, shape[:2]), None)
-    listed.add_covariates(arguments, periods.labels, None if period else visits, known)
-    return arguments | {"occasions": len(visits)}
+    return replace(placed, listed=listed).arguments(y, visits) | {"protocol": survey.protocol}
 
 
-def _check(table: Table, sites: Table | None, survey: CaptureOptions) -> None:
+def _check(survey: CaptureOptions) -> None:
     if survey.protocol not in _PROTOCOLS:
         hint = suggest(survey.protocol, _PROTOCOLS)
         raise InputError(f"Animals cannot be tabulated for protocol={survey.protocol!r}. {hint}")
+    if survey.first is not None and (survey.history or survey.protocol not in _FIRST_DETECTION):
+        raise InputError("first= takes the place of history=, for removal or dependent_double.")
+
+
+def check_sites(table: Table, sites: Table | None) -> Table:
     if sites is None:
         raise InputError(
             "Give sites=, a table with a row for every site that was surveyed. Without it, the "
-            "sites with no captures would be lost, and abundance overestimated."
+            "sites with no animals would be lost, and abundance overestimated."
         )
-    if survey.first is not None and (survey.history or survey.protocol not in _FIRST_DETECTION):
-        raise InputError("first= takes the place of history=, for removal or dependent_double.")
     check_factors(table, sites)
+    return sites
 
 
 def _histories(table: Table, survey: CaptureOptions) -> tuple[list[str], Histories]:

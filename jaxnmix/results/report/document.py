@@ -40,6 +40,7 @@ def report_html(fit: Fit, title: str, test: GoodnessOfFit | None) -> str:
         "Data": sections.data(fit),
         "Estimates": sections.estimates(fit),
         "Abundance": sections.abundance(fit),
+        "Detection and density": sections.distances(fit),
         "Covariate effects": sections.effects(fit),
         "Random effects and smooths": sections.random_terms(fit),
         "Abundance at each site": sections.sites(fit),

@@ -66,6 +66,14 @@ def abundance(fit: Fit) -> Parts:
         yield folded("Trend from each period to the next", _table(fit.trend()))
 
 
+def distances(fit: Fit) -> Parts:
+    if estimate_of(fit).problem.structure.protocol.transect is None:
+        return
+    caption = "The detection function, over each band's count for its area."
+    yield side_by_side(_table(fit.detection()), figure(caption, plots.detection, fit))
+    yield text("Animals in a hectare:") + _table(fit.density())
+
+
 def effects(fit: Fit) -> Parts:
     designs = estimate_of(fit).problem.designs
     pairs = [(name, variable) for name, design in designs.items() for variable in design.variables]

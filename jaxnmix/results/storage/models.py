@@ -1,10 +1,9 @@
 """A model as JSON, and back."""
 
 from collections.abc import Callable
-from dataclasses import replace
 from typing import Any
 
-from jaxnmix.core.protocols import PROTOCOLS, Protocol
+from jaxnmix.core.protocols import CLASSES, Protocol
 from jaxnmix.core.protocols.custom import CustomProtocol
 from jaxnmix.errors import InputError
 from jaxnmix.model.model import Model
@@ -30,7 +29,7 @@ def is_custom(state: dict[str, Any]) -> bool:
 def _protocol_state(protocol: str | Protocol) -> str | dict[str, Any]:
     if isinstance(protocol, str):
         return protocol
-    if type(protocol) in (CustomProtocol, type(PROTOCOLS.get(protocol.name))):
+    if type(protocol) in (CustomProtocol, CLASSES.get(protocol.name)):
         return {"name": protocol.name, **protocol.options} if protocol.options else protocol.name
     raise InputError(
         f"A fit with the protocol class {type(protocol).__name__} cannot be saved, because the "
@@ -44,7 +43,7 @@ def _protocol(state: Any, function: Callable[..., Any] | None) -> str | Protocol
     name, options = state["name"], {key: state[key] for key in state if key != "name"}
     if name == CustomProtocol.name and function is not None:
         return CustomProtocol(function, **options)
-    if name not in PROTOCOLS:
+    if name not in CLASSES:
         raise InputError(f"There is no protocol {name!r}.")
     # An option that an earlier format lacks keeps its default.
-    return replace(PROTOCOLS[name], **options)
+    return CLASSES[name](**options)
