@@ -7,6 +7,7 @@ from jaxnmix.core.protocols.distance import Distance
 from jaxnmix.core.protocols.multinomial import Removal
 from jaxnmix.data.counts import Counts
 from jaxnmix.data.files.read import read_captures, read_counts, read_distances
+from jaxnmix.data.files.species import read_species
 from jaxnmix.errors import (
     ApproximationWarning,
     BoundaryWarning,
@@ -25,9 +26,10 @@ from jaxnmix.model.likelihood import Likelihood
 from jaxnmix.model.model import Model
 from jaxnmix.model.pure import log_likelihood
 from jaxnmix.results import plots
-from jaxnmix.results.candidates import average, compare, fit_all
+from jaxnmix.results.candidates import average, compare, cross_validate, fit_all
 from jaxnmix.results.fit import Fit, fit, load
 from jaxnmix.results.hypotheses import closure_test, likelihood_ratio_test
+from jaxnmix.results.planning import power
 from jaxnmix.results.report.document import report
 from jaxnmix.results.samples import sample
 
@@ -54,6 +56,7 @@ __all__ = [
     "average",
     "closure_test",
     "compare",
+    "cross_validate",
     "enable_cache",
     "fit",
     "fit_all",
@@ -61,10 +64,12 @@ __all__ = [
     "load",
     "log_likelihood",
     "plots",
+    "power",
     "pure_fit",
     "read_captures",
     "read_counts",
     "read_distances",
+    "read_species",
     "report",
     "sample",
     "simulate",

@@ -5,13 +5,13 @@ from typing import Any
 
 from jaxnmix.cli import options
 from jaxnmix.cli.options import flag, given, refuse
-from jaxnmix.cli.reading import is_distance
+from jaxnmix.cli.reading import counts_from, is_distance
 from jaxnmix.core.protocols import Protocol
 from jaxnmix.core.protocols.capture import Capture
 from jaxnmix.core.protocols.distance import Distance
 from jaxnmix.core.protocols.multinomial import Removal
 from jaxnmix.errors import InputError, warn
-from jaxnmix.model.model import Model
+from jaxnmix.model.model import Model, specification
 from jaxnmix.results.fit import Fit, estimate_of, load
 
 
@@ -40,6 +40,26 @@ def loaded(args: Namespace, path: str) -> Fit:
     for warning in estimate_of(result).warnings:
         warn(warning)
     return result
+
+
+def require_seed(args: Namespace) -> None:
+    if args.seed is None:
+        raise InputError("Give --seed, such as --seed 1, so that the draw can be repeated.")
+
+
+def assumed(args: Namespace) -> tuple[Model, dict[str, Any], Any]:
+    """A model to simulate from, its coefficients, and the design."""
+    if (args.file is None) == (args.shape is None):
+        raise InputError("Give one design: a FILE of counts, --shape 50,5,3 or --load FIT.")
+    if args.shape is not None:
+        refuse(args, options.READING, "applies only to a FILE")
+    model, params = model_from(args), named_values("params", args.params) or {}
+    if absent := [name for name in specification(model).formulas if name not in params]:
+        raise InputError(
+            f"Give values for {', '.join(absent)}: as link-scale coefficients with --params "
+            "NAME=A,B, or as known values on the natural scale with --fix NAME=VALUE."
+        )
+    return model, params, args.shape or counts_from(args)
 
 
 def model_from(args: Namespace) -> Model:

@@ -157,4 +157,4 @@ MODEL = (*FORMULAS, *PARTS, PROTOCOL, *CAPTURE, *REMOVAL, *DISTANCE, FIX)
 
 # The Python arguments that a message may name.
 KEYWORDS = tuple(option.name for option in (*READING, *MODEL, *SEARCH, START))
-KEYWORDS += ("simulate", "seed", "n", "c_hat")
+KEYWORDS += ("simulate", "seed", "n", "c_hat", "by")

@@ -16,6 +16,8 @@ _FIT = (
     Option("abundance", "", "also print total abundance and trend by period", form="flag"),
     Option("goodness_of_fit", "N", "test the fit on N simulated data sets", values.positive),
     _SEED,
+    Option("no_check", "", "do not test whether the model fits the counts", form="flag"),
+    Option("by", "COLUMN", "fit each species that this column names, or each --count column"),
     Option("save", "FIT", "save the fit to this file"),
     Option("report", "HTML", "write a report with plots to this file"),
     _LOAD,
@@ -40,6 +42,20 @@ _SIMULATE = (
     _LOAD,
 )  # fmt: skip
 
+_POWER = (
+    *_SIMULATE[:3],
+    Option("n", "N", "simulated surveys for each design; 200 by default", values.positive),
+    Option("decline", "X", "the share by which the total falls over the study, such as 0.3", float),
+    Option(
+        "grid",
+        "AXIS=A,B",
+        "numbers of sites, visits or years to try; may be repeated",
+        values.sizes,
+        "many",
+    ),
+    Option("plot", "FILE", "draw power across the grid, as .png, .pdf or .svg"),
+    _LOAD._replace(help="a pilot fit, in place of FILE and a model"),
+)
 # In a comparison these may be repeated, and every combination is fitted.
 _VARIED = (
     *(option._replace(form="many") for option in options.FORMULAS),
@@ -72,6 +88,11 @@ _COMMANDS: dict[str, tuple[str, str, dict[str, Sequence[Option]]]] = {
         "Draw counts from a model or a saved fit, and write them as CSV.",
         "jaxnmix simulate --shape 50,5,3 --fix lam=4,gamma=1,omega=0.7,p=0.5 --seed 1",
         {"model": options.MODEL, "results": _SIMULATE},
+    ),
+    "power": (
+        "Simulate a planned survey, for its power to detect each effect and a decline.",
+        "jaxnmix power --load pilot.fit --decline 0.3 --grid sites=50,100 --seed 1",
+        {"model": options.MODEL, "results": _POWER},
     ),
 }
 _READING = {

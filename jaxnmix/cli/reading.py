@@ -7,11 +7,25 @@ from jaxnmix.cli import console, options
 from jaxnmix.cli.options import given, refuse
 from jaxnmix.data.counts import Counts
 from jaxnmix.data.files.read import read_captures, read_counts, read_distances
+from jaxnmix.data.files.species import each_species
 from jaxnmix.errors import InputError
 
 
 def counts_from(args: Namespace) -> Counts:
     """Read the file, and tell the user how it was read."""
+    read, chosen = _reader(args)
+    return _with_notes(read(args.file, **chosen))
+
+
+def species_from(args: Namespace) -> dict[str, Counts | InputError]:
+    read, chosen = _reader(args)
+    found = each_species(read, args.file, args.by, chosen)
+    _with_notes(next(one for one in found.values() if isinstance(one, Counts)))
+    return found
+
+
+def _reader(args: Namespace) -> tuple[Any, dict[str, Any]]:
+    """The function that reads this file, and its options."""
     if args.file is None:
         raise InputError(f"Give the file of counts, as in: jaxnmix {args.command} survey.csv")
     chosen = given(args, (*options.COLUMNS, *options.STYLE))
@@ -47,7 +61,10 @@ def counts_from(args: Namespace) -> Counts:
             chosen[name] = chosen[name][0]
     if args.select:
         chosen["select"] = {c: [v for name, v in args.select if name == c] for c, _ in args.select}
-    counts = read(args.file, **chosen)
+    return read, chosen
+
+
+def _with_notes(counts: Counts) -> Counts:
     for note in counts.notes:
         if note not in console.warned:
             console.tell("note", console.with_flags(note))

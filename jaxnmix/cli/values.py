@@ -75,3 +75,9 @@ def shape(text: str) -> tuple[int, ...]:
     if len(words(text)) not in (2, 3):
         raise ArgumentTypeError(f"{text!r} is not sites, periods and visits, such as 50,5,3")
     return tuple(map(positive, words(text)))
+
+
+def sizes(text: str) -> tuple[str, list[int]]:
+    """sites=50,100"""
+    name, value = pair(text)
+    return name, list(map(positive, words(value)))

@@ -152,19 +152,24 @@ class Engine(ABC):
 
 @dataclass(frozen=True)
 class ClosedForm(Engine):
-    """One period of a multinomial protocol with Poisson N, whose cells are independent counts."""
+    """One period of a multinomial protocol. Thinning a Poisson count gives independent ones."""
 
     has_range = False
 
     def evaluate(self, structure: Structure, values: Values, survey: Survey) -> Evaluation:
-        likelihood = structure.protocol.poisson_likelihood(survey.y, structure.to_natural(values))
+        natural, total = structure.to_natural(values), jnp.nansum(survey.y, (1, 2))
+        product, mean = structure.protocol.poisson_factors(survey.y, natural)
+        likelihood = product * structure.mixture.tilted_mean(natural, total, mean)
         return likelihood.logarithm, jnp.zeros(len(survey.y), bool)
 
     def posterior(self, structure: Structure, values: Values, survey: Survey) -> Posterior:
-        """The mean alone, as one node: those seen, and a Poisson number of others."""
-        natural = structure.to_natural(values)
-        unseen = 1 - structure.detection(values, survey).sum(-1, where=~jnp.isnan(survey.y))
-        mean = (jnp.nansum(survey.y, -1) + unseen * natural["lam"].value[:, None])[..., None]
+        """The mean alone, as one node: those seen, and those that the mixture expects unseen."""
+        natural, total = structure.to_natural(values), jnp.nansum(survey.y, (1, 2))
+        seen = structure.protocol.poisson_factors(survey.y, natural)[1]
+        factor = -jax.grad(lambda at: structure.mixture.tilted_mean(natural, total, at).log.sum())(
+            seen
+        )
+        mean = (total + (natural["lam"].value - seen) * factor)[:, None, None]
         return mean, jnp.ones_like(mean)
 
     def work(self, structure: Structure, values: Values, survey: Survey) -> int:

@@ -11,6 +11,7 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from jaxnmix.core import distributions
+from jaxnmix.core.factorials import clipped_size, log_scaled_rising
 from jaxnmix.core.logscale import LogScaled
 from jaxnmix.core.parameters import NaturalValues, Parameter
 
@@ -52,6 +53,14 @@ class Mixture:
         """P(N), from values that already have an axis for the states."""
         return distributions.poisson(values["lam"], states)
 
+    def tilted_mean(self, values: NaturalValues, total: Array, mean: Array) -> LogScaled:
+        """E(G^total exp(-mean G)), where N is Poisson with mean G · `lam`.
+
+        With `mean` animals expected in some cells and `total` seen there, it is the factor of the
+        counts' probability that the mixture decides.
+        """
+        return LogScaled(-mean)
+
     def mean(self, values: NaturalValues) -> Float[Array, " sites"]:
         return values["lam"].value
 
@@ -78,6 +87,10 @@ class NegativeBinomial(Mixture):
 
     def mass(self, values: NaturalValues, states: distributions.States) -> LogScaled:
         return distributions.negative_binomial(values["lam"], values["alpha"], states)
+
+    def tilted_mean(self, values: NaturalValues, total: Array, mean: Array) -> LogScaled:
+        size = clipped_size(values["alpha"]).value
+        return LogScaled(log_scaled_rising(size, total) - (total + size) * jnp.log1p(mean / size))
 
     def variance(self, values: NaturalValues) -> Float[Array, " sites"]:
         return values["lam"].value * (1 + values["lam"].value / values["alpha"].value)
@@ -135,6 +148,10 @@ class ZeroInflated(Mixture):
     def mass(self, values: NaturalValues, states: distributions.States) -> LogScaled:
         empty, occupied = values["psi"]
         return occupied * super().mass(values, states) + empty.or_zero(jnp.equal(states.n, 0))
+
+    def tilted_mean(self, values: NaturalValues, total: Array, mean: Array) -> LogScaled:
+        empty, occupied = values["psi"]
+        return occupied.times_exp(-mean) + empty.or_zero(total == 0)
 
     def mean(self, values: NaturalValues) -> Float[Array, " sites"]:
         return (values["lam"] * values["psi"].no).value

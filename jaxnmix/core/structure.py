@@ -58,8 +58,7 @@ class Structure:
 
     def has_closed_form(self, periods: int) -> bool:
         """Whether the likelihood needs no sum over N."""
-        poisson = self.mixture.name == "poisson" and self.dynamics.closed
-        return poisson and periods == 1 and self.protocol.cells_are_exclusive
+        return self.dynamics.closed and periods == 1 and self.protocol.cells_are_exclusive
 
     def is_static(self, survey: "Survey") -> bool:
         """Whether N never takes a step."""

@@ -86,6 +86,11 @@ class Covariance(NamedTuple):
         return array_module(self).linalg.norm(self.factor(jacobian), axis=-1)
 
     @property
+    def root(self) -> Square:
+        """Independent errors of the coefficients, as columns. A flat direction is held still."""
+        return self.directions * np.sqrt(np.where(self.flat, 0, self.variances))
+
+    @property
     def matrix(self) -> Square:
         factor = self.factor(np.eye(len(self.variances)))
         return factor @ factor.T

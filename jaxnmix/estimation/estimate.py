@@ -11,6 +11,7 @@ import numpy as np
 from jax.sharding import Mesh
 from jaxtyping import Bool, Float
 
+from jaxnmix.core.dense import Dense
 from jaxnmix.errors import InputError, JaxnmixWarning
 from jaxnmix.estimation import coordinates, diagnostics
 from jaxnmix.estimation.approximations import approximated, approximation_warnings
@@ -95,11 +96,18 @@ class Estimate:
         for effects, weights in self.effects.nodes():
             yield self.problem.given(self.coefficients, effects), weights
 
-    def draw(self, rng: np.random.Generator) -> Float[np.ndarray, "columns *sites"]:
-        """The same with the effects drawn from their distribution given the counts."""
-        if self.effects is None:
-            return self.coefficients
-        return self.problem.given(self.coefficients, self.effects.draw(rng))
+    def shifted(
+        self, step: Vector | None = None, rng: np.random.Generator | None = None
+    ) -> Float[np.ndarray, "columns *sites"]:
+        """The same after a step in the coefficients, which the effects follow.
+
+        With `rng`, the effects are drawn from their distribution given the counts.
+        """
+        step = 0 * self.coefficients if step is None else step
+        if (effects := self.effects) is None:
+            return self.coefficients + step
+        centre = effects.mode if rng is None else effects.draw(rng)
+        return self.problem.given(self.coefficients + step, centre + effects.slopes @ step)
 
     def standard_errors(self, jacobian: Any) -> Float[np.ndarray, " rows"]:
         """The delta method, for gradients in the coefficients and then the effects.
@@ -140,8 +148,12 @@ def estimate(
     mesh: Mesh | None = None,
     progress: bool | None = None,
     also: Sequence[Params] = (),
+    least: Dense | None = None,
 ) -> Estimate:
-    """`start` replaces the default starts, and `also` adds to them. Either may be partial."""
+    """`start` replaces the default starts, and `also` adds to them. Either may be partial.
+
+    `least` is a range of N to begin with, unless the counts need more.
+    """
     choose("method", method, dict.fromkeys(METHODS))
     check_mesh(mesh)
     if mesh is not None and problem.random:
@@ -163,13 +175,13 @@ def estimate(
         search = Search(ridge := Ridge(white), watch=watch)
         if isinstance(objective, MarginalObjective):
             fixed = [at[: objective.joint.fixed] for at in starts]
-            plain, near = with_first_engine(objective.without_effects(), fixed, method)
+            plain, near = with_first_engine(objective.without_effects(), fixed, method, least)
             objective = objective.over(plain.ranges)
             if start is None:
                 starts = [start_with_effects(plain, white, near, starts[0])]
             maximum = search(objective, [*starts, *given])
         else:
-            maximum = search(*with_first_engine(objective, [*given, *starts], method))
+            maximum = search(*with_first_engine(objective, [*given, *starts], method, least))
         if not math.isfinite(maximum.point.value):
             raise InputError(_no_finite_value(likelihood, has_start=start is not None))
         verdict = judged(search, ridge, maximum)
@@ -209,7 +221,7 @@ def _given(likelihood: Likelihood, white: Likelihood, params: Params) -> Vector:
 
 
 def with_first_engine(
-    objective: Objective, starts: Sequence[Vector], method: str
+    objective: Objective, starts: Sequence[Vector], method: str, least: Dense | None = None
 ) -> tuple[Objective, Sequence[Vector]]:
     """The objective with the engine that a search begins with, and the starts to try."""
     ranges = objective.ranges
@@ -217,6 +229,8 @@ def with_first_engine(
     if method == "mvn" or (not ranges.ceiling and structure.has_closed_form(survey.y.shape[1])):
         return objective, starts
     dense = first_range(ranges.likelihood, ranges.ceiling, spare=ranges.evaluations < _MANY)
+    if least is not None and not ranges.ceiling and least.covers(dense):
+        dense = least
     if dense.is_costly(structure, survey):
         return from_normal_approximation(objective, starts, dense)
     return objective.over(ranges.with_engine(dense)), starts

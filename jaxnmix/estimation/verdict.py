@@ -28,7 +28,7 @@ _DROP = 1.92
 # The standard error of a logarithm whose 95% interval spans a thousandfold.
 _WIDE = 1.76
 # With an error below this in log abundance, a quadratic in 1/N puts the limit 8 lower.
-_PRECISE = 0.25
+PRECISE = 0.25
 # The limit is the maximum if it is no lower than this.
 _LEVEL = 1e-5
 
@@ -90,7 +90,7 @@ def _could_reach_limit(ridge: Ridge, maximum: Maximum, total_error: float) -> bo
         return True
     covariance = _covariance(point)
     logit_error = covariance.standard_errors(ridge.held / (ridge.held @ ridge.direction))
-    if total_error < _PRECISE and logit_error < 2 * _PRECISE and not covariance.flat.any():
+    if total_error < PRECISE and logit_error < 2 * PRECISE and not covariance.flat.any():
         return False
     return ridge.is_near_limit(maximum)
 

@@ -19,12 +19,15 @@ from jaxnmix.estimation.estimate import Estimate
 from jaxnmix.inference.nodes import lognormal_nodes, summaries, whole_numbers
 from jaxnmix.inference.simulation import generator
 from jaxnmix.inference.tables import crossed, level_axes, tail_of
+from jaxnmix.inference.totals import realised_totals
 from jaxnmix.model.bounds import first_engine
+from jaxnmix.model.local import Vector
 from jaxnmix.model.ranges import Ranges, Sites, check_memory
+from jaxnmix.model.sitewise import Sitewise
 
 _COLUMNS = ["estimate", "se", "lower", "upper", "mode"]
-# Paths share at most this many draws of the random effects, since each takes a forward pass.
-_MOST_FILTERS = 400
+# Paths share at most this many draws of the coefficients and effects, as each takes a forward pass.
+_MOST_FILTERS = 200
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -63,19 +66,37 @@ class SiteAbundance:
         n, mass = whole_numbers(nodes[0, t], posterior[0, t])
         return pd.Series(mass, pd.Index(n.astype(np.int64), name="N"), name="probability")
 
-    def draws(self, n: int, *, seed: int) -> Float[np.ndarray, "n sites periods"]:
-        """Joint draws of each site's path, so that sums and changes get the right spread."""
-        rng, count = generator(seed, "paths"), whole_option(n, "n")
-        paths = np.empty((count, *self._summaries.shape[:2]))
-        filters = {
-            engine: self._ranges.sitewise(_forward_filter, engine, group)
-            for engine, group in self._ranges.groups.items()
-        }
-        batches = 1 if self._estimate.effects is None else min(count, _MOST_FILTERS)
-        for first in range(batches):
-            at, own = self._estimate.draw(rng), paths[first::batches]
-            for engine, one in filters.items():
-                for sites, filtered in one.chunks(at):
+    def totals(self, by: str | None = None, *, level: float = 0.95) -> pd.DataFrame:
+        """The animals present in each period, at all sites or by the values of a site covariate.
+
+        The error includes that of the coefficients. A total is NaN if any of its sites is unknown.
+        """
+        return realised_totals(self._estimate, self._ranges, self._summaries[..., 0], by, level)
+
+    def draws(
+        self, n: int, *, seed: int, parameters: bool = False
+    ) -> Float[np.ndarray, "n sites periods"]:
+        """Joint draws of each site's path, so that sums and changes get the right spread.
+
+        With `parameters`, the coefficients are drawn too, as a sum over many sites needs.
+        """
+        rng, count, estimate = generator(seed, "paths"), whole_option(n, "n"), self._estimate
+        paths, ranges = np.full((count, *self._summaries.shape[:2]), np.nan), self._ranges
+        batches = min(count, _MOST_FILTERS) if parameters or estimate.effects else 1
+        root, filters = estimate.covariance.root, dict[Engine, Sitewise]()
+        for first, error in enumerate(
+            _normal_scores(rng, batches, len(root)) if parameters else [None] * batches
+        ):
+            at, own = (
+                estimate.shifted(None if error is None else root @ error, rng),
+                paths[first::batches],
+            )
+            if batches > 1 and (wider := _holding(ranges, at)) is not ranges:
+                ranges, filters = wider, {}
+            for engine, group in ranges.groups.items():
+                if engine not in filters:
+                    filters[engine] = ranges.sitewise(_forward_filter, engine, group)
+                for sites, filtered in filters[engine].chunks(at):
                     with jax.enable_x64(True):
                         own[:, sites] = engine.sample_backward(rng, filtered, len(own))
         paths[:, np.isnan(self._summaries[..., 0])] = np.nan
@@ -83,6 +104,24 @@ class SiteAbundance:
 
     def __repr__(self) -> str:
         return f"Abundance at each site, given its counts\n{self.table.round(3)}"
+
+
+def _normal_scores(rng: np.random.Generator, rows: int, columns: int) -> Any:
+    """A Latin hypercube of standard normal values, whose tails are steadier than random ones."""
+    from scipy.special import ndtri
+
+    strata = rng.random((rows, columns)).argsort(0)
+    return ndtri((strata + rng.random(strata.shape)) / rows)
+
+
+def _holding(ranges: Ranges, at: Vector) -> Ranges:
+    """Widened, if these coefficients put N beyond them. Windows follow N by themselves."""
+    while ranges.groups and ranges.widest.bound is not None:
+        check = ranges.total(at).check
+        if not ranges.tail(check) > DISTORTING or (wider := ranges.widened(at, check)) is None:
+            break
+        ranges = wider
+    return ranges
 
 
 def _position(what: str, label: Any, labels: pd.Index) -> int:

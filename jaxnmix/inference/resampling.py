@@ -60,11 +60,11 @@ def refitted(
     """Each replicate in turn with its estimate, or with None where its fit failed."""
     replicates, sources = itertools.tee(replicates_of(estimate, kind, n, seed))
     # A resample can lose every site that a term rests on, which leaves that term at its start.
-    strict = kind == "sites" and not _is_singular(estimate)
+    strict = kind == "sites" and not is_singular(estimate)
     lost = infinite = 0
     fits = (one if one and one.converged else None for one in refit(estimate, replicates, int(n)))
     for one in watched(fits, int(n), progress):
-        if one is not None and strict and not one.at_limit and _is_singular(one):
+        if one is not None and strict and not one.at_limit and is_singular(one):
             lost, one = lost + 1, None
         infinite += one is not None and one.at_limit
         yield next(sources), one
@@ -84,7 +84,7 @@ def refitted(
         )
 
 
-def _is_singular(estimate: Estimate) -> bool:
+def is_singular(estimate: Estimate) -> bool:
     return any(isinstance(warning, SingularHessianWarning) for warning in estimate.warnings)
 
 

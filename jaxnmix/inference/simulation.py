@@ -24,7 +24,7 @@ from jaxnmix.model.options import choose
 from jaxnmix.model.problem import Problem, prepare
 from jaxnmix.model.sitewise import Sitewise
 
-Purpose = Literal["simulate", "replicates", "residuals", "paths"]
+Purpose = Literal["simulate", "replicates", "residuals", "paths", "folds"]
 Draw = tuple[Float[np.ndarray, "... sites periods"], Float[np.ndarray, "... sites periods cells"]]
 
 # Replicates are drawn together, up to this many of them and of their counts.
@@ -161,12 +161,9 @@ def simulate(
     >>> simulate(Model(), params, (100, 5, 3), seed=1).counts.y.shape
     (100, 5, 3)
     """
-    counts = _blank(design, layout)
+    counts = blank_counts(design, layout)
     problem = prepare(specification(model), counts)
-    check_params(problem.likelihood.sizes, params)
-    coefficients = join(problem.likelihood, params).astype(float)
-    if not np.isfinite(coefficients).all():
-        raise InputError("params must be finite. For a rate of 0 or a chance of 1, use fix=.")
+    coefficients = true_coefficients(problem, params)
     problem.issue_warnings()
     rng = generator(seed, "simulate")
     if problem.random:
@@ -174,7 +171,15 @@ def simulate(
     return simulated(problem, counts, coefficients, rng)
 
 
-def _blank(design: Any, layout: dict[str, Any]) -> Counts:
+def true_coefficients(problem: Problem, params: Params) -> Vector:
+    check_params(problem.likelihood.sizes, params)
+    coefficients = join(problem.likelihood, params).astype(float)
+    if not np.isfinite(coefficients).all():
+        raise InputError("params must be finite. For a rate of 0 or a chance of 1, use fix=.")
+    return coefficients
+
+
+def blank_counts(design: Any, layout: dict[str, Any]) -> Counts:
     if isinstance(design, Counts):
         if layout:
             raise InputError(f"Counts carry their own {', '.join(layout)}. Remove that option.")

@@ -7,11 +7,13 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from jaxtyping import Float
+from jaxtyping import Float, Int
 
 from jaxnmix.core.parameters import Level, Link
 from jaxnmix.data.counts import Counts
+from jaxnmix.data.labels import find_name, listing, plain
 from jaxnmix.errors import InputError
+from jaxnmix.model.options import choose
 from jaxnmix.model.problem import Problem
 
 Numbers = Float[np.ndarray, "..."]
@@ -91,3 +93,12 @@ def level_axes(counts: Counts, level: Level) -> dict[str, pd.Index]:
     periods = counts.periods[: max(len(counts.periods) - (level == "step"), 1)]
     axes = {"site": counts.sites, "period": periods, "visit": counts.visits}
     return dict(list(axes.items())[: {"site": 1, "visit": 3}.get(level, 2)])
+
+
+def site_groups(counts: Counts, name: str) -> tuple[Int[np.ndarray, " sites"], pd.Index]:
+    """Each site's position among the values of a site covariate, and those values."""
+    values = choose("site covariate", find_name(name, counts.site_covs) or name, counts.site_covs)
+    codes, labels = pd.factorize(values, sort=True)
+    if (codes < 0).any():
+        raise InputError(f"{name!r} is missing at {listing(counts.sites[codes < 0])}. Fill it in.")
+    return codes, pd.Index([plain(label) for label in labels])

@@ -72,7 +72,7 @@ def bound_engine(likelihood: Likelihood, K: int | None, near: Params | None) -> 
     # The answer shapes a program, so it is needed now, even if the caller is being traced.
     with jax.enable_x64(True), jax.core.eval_context():
         plain = without_effects(likelihood)
-        engine = _engine_near(plain, join(plain, near).astype(float))
+        engine = engine_near(plain, join(plain, near).astype(float))
         if likelihood.effects is None or engine.bound is None:
             return engine
         return _engine_near_effects(likelihood, near, engine)
@@ -90,7 +90,7 @@ def _engine_near_effects(likelihood: Likelihood, near: Params, engine: Engine) -
         engine = wider.engine
 
 
-def _engine_near(likelihood: Likelihood, coefficients: Vector) -> Engine:
+def engine_near(likelihood: Likelihood, coefficients: Vector) -> Engine:
     """An engine that holds the posterior of N in every period."""
     followed = replace(likelihood, survey=likelihood.survey.followed_to_the_end())
     engine = first_engine(likelihood, coefficients, spare=False)

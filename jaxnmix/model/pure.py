@@ -44,7 +44,7 @@ def log_likelihood(
             `gain_alpha` are (sites, periods - 1); `phi` is (sites, periods); and `p` is shaped
             like y, with occasions in place of a multinomial protocol's cells. An axis of length
             1 is shared, which is faster. Giving `iota` or `phi` turns it on.
-        K: Not needed for one period of a multinomial protocol with closed, Poisson abundance.
+        K: Not needed for one period of a multinomial protocol with closed dynamics.
         times: Whole numbers, (periods,) or (sites, periods). They cannot be traced.
 
     >>> log_likelihood([[3, 5, 4]], lam=6.0, gamma=1.5, omega=0.8, p=0.6, K=60).shape

@@ -11,18 +11,20 @@ from jaxnmix.errors import InputError, JaxnmixWarning, warn
 from jaxnmix.estimation.estimate import Estimate, estimate
 from jaxnmix.inference.averaging import ModelAverage
 from jaxnmix.inference.comparison import comparison
+from jaxnmix.inference.validation import cross_validation, folds_of
 from jaxnmix.model.likelihood import split
 from jaxnmix.model.model import Model, specification
 from jaxnmix.model.problem import Problem, prepare_to_fit
 from jaxnmix.progress import Progress
 from jaxnmix.results.fit import Fit, estimate_of
+from jaxnmix.results.species import fit_species
 
 Fits = Mapping[str, Fit] | Iterable[Fit]
 
 
 def fit_all(
-    models: Mapping[str, Model] | Iterable[Model],
-    counts: Counts,
+    models: Mapping[str, Model] | Iterable[Model] | Model,
+    counts: Counts | Mapping[str, Any],
     *,
     K: int | None = None,
     method: str = "exact",
@@ -36,6 +38,10 @@ def fit_all(
 
     >>> compare(fit_all({"closed": Model(dynamics="closed"), "open": Model()}, counts))
     """
+    if isinstance(counts, Mapping):
+        if not isinstance(models, Model):
+            raise InputError("Give many models and one Counts, or one Model and a dict of Counts.")
+        return fit_species(models, counts, integration, progress, K=K, method=method)
     named = _named(models, Model)
     problems = {name: _prepared(name, model, counts, integration) for name, model in named.items()}
     found: dict[str, Estimate] = {}
@@ -49,6 +55,26 @@ def fit_all(
     for name in named:
         _warn_of(name, found[name].warnings[len(problems[name].warnings) :])
     return {name: Fit(model, counts, found[name]) for name, model in named.items()}
+
+
+def cross_validate(
+    models: Mapping[str, Model] | Iterable[Model],
+    counts: Counts,
+    folds: int = 10,
+    *,
+    seed: int,
+    groups: str | None = None,
+    K: int | None = None,
+    progress: bool | None = None,
+) -> pd.DataFrame:
+    """How well each model predicts the counts of sites that it was not fitted to."""
+    if not isinstance(counts, Counts):
+        raise InputError(f"The counts must be a Counts, not a {type(counts).__name__}.")
+    fold = folds_of(counts, folds, groups, seed)
+    fits = fit_all(
+        [models] if isinstance(models, Model) else models, counts, K=K, progress=progress
+    )
+    return cross_validation(_estimates(fits), fold, groups is None, progress)
 
 
 def compare(

@@ -17,6 +17,7 @@ from jaxnmix.estimation.estimate import Estimate, estimate
 from jaxnmix.inference import coefficients, density, effects, predictions, residuals
 from jaxnmix.inference.abundance import abundance_table
 from jaxnmix.inference.bootstrap import Bootstrap, bootstrap
+from jaxnmix.inference.checks.check import Check, check
 from jaxnmix.inference.corrected_counts import corrected_counts
 from jaxnmix.inference.goodness import GoodnessOfFit, goodness_of_fit
 from jaxnmix.inference.posterior import SiteAbundance, site_abundance
@@ -94,6 +95,10 @@ class Fit:
         """A table of the coefficients, which prints with the model, the AIC and every warning."""
         fixed = self.model.fix or {}
         return summarise(self._estimate, fixed, self.confint(), self.aic, self.warnings)
+
+    def check(self, *, seed: int = 1) -> Check:
+        """Test the model against its counts, by one-step-ahead quantile residuals."""
+        return check(self._estimate, seed)
 
     def confint(self, method: str = "wald", *, level: float = 0.95) -> pd.DataFrame:
         """Link-scale intervals for the coefficients, by "wald" or "profile"."""

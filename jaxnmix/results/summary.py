@@ -16,6 +16,9 @@ from jaxnmix.results.display import Facts, plural
 _METHODS = {"asymptotic": "asymptotic approximation", "mvn": "normal approximation (mvn)"}
 
 
+CHECKED = "Checked"
+
+
 class Summary(pd.DataFrame):
     """The coefficients, which print with the model, the state of the fit and its warnings.
 
@@ -39,10 +42,15 @@ class Summary(pd.DataFrame):
         return f'<div class="tex2jax_ignore mathjax_ignore">{"".join(parts)}</div>'
 
 
-def summary_text(summary: Summary, warnings: Iterable[str]) -> str:
-    parts = [display.facts_text(summary._facts), display.table_text(summary)]
+def summary_text(summary: Summary, warnings: Iterable[str], facts: Facts = ()) -> str:
+    parts = [display.facts_text(facts or summary._facts), display.table_text(summary)]
     parts += [f"{title}\n{display.table_text(table)}" for title, table in summary._tables]
     return "\n\n".join([*parts, *map(display.paragraph, warnings)])
+
+
+def without_check(summary: Summary) -> Facts:
+    """Its facts, for a page that gives the result of the check itself."""
+    return [fact for fact in summary._facts if fact[0] != CHECKED]
 
 
 def summarise(
@@ -65,6 +73,7 @@ def summarise(
         ("Log-likelihood", f"{estimate.loglik:.3f}"),
         ("AIC", f"{aic:.2f}, with {plural(estimate.rank, 'coefficient')}"),
         ("Converged", _convergence(estimate)),
+        (CHECKED, "not by this summary: check() tests whether the model fits the counts"),
     ]
     summary._tables, summary._warnings = _random_tables(estimate), warnings
     return summary

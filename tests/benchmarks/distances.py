@@ -53,10 +53,13 @@ def distance_phi(bench):
 
 
 def scrub_jay(bench):
-    """307 points × 3 bands, negbin, K = 500."""
+    """307 points × 3 bands, negbin. unmarked is given K = 500, and jaxnmix needs none."""
     if path := bench.real("scrub_jay"):
         distance = {"breaks": [0, 100, 200, 300], "survey": "point", "scale": "~ scale(chaparral)"}
-        options = {"lam": "~ scale(chaparral) + scale(elevation) + offset(log(area))", "K": 500}
+        options = {
+            "lam": "~ scale(chaparral) + scale(elevation) + offset(log(area))",
+            "their_K": 500,
+        }
         options |= {"mixture": "negbin", "dynamics": "closed", "distance": distance}
         whole_fit(bench, path, options, mode="distance")
 

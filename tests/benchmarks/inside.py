@@ -140,6 +140,23 @@ def random_sites(sites):
     return {"converged": fit.converged, "z": float(abs(errors).max()), "K": fit.K}
 
 
+def after_a_fit(path, options, task):
+    """The first fit, and then a check or a ten-fold cross-validation, which fits again."""
+    model, counts = problem(path, options)
+    fits = []
+    first = seconds(lambda: fits.append(nm.fit(model, counts)))
+    tasks = {"check": fits[0].check, "folds": lambda: nm.cross_validate([model], counts, seed=1)}
+    return {"first": first, "then": seconds(lambda: repr(tasks[task]()))}
+
+
+def power(simulations):
+    model, x = nm.Model(lam="~ x", dynamics="closed"), np.random.default_rng(0).normal(size=100)
+    table = nm.power(
+        model, {"lam": [1, 0.2], "p": [0]}, (100, 1, 3), n=simulations, seed=1, site_covs={"x": x}
+    )
+    return {"power": table.loc[("lam", "x"), "power"], "x": list(x)}
+
+
 def float32():
     def error(name):
         model, counts, case = load_case(name)

@@ -3,7 +3,8 @@
 # Mode "once" fits. Mode "again" also times further fits in the same process. Mode "count" is for
 # fits that would take hours: it times single evaluations, and counts those that pcountOpen's own
 # optimiser call makes, while the same likelihood is supplied over standard input. Mode "closed"
-# fits a list of models with pcount, "random" one with random effects, and "distance" one of bands.
+# fits a list of models with pcount, "random" one with random effects, and "distance" one of
+# bands. Mode "power" times powerAnalysis.
 suppressMessages(library(unmarked))
 arguments <- commandArgs(trailingOnly = TRUE)
 options <- jsonlite::fromJSON(arguments[2])
@@ -13,6 +14,18 @@ table <- read.csv(arguments[1])
 if (is.null(table$visit)) table$visit <- 1
 if (is.null(table$year)) table$year <- 1
 report <- function(result) cat(jsonlite::toJSON(result, auto_unbox = TRUE, digits = NA), "\n")
+
+if (mode == "power") {
+  frame <- unmarkedFramePCount(matrix(NA, nrow(table), 3), siteCovs = table["x"])
+  effects <- list(state = c(1, 0.2), det = 0)
+  set.seed(1)
+  invisible(capture.output(first <- system.time(found <- suppressWarnings(suppressMessages(
+    powerAnalysis(frame, model = pcount, formula = ~1 ~ x, effects = effects, nsim = options$n)
+  )))[["elapsed"]]))
+  slopes <- sapply(found@estimates, function(one) one[2, "Estimate"] / one[2, "SE"])
+  report(list(first = first, power = mean(abs(slopes) > 1.96)))
+  quit()
+}
 
 if (mode == "distance") {
   table <- table[order(table$site, table$year), ]
@@ -31,7 +44,7 @@ if (mode == "distance") {
     frame <- do.call(unmarkedFrameDSO, layout)
     distsampOpen(lam, ~1, ~1, scale, frame, K = options$K, starts = options$starts)
   } else {
-    gdistsamp(lam, ~1, scale, do.call(unmarkedFrameGDS, layout), mixture = "NB", K = options$K)
+    gdistsamp(lam, ~1, scale, do.call(unmarkedFrameGDS, layout), mixture = "NB", K = c(options$K, options$their_K))
   })[["elapsed"]]
   report(list(first = first, loglik = -fit@negLogLike - sum(lfactorial(y)), coef = unname(coef(fit))))
   quit()

@@ -189,6 +189,29 @@ def sites(bench, function="many_sites"):
     )
 
 
+def checks(bench):
+    """A check and a ten-fold cross-validation, each after the first fit of a process."""
+    for name, options in {
+        "robin": {},
+        "mallard": {"dynamics": "closed"},
+        "woodpecker": WOODPECKER,
+    }.items():
+        for task in ("check", "folds") if (path := bench.real(name)) else ():
+            run = measure("after_a_fit", path, options, task).result
+            show(f"{name}, {task}: {run['then'] / run['first']:.1f} × the fit", run["then"])
+
+
+def power(bench):
+    """1,000 simulations of a closed model on 100 sites × 3 visits. unmarked's time is 10 × 100."""
+    ours = median([measure("power", 1000) for _ in range(bench.repeats)])
+    path = bench.table("power", {"site": np.arange(100), "x": np.array(ours.result["x"])})
+    peer = bench.unmarked(path, {"n": 100}, "power")
+    show("whole process", ours.seconds, peer and 10 * peer.result["first"], ours.gigabytes)
+    if peer:
+        detail = f"power {ours.result['power']:.2f}, and unmarked's {peer.result['power']:.2f}"
+        bench.check(abs(ours.result["power"] - peer.result["power"]) < 0.12, detail)
+
+
 def large(bench):
     """6 sites × 17 periods, simulated, gamma = 0.15 lam, omega = p = 0.75. Whole processes."""
     before = None
@@ -231,6 +254,8 @@ WORKLOADS = {
         distance_phi,
         scrub_jay,
         availability,
+        checks,
+        power,
         large,
         float32,
     )

@@ -12,7 +12,7 @@ from jaxnmix.core.mixtures import MIXTURES
 from jaxnmix.core.protocols import PROTOCOLS
 
 
-@pytest.mark.parametrize("command", ["fit", "closure", "compare", "simulate"])
+@pytest.mark.parametrize("command", ["fit", "closure", "compare", "simulate", "power"])
 def test_help_has_a_valid_example_and_every_choice(command, capsys):
     with pytest.raises(SystemExit, match="0"):
         main([command, "--help"])

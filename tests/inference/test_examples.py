@@ -17,6 +17,7 @@ SCRIPTS = [
     "verdict_study",
     "random_effects_study",
     "distance_sampling",
+    "check_study",
 ]
 
 

@@ -29,7 +29,13 @@ def test_a_report_is_whole_and_keeps_labels_as_text(labelled, awkward, tmp_path)
     assert pyplot.get_fignums() == figures
     assert not page.tags & {"script", "b", "link"}
     total = labelled.abundance()["estimate"].iloc[-1]
-    for part in (f"{awkward}2023", f"{total:.1f}", f"{labelled.aic:.2f}", "c-hat", "no warnings"):
+    for part in (
+        f"{awkward}2023",
+        f"{total:.1f}",
+        f"{labelled.aic:.2f}",
+        "c-hat",
+        "Does the model fit?",
+    ):
         assert part in page.text
     assert "could not be computed" not in page.text
     assert len(page.links) == 8

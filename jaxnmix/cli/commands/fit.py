@@ -6,17 +6,23 @@ from typing import Any
 
 from jaxnmix.cli import console, inputs, interrupts, options, outputs, reading
 from jaxnmix.errors import InputError, JaxnmixWarning, warn
+from jaxnmix.inference.checks.check import Check
 from jaxnmix.inference.goodness import GoodnessOfFit
-from jaxnmix.results.display import table_text
+from jaxnmix.results.candidates import fit_all
+from jaxnmix.results.display import paragraph, table_text
 from jaxnmix.results.fit import Fit, estimate_of, fit
 from jaxnmix.results.output import write_text
-from jaxnmix.results.summary import summary_text
+from jaxnmix.results.species import SpeciesFits
+from jaxnmix.results.summary import summary_text, without_check
 from jaxnmix.results.typical import typical_table
 
 
 def run(args: Namespace) -> None:
     inputs.check_seed(args, "goodness_of_fit")
     outputs.check_outputs(args, "save", "report")
+    if args.by is not None:
+        _run_by_species(args)
+        return
     result = _fitted(args) if args.load is None else inputs.loaded(args, args.load)
     # Before anything else can fail.
     if args.save is not None:
@@ -24,12 +30,13 @@ def run(args: Namespace) -> None:
             result.save(args.save)
     test = None
     try:
+        check = None if args.no_check else _checked(result)
         if not args.json:
-            _show_estimates(result, args.abundance)
+            _show_estimates(result, check, args.abundance)
         if args.goodness_of_fit:
             test = result.goodness_of_fit(args.goodness_of_fit, seed=args.seed)
         if args.json:
-            outputs.show_json(_fields(result, test))
+            outputs.show_json(_fields(result, check, test))
         elif test:
             console.show(f"\n{test!r}")
     except BrokenPipeError:
@@ -44,8 +51,39 @@ def _fitted(args: Namespace) -> Fit:
     return fit(model, reading.counts_from(args), start=start, **options.given(args, options.SEARCH))
 
 
-def _show_estimates(result: Fit, with_abundance: bool) -> None:
-    console.show(summary_text(result.summary(), map(console.with_flags, result.warnings)))
+def _run_by_species(args: Namespace) -> None:
+    for name in ("load", "save", "start", "goodness_of_fit", "abundance", "no_check"):
+        if getattr(args, name) is not None:
+            raise InputError(
+                f"{options.flag(name)} is for one fit, and --by makes many. Remove it."
+            )
+    model, search = inputs.model_from(args), options.given(args, options.SEARCH)
+    fits: Any = fit_all(model, reading.species_from(args), **search)
+    _write_report(args, fits, None)
+    table = fits.trends()
+    if args.json:
+        outputs.show_json(
+            {"trends": table, "fits": {n: outputs.fit_fields(one) for n, one in fits.items()}}
+        )
+    else:
+        console.show(table_text(table.dropna(axis=1, how="all")))
+
+
+def _checked(result: Fit) -> Check | None:
+    """A check that cannot be computed must not lose the fit."""
+    try:
+        return result.check()
+    except InputError as error:
+        warn(JaxnmixWarning(f"The fit could not be checked. {error}"))
+        return None
+
+
+def _show_estimates(result: Fit, check: Check | None, with_abundance: bool) -> None:
+    summary = result.summary()
+    for text in () if check is None else (check.verdict, *check.failures):
+        console.show(f"{paragraph(console.with_flags(text))}\n")
+    facts = () if check is None else without_check(summary)
+    console.show(summary_text(summary, map(console.with_flags, result.warnings), facts))
     natural = typical_table(estimate_of(result))
     console.show(f"\nOn the natural scale\n{table_text(natural)}")
     for name, table in _distance_tables(result).items():
@@ -68,7 +106,7 @@ def _distance_tables(result: Fit) -> dict[str, Any]:
         return tables
 
 
-def _fields(result: Fit, test: GoodnessOfFit | None) -> dict[str, Any]:
+def _fields(result: Fit, check: Check | None, test: GoodnessOfFit | None) -> dict[str, Any]:
     fields = outputs.fit_fields(result) | {"natural": typical_table(estimate_of(result))}
     try:
         fields |= {"abundance": result.abundance(), "trend": result.trend()}
@@ -76,6 +114,8 @@ def _fields(result: Fit, test: GoodnessOfFit | None) -> dict[str, Any]:
         warn(JaxnmixWarning(f"Abundance could not be computed. {error}"))
         fields |= {"abundance": None, "trend": None}
     fields |= _distance_tables(result)
+    if check is not None:
+        fields |= {"passed": check.passed, "check": check.table}
     kinds = {term.is_smooth for _, term in estimate_of(result).problem.random}
     if False in kinds:
         fields["variance_components"] = result.variance_components()
@@ -88,7 +128,7 @@ def _fields(result: Fit, test: GoodnessOfFit | None) -> dict[str, Any]:
     return fields | {"notes": result.counts.notes}
 
 
-def _write_report(args: Namespace, result: Fit, test: GoodnessOfFit | None) -> None:
+def _write_report(args: Namespace, result: Fit | SpeciesFits, test: GoodnessOfFit | None) -> None:
     if args.report is None:
         return
     from jaxnmix.results.report.document import TITLE, report_html

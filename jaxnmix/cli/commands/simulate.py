@@ -4,16 +4,14 @@ from argparse import Namespace
 
 import pandas as pd
 
-from jaxnmix.cli import console, inputs, interrupts, options, outputs, reading
+from jaxnmix.cli import console, inputs, interrupts, outputs
 from jaxnmix.errors import InputError
 from jaxnmix.inference.simulation import Simulation, simulate
-from jaxnmix.model.model import specification
 from jaxnmix.results.output import write_text
 
 
 def run(args: Namespace) -> None:
-    if args.seed is None:
-        raise InputError("Give --seed, such as --seed 1, so that the draw can be repeated.")
+    inputs.require_seed(args)
     outputs.check_outputs(args, "output")
     drawn = _simulation(args)
     table = _table(drawn, with_truth=args.truth or args.json)
@@ -32,17 +30,7 @@ def _simulation(args: Namespace) -> Simulation:
         if args.params or args.shape:
             raise InputError("A saved fit has its own --params and --shape. Remove them.")
         return inputs.loaded(args, args.load).simulate(seed=args.seed)
-    if (args.file is None) == (args.shape is None):
-        raise InputError("Give one design: a FILE of counts, --shape 50,5,3 or --load FIT.")
-    if args.shape is not None:
-        options.refuse(args, options.READING, "applies only to a FILE")
-    model, params = inputs.model_from(args), inputs.named_values("params", args.params) or {}
-    if absent := [name for name in specification(model).formulas if name not in params]:
-        raise InputError(
-            f"Give values for {', '.join(absent)}: on the natural scale with --fix NAME=VALUE, or "
-            "as link-scale coefficients with --params NAME=A,B."
-        )
-    return simulate(model, params, args.shape or reading.counts_from(args), seed=args.seed)
+    return simulate(*inputs.assumed(args), seed=args.seed)
 
 
 def _table(drawn: Simulation, with_truth: bool) -> pd.DataFrame:

@@ -195,18 +195,30 @@ def _over_members(size: int, batched: list[bool], condition: Array) -> tuple[Arr
     return _in_any_member(condition.any()), False
 
 
-def marginal_distributions(chain: Chain) -> Float[Array, "sites periods states"]:
-    """P(Nₜ) = initial · P₁ ⋯ Pₜ, before any count is seen."""
+def marginal_distributions(
+    chain: Chain, given_earlier: bool = False
+) -> Float[Array, "sites periods states"]:
+    """P(Nₜ) = initial · P₁ ⋯ Pₜ before any count is seen, or else given the earlier counts."""
     survey, first = chain.survey, chain.initial().value
-    if chain.structure.is_static(survey):
+    transition = None if chain.structure.is_static(survey) else chain.transition()
+    if transition is None and not given_earlier:
         return jnp.repeat(first[:, None], survey.y.shape[1], 1)
-    transition = chain.transition()
-    build = built_once(transition.build, transition.inputs)
+    build = transition and built_once(transition.build, transition.inputs)
 
-    def period(mass: Array, now: tuple[Array, ...]) -> tuple[Array, Array]:
-        rates, gaps, moves = now
-        mass = jnp.where(moves[:, None], transition.apply(build(rates), gaps, mass), mass)
-        return mass, mass
+    def period(mass: Array, now: tuple[Any, ...]) -> tuple[Array, Array]:
+        rates, gaps, moves, observation = now
+        if transition and build:
+            mass = jnp.where(moves[:, None], transition.apply(build(rates), gaps, mass), mass)
+        if not given_earlier:
+            return mass, mass
+        joint = (
+            LogScaled(jnp.log(mass + jnp.finfo(mass.dtype).tiny)) * chain.emission(*observation)
+        ).scaled()[0]
+        surveyed = ~jnp.isnan(observation[0]).all(-1, keepdims=True)
+        return jnp.where(surveyed, joint / joint.sum(-1, keepdims=True), mass), mass
 
-    inputs = survey.scanned(transition.inputs, survey.gaps, survey.moves)
+    observations = (survey.y, chain.emission_factors().statistics) if given_earlier else None
+    inputs = survey.scanned(
+        transition and transition.inputs, survey.gaps, survey.moves, observations
+    )
     return jnp.swapaxes(lax.scan(period, first, inputs)[1], 0, 1)

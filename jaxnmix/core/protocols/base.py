@@ -207,8 +207,8 @@ class Protocol(ABC):
     def emission(self, y: Observed, statistics: tuple[LogScaled, ...], states: States) -> LogScaled:
         """The factor of P(y | N) that involves N, with the states on a new last axis."""
 
-    def poisson_likelihood(self, y: Observed, values: NaturalValues) -> LogScaled:
-        """P(y) for one period with Poisson N. Only exclusive cells have such a closed form."""
+    def poisson_factors(self, y: Observed, values: NaturalValues) -> tuple[LogScaled, Array]:
+        """∏ (λπ)^y/y! and Σ λπ over one period's exclusive cells, which give a closed form."""
         raise NotImplementedError
 
     def work(self, cells: int, states: int, availability: bool) -> int:

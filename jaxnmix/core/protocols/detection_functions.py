@@ -5,10 +5,12 @@ distances in units of the last break, a band (a, b] has ∫ g(x) d(x^power) seen
 Each of the two is computed for itself, so that both keep their digits at any scale.
 """
 
+import functools
 import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
@@ -46,6 +48,10 @@ def _exponential_power(exponent: int) -> Callable[[Breaks, int, ByPeriod, ByPeri
     """
 
     def integrals(breaks: Breaks, power: int, log_scale: ByPeriod, _: ByPeriod) -> Integrals:
+        return values(tuple(breaks), power, log_scale)
+
+    @functools.partial(jax.custom_jvp, nondiff_argnums=(0, 1))
+    def values(breaks: tuple[float, ...], power: int, log_scale: ByPeriod) -> Integrals:
         a, x = power / exponent, jnp.asarray(breaks, log_scale.dtype)
         z = x * jnp.exp(-jnp.clip(log_scale, -20, 40))
         t, area = z**exponent / exponent, jnp.diff(x**power)
@@ -53,7 +59,10 @@ def _exponential_power(exponent: int) -> Callable[[Breaks, int, ByPeriod, ByPeri
             0,
             *((-1) ** (n + 1) * a / (math.factorial(n) * (a + n)) for n in range(1, _TERMS)),
         ]
-        missed_share = jnp.polyval(jnp.asarray(series[::-1], x.dtype), jnp.minimum(t, 1))
+        small = jnp.minimum(t, 1)
+        missed_share = functools.reduce(
+            lambda total, term: total * small + term, series[::-1], 0 * t
+        )
         is_near = t[..., 1:] < 1
         near = jnp.where(is_near, jnp.diff(x**power * missed_share), 0)
 
@@ -63,6 +72,18 @@ def _exponential_power(exponent: int) -> Callable[[Breaks, int, ByPeriod, ByPeri
         far = log_unit + log_tail[..., :-1] + jnp.log(-jnp.expm1(drop))
         log_seen = jnp.where(is_near, jnp.log(area - near), far)
         return log_seen, jnp.where(is_near, near, area - jnp.exp(log_seen))
+
+    @values.defjvp
+    def derivatives(breaks: tuple[float, ...], power: int, primals: Any, tangents: Any) -> Any:
+        """g is a function of x/s, so ∂/∂ log s of ∫ g d(x^power) is power (∫ - [x^power g])."""
+        (log_scale,), (change,) = primals, tangents
+        log_seen, missed = values(breaks, power, log_scale)
+        x = jnp.asarray(breaks, log_scale.dtype)
+        t = (x * jnp.exp(-jnp.clip(log_scale, -20, 40))) ** exponent / exponent
+        log_ends = power * np.log(np.maximum(breaks, 1e-300)).astype(x.dtype) - t
+        ends = jnp.exp(log_ends[..., 1:] - log_seen) - jnp.exp(log_ends[..., :-1] - log_seen)
+        slopes = 1 - ends, missed + jnp.diff(x**power * jnp.expm1(-t))
+        return (log_seen, missed), tuple(power * slope * change for slope in slopes)
 
     return integrals
 

@@ -77,11 +77,10 @@ class Multinomial(Protocol):
         others = jnp.maximum(states.n - total[..., None], 0)
         return (statistics[0][..., None] ** others).times_exp(states.log_falling(total))
 
-    def poisson_likelihood(self, y: Observed, values: NaturalValues) -> LogScaled:
-        """∏ Poisson(y; λπ), since thinning a Poisson count gives independent Poisson counts."""
+    def poisson_factors(self, y: Observed, values: NaturalValues) -> tuple[LogScaled, Array]:
         _, seen = recorded(y)
         means = self.outcomes(y, values).yes * values["lam"][:, None, None]
-        return (means**seen).times_exp(-means.value - gammaln(seen + 1)).prod()[:, 0]
+        return (means**seen).times_exp(-gammaln(seen + 1)).prod()[:, 0], means.value.sum((1, 2))
 
     def cell_probabilities(self, y: Observed, values: NaturalValues) -> Observed:
         present = {name: value for name, value in values.items() if name != "phi"}

@@ -20,8 +20,7 @@ rounding, and the cost does not grow with N. In order:
 
 `engine.py` chooses the number of nodes, and raises it where the error is too large.
 `emissions.py` gives the counts' probabilities on a window, and `availability.py` those under
-temporary emigration. `factorials.py` has the ratios of factorials that steps 3 and 4 need, by
-Stirling's series.
+temporary emigration.
 """
 
 from jaxnmix.core.windows.engine import Windows, plan_windows

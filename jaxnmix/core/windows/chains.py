@@ -21,10 +21,10 @@ from jaxtyping import Array, Bool, Float, Int
 
 from jaxnmix.core.arrivals import Arrivals
 from jaxnmix.core.dynamics import DYNAMICS, Dynamics
+from jaxnmix.core.factorials import WholeNumbers, clipped_size
 from jaxnmix.core.logscale import LOG_ZERO, LogScaled, Probability
 from jaxnmix.core.parameters import NaturalValues, Values, indexed
 from jaxnmix.core.structure import Structure, Survey
-from jaxnmix.core.windows.factorials import WholeNumbers, clipped_size
 
 ByChain = Float[Array, " chains"]
 ByTime = Float[Array, "chains times"]

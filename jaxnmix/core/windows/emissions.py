@@ -3,8 +3,8 @@
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
+from jaxnmix.core.factorials import log_factorial_ratio
 from jaxnmix.core.logscale import LogScaled
-from jaxnmix.core.windows.factorials import log_factorial_ratio
 from jaxnmix.core.windows.placement import Window
 
 

@@ -9,13 +9,13 @@ from jax import lax
 from jaxtyping import Array, Bool, Float
 
 from jaxnmix.core.engines import Evaluation
+from jaxnmix.core.factorials import log_count_mass, log_factorial_ratio, log_scaled_rising
 from jaxnmix.core.logscale import LOG_ZERO, LogScaled
 from jaxnmix.core.parameters import Values
 from jaxnmix.core.structure import Structure, Survey
 from jaxnmix.core.windows.availability import thinned_emission
 from jaxnmix.core.windows.chains import ByChain, ByNode, ByStep, ByTime, Chain
 from jaxnmix.core.windows.emissions import binomial_emission
-from jaxnmix.core.windows.factorials import log_count_mass, log_factorial_ratio, log_scaled_rising
 from jaxnmix.core.windows.fourier import FourierMatrix, Transition
 from jaxnmix.core.windows.placement import Marginal, Placement, Window, place
 

@@ -20,9 +20,9 @@ from jax import lax
 from jaxtyping import Array, Complex, Float
 
 from jaxnmix.core import distributions
+from jaxnmix.core.factorials import WholeNumbers
 from jaxnmix.core.logscale import LogScaled, Probability
 from jaxnmix.core.windows.chains import ByStep, Chain
-from jaxnmix.core.windows.factorials import WholeNumbers
 from jaxnmix.core.windows.placement import Window
 
 Angles = Float[Array, "chains steps frequencies"]

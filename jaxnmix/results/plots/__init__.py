@@ -3,8 +3,10 @@
 from jaxnmix.results.plots.checks import bootstrap, profile, residuals
 from jaxnmix.results.plots.distances import detection
 from jaxnmix.results.plots.effects import effect
+from jaxnmix.results.plots.expectations import rootogram, totals
 from jaxnmix.results.plots.groups import random_effects, surface
 from jaxnmix.results.plots.numbers import abundance, counts, posterior, site_abundance
+from jaxnmix.results.plots.planning import power
 
 __all__ = [
     "abundance",
@@ -13,9 +15,12 @@ __all__ = [
     "detection",
     "effect",
     "posterior",
+    "power",
     "profile",
     "random_effects",
     "residuals",
+    "rootogram",
     "site_abundance",
     "surface",
+    "totals",
 ]

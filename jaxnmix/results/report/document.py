@@ -1,20 +1,23 @@
-"""A report, put together from its sections with the warnings first."""
+"""A report, put together from its sections with the verdict and the warnings first."""
 
 import warnings
+from collections.abc import Iterator
+from html import escape
 from importlib import metadata
 
 from jaxnmix.errors import InputError, JaxnmixWarning
 from jaxnmix.inference.goodness import GoodnessOfFit
-from jaxnmix.results import display
+from jaxnmix.results import display, plots
 from jaxnmix.results.fit import Fit, estimate_of
 from jaxnmix.results.output import FilePath, check_writable, write_text
 from jaxnmix.results.report import page, sections
+from jaxnmix.results.species import SpeciesFits
 
 TITLE = "N-mixture model report"
 
 
 def report(
-    fit: Fit,
+    fit: Fit | SpeciesFits,
     path: FilePath,
     *,
     title: str = TITLE,
@@ -31,7 +34,11 @@ def report(
     write_text(path, report_html(fit, title, goodness_of_fit))
 
 
-def report_html(fit: Fit, title: str, test: GoodnessOfFit | None) -> str:
+def report_html(fit: Fit | SpeciesFits, title: str, test: GoodnessOfFit | None) -> str:
+    if isinstance(fit, SpeciesFits):
+        if test is not None:
+            raise InputError("goodness_of_fit is of one fit, and this report has many. Remove it.")
+        return page.page(str(title), "\n".join([*_species(fit), _footer()]))
     estimate_of(fit)
     if not isinstance(test, GoodnessOfFit | None):
         raise InputError("goodness_of_fit takes the result of fit.goodness_of_fit(n, seed=1).")
@@ -44,19 +51,45 @@ def report_html(fit: Fit, title: str, test: GoodnessOfFit | None) -> str:
         "Covariate effects": sections.effects(fit),
         "Random effects and smooths": sections.random_terms(fit),
         "Abundance at each site": sections.sites(fit),
-        "Residuals": sections.checks(fit),
+        "Counts against the model": sections.checks(fit),
         **({"Goodness of fit": sections.goodness(test)} if test else {}),
     }
     # A warning about a table belongs on the page, as well as with whoever made it.
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", JaxnmixWarning)
+        verdict = _section("Does the model fit?", _verdict(fit))
         body = "\n".join(_section(heading, parts) for heading, parts in contents.items())
     raised = {str(one.message): one for one in caught}.values()
     for one in raised:
         warnings.warn_explicit(one.message, one.category, one.filename, one.lineno)
     own = [one for one in raised if issubclass(one.category, JaxnmixWarning)]
     cautions = [*fit.warnings, *(f"{one.category.__name__}: {one.message}" for one in own)]
-    return page.page(str(title), f"{_warnings(cautions)}\n{body}\n{_footer()}")
+    return page.page(str(title), f"{verdict}\n{_warnings(cautions)}\n{body}\n{_footer()}")
+
+
+def _verdict(fit: Fit) -> sections.Parts:
+    result = fit.check()
+    body = "".join(sections.verdict(result))
+    yield body if result.passed else f'<div class="warnings">{body}</div>'
+
+
+def _species(fits: SpeciesFits) -> Iterator[str]:
+    table, first = fits.trends(), next(iter(fits.values()))
+    what = "The trend in a unit of time" if len(first.counts.periods) > 1 else "Total abundance"
+    passed = f"{table['passed'].sum()} of {len(table)} were fitted and passed their checks."
+    yield page.text(f"{passed} {what} is given with its 95% interval.")
+    yield page.scrolling(display.table_html(table.dropna(axis=1, how="all")))
+    yield page.text(repr(first.model))
+
+    def parts(fit: Fit) -> sections.Parts:
+        yield from _verdict(fit)
+        yield _warnings(list(fit.warnings))
+        total = page.figure("Expected total abundance.", plots.abundance, fit)
+        yield page.side_by_side(total, page.figure("The sums of the counts.", plots.totals, fit))
+        yield page.folded("Coefficients", page.scrolling(display.table_html(fit.summary())))
+
+    for name, fit in fits.items():
+        yield _section(escape(str(name)), parts(fit))
 
 
 def _section(heading: str, parts: sections.Parts) -> str:
@@ -71,7 +104,7 @@ def _section(heading: str, parts: sections.Parts) -> str:
 
 def _warnings(cautions: list[str]) -> str:
     if not cautions:
-        return page.text("The fit gave no warnings.")
+        return ""
     return f'<section class="warnings"><h2>Warnings</h2>{display.list_html(cautions)}</section>'
 
 

@@ -1,16 +1,18 @@
 """What a report says, section by section."""
 
 from collections.abc import Iterator
+from html import escape
 
 import numpy as np
 import pandas as pd
 
 from jaxnmix.data.labels import listing
+from jaxnmix.inference.checks.check import Check
 from jaxnmix.inference.goodness import GoodnessOfFit
 from jaxnmix.results import display, plots
 from jaxnmix.results.fit import Fit, estimate_of
 from jaxnmix.results.report.page import figure, folded, scrolling, side_by_side, text
-from jaxnmix.results.summary import data_size
+from jaxnmix.results.summary import data_size, without_check
 from jaxnmix.results.typical import typical_table
 
 Parts = Iterator[str]
@@ -23,7 +25,7 @@ def _table(table: pd.DataFrame) -> str:
 
 
 def model(fit: Fit) -> Parts:
-    yield scrolling(display.facts_html(fit.summary()._facts))
+    yield scrolling(display.facts_html(without_check(fit.summary())))
 
 
 def data(fit: Fit) -> Parts:
@@ -122,7 +124,17 @@ def sites(fit: Fit) -> Parts:
         yield folded("Every site and period", _table(table.assign(**whole)))
 
 
+def verdict(result: Check) -> Parts:
+    yield f"<p><strong>{escape(result.verdict)}</strong></p>"
+    if result.failures:
+        yield display.list_html(result.failures)
+    yield folded("Every check", _table(result.table.drop(columns="advice")))
+
+
 def checks(fit: Fit) -> Parts:
+    sums = "The sum of each period's counts. If the model fits, few lie outside the band."
+    bars = "A rootogram. If the model fits, the bars end near 0."
+    yield side_by_side(figure(sums, plots.totals, fit), figure(bars, plots.rootogram, fit))
     spread = "Randomised quantile residuals. If the model fits, they show no pattern."
     shape = "If the model fits, the same residuals lie near the line."
     yield side_by_side(

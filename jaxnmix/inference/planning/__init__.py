@@ -1,0 +1,1 @@
+"""How much surveying is needed, by simulation."""

@@ -1,0 +1,176 @@
+"""The power, bias and coverage of one design, from data sets simulated and fitted."""
+
+import itertools
+import math
+from collections.abc import Iterable, Iterator
+from dataclasses import replace
+from numbers import Real
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+from jaxtyping import Float
+
+from jaxnmix.core.dynamics import EQUILIBRIUM
+from jaxnmix.errors import InputError
+from jaxnmix.estimation.estimate import estimate
+from jaxnmix.inference.abundance import Quantity
+from jaxnmix.inference.planning.batches import MOST_NUMBERS, fit_batch, suits_batches
+from jaxnmix.inference.simulation import Simulator, new_effects
+from jaxnmix.inference.tables import critical_value, in_given_order
+from jaxnmix.model.devices import map_in_threads
+from jaxnmix.model.likelihood import split
+from jaxnmix.model.local import Vector
+from jaxnmix.model.problem import Problem
+from jaxnmix.progress import Progress
+
+_TREND = ("trend", "overall")
+# Data sets that are fitted between reports of progress.
+_BATCH = 32
+
+
+class Outcome(NamedTuple):
+    """Of each coefficient, and then the log of the overall trend. A failed fit gives NaN."""
+
+    truth: Float[np.ndarray, " quantities"]
+    estimate: Float[np.ndarray, " quantities"]
+    se: Float[np.ndarray, " quantities"]
+
+
+def has_trend(problem: Problem) -> bool:
+    structure = problem.structure
+    changes = structure.stacked or not (structure.dynamics.closed or structure.dynamics.uses_lam)
+    return changes and problem.y.shape[1] > 1
+
+
+def _log_trend(problem: Problem, at: Vector) -> float:
+    nodes = [(at, np.ones(len(problem.y)))]
+    return math.log(max(Quantity(problem, True, "study").at_each([nodes])[0, 0], 1e-300))
+
+
+def with_decline(problem: Problem, coefficients: Vector, effects: Vector, decline: Any) -> Vector:
+    """The coefficients with one changed, so that the expected total falls by this share in all."""
+    from scipy.optimize import brentq
+
+    if isinstance(decline, bool) or not isinstance(decline, Real) or not float(decline) < 1:
+        raise InputError(f"decline is a share of the first total, such as 0.3, not {decline!r}.")
+    unit = np.eye(len(coefficients))[place := _lever(problem)]
+    if problem.structure.stacked:
+        unit = unit / np.ptp(problem.designs["lam"].matrix[..., place])
+
+    def excess(shift: float) -> float:
+        at = problem.given(coefficients + shift * unit, effects)
+        return _log_trend(problem, at) - math.log1p(-float(decline))
+
+    now = excess(0.0)
+    for reach, sign in itertools.product((0.1, 0.5, 2.0, 10.0), (-1, 1)):
+        far = sign * reach * math.copysign(1, now)
+        if (sign < 0 or problem.structure.stacked) and excess(far) * now <= 0:
+            return coefficients + brentq(excess, 0, far) * unit
+    name = problem.labels[place][0]
+    raise InputError(f"No {name} gives a decline of {decline}. Lower survival, or add periods.")
+
+
+def _lever(problem: Problem) -> int:
+    """The coefficient that sets the trend: lam's slope in time, or the intercept of a rate."""
+    structure, labels = problem.structure, problem.labels
+    if has_trend(problem) and structure.stacked:
+        if len(varying := np.flatnonzero(np.ptp(problem.designs["lam"].matrix, axis=1).any(0))):
+            return int(varying[0])
+    elif has_trend(problem):
+        rate = "omega" if EQUILIBRIUM in structure.parameters else "gamma"
+        if (rate, "Intercept") in labels:
+            return labels.index((rate, "Intercept"))
+    raise InputError(
+        "A decline needs several periods, and open dynamics whose gamma has an intercept to "
+        "estimate, or dynamics='reshuffle' with the period in the formula for lam."
+    )
+
+
+def outcomes(
+    problem: Problem,
+    truth: Vector,
+    smooths: Vector | None,
+    n: int,
+    rng: np.random.Generator,
+    bar: Progress,
+) -> Iterator[Outcome]:
+    """`smooths` are effects whose smooths are kept. The other effects are new each time."""
+
+    def fitted(pair: tuple[Vector, np.ndarray]) -> Outcome:
+        return _ordinary_fit(problem, truth, *pair)
+
+    def drawn() -> tuple[Vector, np.ndarray]:
+        at = problem.given(truth, new_effects(problem, truth, rng, smooths))
+        return at, Simulator(problem, at).draw(rng, 1)[1][0]
+
+    if problem.random:
+        remaining: Iterator[tuple[Vector, np.ndarray]] = (drawn() for _ in range(n))
+    else:
+        remaining = ((truth, y) for y in Simulator(problem, truth).replicates(rng, n))
+    size = (
+        max(MOST_NUMBERS // (problem.y.size * len(truth)), 1) if suits_batches(problem) else _BATCH
+    )
+    while batch := list(itertools.islice(remaining, size)):
+        if suits_batches(problem):
+            found = zip(*fit_batch(problem, np.array([y for _, y in batch]), truth), strict=True)
+            quick = [Outcome(truth, *pair) for pair in found]
+            yield from (one for one in quick if not np.isnan(one.se[0]))
+            rest = [pair for pair, one in zip(batch, quick, strict=True) if np.isnan(one.se[0])]
+        else:
+            rest = batch
+        yield from map_in_threads(fitted, rest)
+        bar.advance(len(batch))
+
+
+def _ordinary_fit(problem: Problem, truth: Vector, at: Vector, y: Any) -> Outcome:
+    """From the true values, with every check that a fit makes."""
+    start, with_trend = split(problem.likelihood, truth), has_trend(problem)
+    truth = np.append(truth, [_log_trend(problem, at)] if with_trend else [])
+    own = replace(
+        problem,
+        likelihood=replace(problem.likelihood, survey=replace(problem.likelihood.survey, y=y)),
+    )
+    try:
+        found = estimate(own, start=start, progress=False)
+    except InputError:
+        found = None
+    if found is None or not found.converged or found.unbounded.any():
+        return Outcome(truth, np.nan * truth, np.nan * truth)
+    value, se = found.coefficients, np.sqrt(found.covariance.matrix.diagonal())
+    if with_trend:
+        ratio, error = (part[0] for part in Quantity(own, True, "study").delta(found))
+        with np.errstate(all="ignore"):
+            value, se = np.append(value, np.log(ratio)), np.append(se, error / ratio)
+    return Outcome(truth, value, se)
+
+
+def power_table(problem: Problem, results: Iterable[Outcome], level: float) -> pd.DataFrame:
+    """A failed fit detects nothing. Bias and coverage are over the estimates that have an error."""
+    truth, value, se = (pd.DataFrame(part) for part in zip(*results, strict=True))
+    reach, labels = critical_value(level) * se, problem.labels + [_TREND] * has_trend(problem)
+    detected, covered = (
+        1.0 * (abs(value) > reach),
+        (1.0 * (abs(value - truth) <= reach)).mask(se.isna()),
+    )
+    failed = value.iloc[:, 0].isna().mean()
+    if has_trend(problem):
+        for part in (truth, value):
+            part.iloc[:, -1] = np.exp(part.iloc[:, -1])
+    columns = {"truth": truth.mean()}
+    for name, part in {
+        "power": detected,
+        "bias": (value - truth).mask(se.isna()),
+        "coverage": covered,
+    }.items():
+        columns |= {name: part.mean(), f"{name}_se": part.std(ddof=0) / np.sqrt(part.count())}
+    table = (
+        pd.DataFrame(columns)
+        .assign(failed=failed)
+        .set_axis(in_given_order(labels, ["parameter", "term"]))
+    )
+    # A log standard deviation of 0 is no null hypothesis.
+    table.loc[
+        [name == "sd" and bool(problem.random) for name, _ in labels], ["power", "power_se"]
+    ] = np.nan
+    return table

@@ -1,0 +1,65 @@
+"""Planning a survey by simulation."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jaxnmix.data.arrays import whole_option
+from jaxnmix.data.counts import Counts
+from jaxnmix.errors import InputError
+from jaxnmix.inference.planning.designs import designs
+from jaxnmix.inference.planning.power import outcomes, power_table, with_decline
+from jaxnmix.inference.simulation import blank_counts, generator, new_effects, true_coefficients
+from jaxnmix.inference.tables import tail_of
+from jaxnmix.model.likelihood import Params
+from jaxnmix.model.model import Model, specification
+from jaxnmix.model.problem import prepare
+from jaxnmix.progress import Progress
+from jaxnmix.results.fit import Fit, estimate_of
+
+
+def power(
+    model: Model | Fit,
+    params: Params | None = None,
+    design: Counts | tuple[int, ...] | None = None,
+    *,
+    n: int = 200,
+    seed: int,
+    decline: float | None = None,
+    grid: Mapping[str, Any] | None = None,
+    level: float = 0.95,
+    progress: bool | None = None,
+    **layout: Any,
+) -> pd.DataFrame:
+    """The chance of detecting each effect and the trend, from n simulated surveys."""
+    tail_of(level)
+    rng, count = generator(seed, "replicates"), whole_option(n, "n")
+    if isinstance(model, Fit):
+        if estimate_of(model).unbounded.any():
+            raise InputError("This pilot fit does not identify abundance. Give a Model and params.")
+        if any(term.is_smooth for _, term in estimate_of(model).problem.random):
+            raise InputError(
+                "A pilot's smooths cannot move to a new design. Use ns() in their place."
+            )
+        params, design = (
+            model.params | dict(params or {}),
+            model.counts if design is None else design,
+        )
+        model = model.model
+    if params is None or design is None:
+        raise InputError("Give a pilot Fit, or a Model with its params and a design.")
+    planned, tables = list(designs(blank_counts(design, layout), grid or {})), {}
+    with Progress("Simulating", count * len(planned), progress) as bar:
+        for sizes, counts in planned:
+            problem = prepare(specification(model), counts)
+            problem.issue_warnings()
+            truth = true_coefficients(problem, params)
+            smooths = new_effects(problem, truth, rng) if problem.random else np.zeros(0)
+            if decline is not None:
+                truth = with_decline(problem, truth, 0 * smooths, decline)
+            tables[sizes] = power_table(
+                problem, outcomes(problem, truth, smooths, count, rng, bar), level
+            )
+    return pd.concat(tables, names=list(grid)) if grid else tables[()]

@@ -1,0 +1,116 @@
+"""One model fitted to many data sets, as for the species of a monitoring scheme."""
+
+import warnings
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jaxnmix.core.dense import Dense
+from jaxnmix.data.counts import Counts
+from jaxnmix.errors import ConvergenceWarning, InputError, JaxnmixWarning, warn
+from jaxnmix.estimation.estimate import estimate
+from jaxnmix.model.bounds import first_range
+from jaxnmix.model.model import Model, specification
+from jaxnmix.model.problem import Problem, prepare_to_fit
+from jaxnmix.progress import Progress
+from jaxnmix.results.fit import Fit
+
+# Data sets share a bound on N, and so a compiled program, up to this many times the usual one.
+_SPREAD = 4
+
+
+class SpeciesFits(dict[str, Fit]):
+    """The fits by name. `failures` says why each of the other data sets has none."""
+
+    def __init__(self, names: list[str], fits: dict[str, Fit], failures: dict[str, str]) -> None:
+        super().__init__(fits)
+        self._names, self.failures = names, failures
+
+    def trends(self, *, level: float = 0.95) -> pd.DataFrame:
+        """A row for each data set: its trend in a unit of time, its check, and any `note`.
+
+        With one period there is no trend, and the estimate is total abundance.
+        """
+        rows = {
+            name: _row(self.get(name), self.failures.get(name, ""), level) for name in self._names
+        }
+        columns = ["estimate", "se", "lower", "upper", "overall", "passed", "note"]
+        table = pd.DataFrame.from_dict(rows, "index").reindex(self._names, columns=columns)
+        return table.astype({"passed": "boolean"}).rename_axis("species")
+
+
+def _row(fit: Fit | None, failure: str, level: float) -> dict[str, Any]:
+    if fit is None:
+        return {"note": failure}
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always", JaxnmixWarning)
+        try:
+            check = fit.check()
+            if len(fit.counts.periods) == 1:
+                row = dict(fit.abundance(level=level).iloc[0])
+            else:
+                overall, yearly = (own for _, own in fit.trend("study", level=level).iterrows())
+                row = dict(yearly) | {"overall": overall["estimate"]}
+        except InputError as error:
+            return {"note": str(error)}
+    notes = [text.partition(": ")[2] for text in fit.warnings] + [
+        str(one.message) for one in caught
+    ]
+    return row | {
+        "passed": check.passed,
+        "note": " ".join([check.verdict] * (not check.passed) + notes),
+    }
+
+
+def fit_species(
+    model: Model,
+    data: Mapping[str, Any],
+    integration: str | None,
+    progress: bool | None,
+    **search: Any,
+) -> SpeciesFits:
+    """A data set may be an InputError, from reading it."""
+    if not data or not all(isinstance(one, Counts | InputError) for one in data.values()):
+        raise InputError("For one model on many data sets, give a dict of Counts by name.")
+    problems, errors, fits = dict[str, Problem](), dict[str, InputError](), dict[str, Fit]()
+    for name, counts in data.items():
+        try:
+            problems[name] = _prepared(model, counts).integrated_by(integration)
+        except InputError as error:
+            errors[name] = error
+    shared = _shared_range(problems)
+    with Progress("Fitting", len(problems), progress) as bar:
+        for name, problem in problems.items():
+            try:
+                fits[name] = Fit(
+                    model, data[name], estimate(problem, progress=False, least=shared, **search)
+                )
+            except (InputError, MemoryError) as error:
+                errors[name] = InputError(error)
+            bar.advance(note=str(name))
+    if not fits:
+        raise next(iter(errors.values()))
+    for name, fit in fits.items():
+        for warning in fit._estimate.warnings:
+            warn(type(warning)(f"For {name!r}: {warning}"))
+    for name, failure in errors.items():
+        warn(ConvergenceWarning(f"{name!r} could not be fitted. {failure}"))
+    return SpeciesFits(list(data), fits, {name: str(error) for name, error in errors.items()})
+
+
+def _prepared(model: Model, counts: Counts | InputError) -> Problem:
+    if isinstance(counts, InputError):
+        raise counts
+    if not np.nansum(counts.y):
+        raise InputError("No animal was counted.")
+    return prepare_to_fit(specification(model), counts)
+
+
+def _shared_range(problems: Mapping[str, Problem]) -> Dense | None:
+    bounds = []
+    for likelihood in (problem.likelihood for problem in problems.values()):
+        if not (own := first_range(likelihood)).is_costly(likelihood.structure, likelihood.survey):
+            bounds.append(own.K)
+    return Dense(max(K for K in bounds if _SPREAD * np.median(bounds) >= K)) if bounds else None

@@ -1,0 +1,69 @@
+import json
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import jaxnmix as nm
+from jaxnmix.cli import main
+from jaxnmix.model import sitewise
+from tests.surveys import open_counts
+
+COUNTS = {
+    "Robin": open_counts(1, 30, 4, 2),
+    "Wren": open_counts(2, 30, 4, 2, lam=12, gamma=2),
+    "Dodo": np.zeros((30, 4, 2)),
+}
+
+
+def wide():
+    keys = dict(
+        zip(("site", "year", "visit"), np.indices((30, 4, 2)).reshape(3, -1) + 1, strict=True)
+    )
+    return pd.DataFrame(keys | {name: y.ravel().astype(int) for name, y in COUNTS.items()})
+
+
+def test_one_program_fits_all_and_a_failure_stops_nothing(tmp_path):
+    sitewise._compile.cache_clear()
+    with pytest.warns(nm.ConvergenceWarning, match="'Dodo' could not be fitted"):
+        fits = nm.fit_all(nm.Model(), {name: nm.Counts(y) for name, y in COUNTS.items()})
+    assert sitewise._compile.cache_info().currsize == 1
+    table, alone = fits.trends(), nm.fit(nm.Model(), nm.Counts(COUNTS["Robin"])).trend("study")
+    assert list(table.index) == list(COUNTS)
+    np.testing.assert_allclose(
+        table.loc["Robin", "estimate":"upper"].astype(float), alone.iloc[1], 1e-5
+    )
+    assert table.loc["Dodo", "note"] == fits.failures["Dodo"] == "No animal was counted."
+    nm.report(fits, tmp_path / "a.html")
+    page = (tmp_path / "a.html").read_text()
+    assert "<h2>Wren</h2>" in page
+    assert "No animal was counted" in page
+
+
+@pytest.mark.parametrize("layout", ["long", "wide"])
+def test_the_command_reads_either_layout(layout, tmp_path, capsys):
+    table = wide().assign(Owl=["x", *[1] * 239])
+    columns = [part for name in table.columns[3:] for part in ("--count", name)]
+    if layout == "long":
+        table, columns = (
+            table.melt(["site", "year", "visit"], var_name="species", value_name="count"),
+            [],
+        )
+    table.to_csv(tmp_path / "a.csv", index=False)
+    assert (
+        main(["fit", str(tmp_path / "a.csv"), "--by", "species", *columns, "--json", "--no-cache"])
+        == 0
+    )
+    result = json.loads(capsys.readouterr().out)
+    rows = {row["species"]: row for row in result["trends"]}
+    assert "'x' is not a count" in rows["Owl"]["note"]
+    assert rows["Dodo"]["estimate"] is None
+    assert result["fits"]["Wren"]["loglik"] == pytest.approx(
+        nm.fit(nm.Model(), nm.Counts(COUNTS["Wren"])).loglik
+    )
+
+
+def test_a_file_with_no_species_is_refused(tmp_path):
+    wide().to_csv(tmp_path / "a.csv", index=False)
+    with pytest.raises(nm.InputError, match="list a column of counts for each species"):
+        nm.read_species(tmp_path / "a.csv")
