@@ -27,9 +27,7 @@ def test_power_has_its_closed_form():
         assert abs(row["coverage"] - 0.95) < 3 * row["coverage_se"]
         assert row["bias_se"] == pytest.approx(se / np.sqrt(1500), rel=0.1)
         assert row["failed"] == 0
-    np.testing.assert_allclose(
-        nm.plots.power(table).lines[0].get_ydata(), table["power"].iloc[1::2]
-    )
+    assert list(nm.plots.power(table).lines[0].get_ydata()) == list(table["power"].iloc[1::2])
 
 
 def test_batches_agree_with_ordinary_fits(monkeypatch):
