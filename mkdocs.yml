@@ -33,8 +33,11 @@ plugins:
           paths: [.]
           options:
             docstring_style: google
+            docstring_section_style: list
             heading_level: 3
+            line_length: 90
             members_order: source
+            merge_init_into_class: true
             separate_signature: true
             show_bases: false
             show_root_full_path: false

@@ -6,6 +6,8 @@ import re
 from pathlib import Path
 
 from latex2mathml.converter import convert
+from markdown import Extension
+from markdown.preprocessors import Preprocessor
 from mkdocs.plugins import get_plugin_logger
 from mkdocs.structure.files import File
 
@@ -14,7 +16,9 @@ ROOT = Path(__file__).parents[1]
 PAGES = {"README.md": "index.md", "examples/README.md": "examples/index.md"}
 DOWNLOADS = ("examples/*.py", "examples/*.csv", "LICENSE", "CITATION.cff")
 
+FENCE = re.compile(r"(^ *```(?s:.*?)^ *```$)", re.MULTILINE)
 CODE = re.compile(r"(^ *```(?s:.*?)^ *```$|`[^`\n]+`)", re.MULTILINE)
+DOCTEST = re.compile(r"^>>> .*(?:\n.+)*", re.MULTILINE)
 LINK = re.compile(r"(?<=\]\()(?!\w+:)[^)#\s]+")
 FENCE_WORDS = re.compile(r"\A( *```\w+) .*")
 MATH = re.compile(r'<(span|div) class="arithmatex">\\[(\[](.*?)\\[)\]]</\1>', re.DOTALL)
@@ -33,6 +37,28 @@ def place(path):
     return (PAGES | {"LICENSE": "LICENSE.txt"}).get(path, path.removeprefix("docs/"))
 
 
+def plain_code(code):
+    """A fence keeps only its language, and a bar loses the backslash that GitHub's tables need."""
+    return FENCE_WORDS.sub(r"\1", code) if "\n" in code else code.replace("\\|", "|")
+
+
+class Doctests(Extension, Preprocessor):
+    """Fences a docstring's `>>>` examples, which Markdown would take for nested quotations."""
+
+    def extendMarkdown(self, md):
+        # After whitespace is normalised, and before fences are read.
+        md.preprocessors.register(self, "doctests", 28)
+
+    def run(self, lines):
+        parts = FENCE.split("\n".join(lines))
+        parts[::2] = [DOCTEST.sub(r"```pycon\n\g<0>\n```", prose) for prose in parts[::2]]
+        return "".join(parts).split("\n")
+
+
+def on_config(config):
+    config.markdown_extensions.append(Doctests())
+
+
 def on_files(files, config):
     for pattern in (*PAGES, *DOWNLOADS):
         for path in sorted(ROOT.glob(pattern)):
@@ -42,7 +68,7 @@ def on_files(files, config):
 
 
 def on_page_markdown(markdown, page, config, files):
-    """Points links at their places in the site, and keeps only the language of each fence."""
+    """Points links at their places in the site."""
     folder = Path(page.file.abs_src_path).parent.relative_to(ROOT).as_posix()
 
     def moved(link):
@@ -51,7 +77,7 @@ def on_page_markdown(markdown, page, config, files):
 
     parts = CODE.split(markdown)
     parts[::2] = [LINK.sub(moved, prose) for prose in parts[::2]]
-    parts[1::2] = [FENCE_WORDS.sub(r"\1", code) for code in parts[1::2]]
+    parts[1::2] = map(plain_code, parts[1::2])
     return "".join(parts)
 
 
