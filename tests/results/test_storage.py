@@ -125,6 +125,25 @@ def test_format_2_still_means_what_it_did():
     np.testing.assert_allclose(fit.fitted(), y.mean(), 1e-6)
 
 
+def test_format_2_keeps_random_effects_and_distances():
+    fit = nm.load(FORMAT_1.with_name("format2_effects.fit"))
+    protocol = nm.Distance([0, 20, 40, 60], survey="point")
+    assert fit.model == nm.Model(lam="~ (1 | region)", dynamics="closed", protocol=protocol)
+    assert (fit.integration, fit.counts.breaks) == ("quadrature", (0, 20, 40, 60))
+    # Given its region's effect, each band's count is Poisson.
+    sd, lam, scale = (np.exp(fit.params[name][0]) for name in ("sd", "lam", "scale"))
+    bands = (
+        -np.diff(np.exp(-((np.array(protocol.breaks) / scale) ** 2) / 2)) * 2 * (scale / 60) ** 2
+    )
+    z = np.linspace(-8, 8, 2001)
+    means = (lam * np.exp(sd * z))[:, None, None, None] * bands
+    given = stats.poisson.logpmf(fit.counts.y.reshape(10, 4, 3), means).sum((2, 3))
+    loglik = np.log(np.trapezoid(np.exp(given.T) * stats.norm.pdf(z), z)).sum()
+    assert fit.loglik == pytest.approx(loglik, abs=1e-4)
+    modes = sd * z[(given.T - z**2 / 2).argmax(1)]
+    np.testing.assert_allclose(fit.random_effects()["estimate"], modes, atol=0.005)
+
+
 def test_a_later_version_asks_for_an_upgrade(tmp_path):
     with pytest.raises(nm.InputError, match=r"format version 3.*Upgrade") as error:
         nm.load(altered(tmp_path, {"version": 3}, {"y.npy": b"laid out in some new way"}))
