@@ -6,8 +6,6 @@ import re
 from pathlib import Path
 
 from latex2mathml.converter import convert
-from markdown import Extension
-from markdown.preprocessors import Preprocessor
 from mkdocs.plugins import get_plugin_logger
 from mkdocs.structure.files import File
 
@@ -16,9 +14,7 @@ ROOT = Path(__file__).parents[1]
 PAGES = {"README.md": "index.md", "examples/README.md": "examples/index.md"}
 DOWNLOADS = ("examples/*.py", "examples/*.csv", "LICENSE", "CITATION.cff")
 
-FENCE = re.compile(r"(^ *```(?s:.*?)^ *```$)", re.MULTILINE)
 CODE = re.compile(r"(^ *```(?s:.*?)^ *```$|`[^`\n]+`)", re.MULTILINE)
-DOCTEST = re.compile(r"^>>> .*(?:\n.+)*", re.MULTILINE)
 LINK = re.compile(r"(?<=\]\()(?!\w+:)[^)#\s]+")
 FENCE_WORDS = re.compile(r"\A( *```\w+) .*")
 MATH = re.compile(r'<(span|div) class="arithmatex">\\[(\[](.*?)\\[)\]]</\1>', re.DOTALL)
@@ -40,23 +36,6 @@ def place(path):
 def plain_code(code):
     """A fence keeps only its language, and a bar loses the backslash that GitHub's tables need."""
     return FENCE_WORDS.sub(r"\1", code) if "\n" in code else code.replace("\\|", "|")
-
-
-class Doctests(Extension, Preprocessor):
-    """Fences a docstring's `>>>` examples, which Markdown would take for nested quotations."""
-
-    def extendMarkdown(self, md):
-        # After whitespace is normalised, and before fences are read.
-        md.preprocessors.register(self, "doctests", 28)
-
-    def run(self, lines):
-        parts = FENCE.split("\n".join(lines))
-        parts[::2] = [DOCTEST.sub(r"```pycon\n\g<0>\n```", prose) for prose in parts[::2]]
-        return "".join(parts).split("\n")
-
-
-def on_config(config):
-    config.markdown_extensions.append(Doctests())
 
 
 def on_files(files, config):
