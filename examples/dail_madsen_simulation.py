@@ -52,6 +52,7 @@ def one_data_set(row, seed, options):
                 "error": last["estimate"] - total,
                 "coverage": last["lower"] <= total <= last["upper"],
                 "symmetric": abs(last["estimate"] - total) <= 1.96 * last["se"],
+                "unidentified": np.isnan(last["estimate"]),
                 "open": best.model.dynamics != "closed",
                 "warned": bool(best.warnings),
             }
@@ -60,8 +61,9 @@ def one_data_set(row, seed, options):
 def summary(results):
     quartiles = results["error"].quantile([0.25, 0.5, 0.75]).set_axis(["q1", "q2", "q3"])
     rmse = pd.Series({"RMSE": np.sqrt((results["error"] ** 2).mean())})
-    shares = results[["coverage", "symmetric", "open", "warned"]].mean()
-    return pd.concat([quartiles.round(1), rmse.round(1), shares.round(3)])
+    covered = results.loc[~results["unidentified"], ["coverage", "symmetric"]].mean()
+    shares = results[["unidentified", "open", "warned"]].mean()
+    return pd.concat([quartiles.round(1), rmse.round(1), covered.round(3), shares.round(3)])
 
 
 def main():

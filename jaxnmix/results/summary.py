@@ -84,7 +84,8 @@ def _random_tables(estimate: Estimate) -> list[tuple[str, pd.DataFrame]]:
     if False in kinds:
         table = variance_components(estimate, 0.95)
         grouped = table[[" | " in term for _, term in table.index]]
-        tables.append(("Random effects: standard deviations and correlations", grouped))
+        title = "Random effects: standard deviations and correlations, taken off the link scale"
+        tables.append((title, grouped))
     if True in kinds:
         tables.append(("Smooths: effective degrees of freedom", smooths(estimate)))
     return tables

@@ -85,7 +85,7 @@ def spoiled(kind):
         ("outlying counts", "site 7, period 3, visit 2"),
         ("totals by period", "below expectation for period 3"),
         ("repeat visits", "visit"),
-        ("along x", "smooth"),
+        ("along x", "s(x)"),
     ],
 )
 def test_a_fault_is_named(kind, words):

@@ -18,6 +18,8 @@ SCRIPTS = [
     "random_effects_study",
     "distance_sampling",
     "check_study",
+    "simulate_monitoring",
+    "tutorial_figures",
 ]
 
 
@@ -36,6 +38,13 @@ def test_help(run, capsys, script):
     with pytest.raises(SystemExit, match="0"):
         run(script, "--help")
     assert capsys.readouterr().out.startswith("usage:")
+
+
+def test_the_tutorial_has_its_simulated_survey_and_truth(run, tmp_path):
+    text = run("simulate_monitoring", tmp_path / "a.csv")
+    assert (tmp_path / "a.csv").read_text() == (EXAMPLES / "monitoring.csv").read_text()
+    truth = [int(number) for number in re.findall(r"^20\d\d +(\d+)$", text, re.MULTILINE)]
+    assert f"truth = {truth}" in (EXAMPLES.parent / "docs" / "tutorial.md").read_text("utf-8")
 
 
 def test_robin(run, real_data):

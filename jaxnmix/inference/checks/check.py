@@ -47,7 +47,8 @@ _ADVICE = {
         "gains='negbin', or (1 | site) on gamma or on detection."
     ),
 }
-_ALONG = "Its effect is missing or has the wrong shape. Add it to a formula, or try it as a smooth."
+_ALONG_NUMBERS = "Its effect is missing or has the wrong shape. Add it to a formula, or try s({})."
+_ALONG_LABELS = "Its levels differ in a way that the model lacks. Add it to a formula, or (1 | {})."
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -102,9 +103,10 @@ def check(estimate: Estimate, seed: int) -> Check:
     along = dict(tests.covariates(estimate.problem.counts, residuals))
     share = 1 - _COVARIATES_SHARE * bool(along)
     rows = {name: (one, share / len(general), _ADVICE[name]) for name, one in general.items()}
-    rows |= {
-        f"along {name}": (one, (1 - share) / len(along), _ALONG) for name, one in along.items()
-    }
+    for name, one in along.items():
+        advice = _ALONG_LABELS if name in estimate.problem.counts.levels else _ALONG_NUMBERS
+        written = name if name.isidentifier() else f"`{name}`"
+        rows[f"along {name}"] = one, (1 - share) / len(along), advice.format(written)
     return _table(rows)
 
 

@@ -160,10 +160,8 @@ def dynamics(estimate: Estimate, residuals: OneStep) -> Finding | None:
     )
     return worst(
         _spread(later, estimate.rank, "changes between periods"),
-        Finding(curve, "the errors can be foreseen from a site's earlier counts"),
-        Finding(
-            widths, "the size of the changes depends on abundance in another way than expected"
-        ),
+        Finding(curve, "the strongest pattern is of errors that follow a site's earlier counts"),
+        Finding(widths, "the strongest pattern is of errors whose size follows abundance"),
     )
 
 
@@ -200,7 +198,7 @@ def covariates(counts: Counts, residuals: OneStep) -> Iterator[tuple[str, Findin
             name,
             Finding(
                 curve,
-                f"the mean residual is {low:+.2f} at low values, and {high:+.2f} at high ones",
+                f"the mean residual is {low:+z.2f} at low values, and {high:+z.2f} at high ones",
             ),
         )
 
