@@ -19,10 +19,14 @@ _FAULT = re.compile(r"Error (reading|writing) persistent compilation cache entry
 def enable_cache() -> Path | None:
     """Keep compiled programs on disk, in the command line's cache, so later runs start sooner.
 
-    Returns the folder. That is None if JAXNMIX_NO_CACHE is set, or if the folder cannot be made or
-    other users can write to it. The cache serves every JAX program in this process.
+    The cache serves every JAX program in this process.
 
-    >>> enable_cache()
+    Returns:
+        The folder. That is None if JAXNMIX_NO_CACHE is set, or if the folder cannot be made or
+            other users can write to it.
+
+    Examples:
+        >>> folder = nm.enable_cache()
     """
     import jax
     from jax.experimental.compilation_cache.compilation_cache import reset_cache

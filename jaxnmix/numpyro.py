@@ -33,11 +33,26 @@ _OPTIONS = ("K", "mixture", "dynamics", "gains", "protocol", "times")
 class NMixture(Distribution):
     """A site's counts with N summed out, so that NUTS can sample everything else.
 
-    The batch is the sites, and an event is one site's counts. The arguments after `shape`, which
-    is that of the counts, are those of `log_likelihood`. NaN in the counts means not surveyed.
-    Further leading axes on a parameter, as from an outer plate, are further axes of the batch.
+    The batch is the sites, and an event is one site's counts. NaN in the counts means not surveyed.
+    In a NumPyro model, write `numpyro.sample("y", NMixture(y.shape, …), obs=y)`.
 
-    >>> numpyro.sample("y", NMixture(y.shape, lam=lam, gamma=1.0, omega=0.8, p=p, K=60), obs=y)
+    Args:
+        shape: That of the counts: (sites, periods) or (sites, periods, visits).
+        K: The largest N in the sums, as for `log_likelihood`. Drawing counts always needs it.
+        mixture: The mixture, as for `Model`.
+        dynamics: The dynamics, as for `Model`.
+        gains: The distribution of the gains, as for `Model`.
+        protocol: The protocol, as for `Model`.
+        times: Whole numbers, (periods,) or (sites, periods). They cannot be traced.
+        validate_args: If true, a traced count that is out of range has a log probability of −∞.
+        **parameters: Natural-scale values, as for `log_likelihood`. Further leading axes, as from
+            an outer plate, are further axes of the batch.
+
+    Examples:
+        >>> from jaxnmix.numpyro import NMixture
+        >>> survey = NMixture((60, 4, 3), lam=4.0, gamma=1.0, omega=0.8, p=0.6, K=60)
+        >>> survey.batch_shape, survey.event_shape
+        ((60,), (4, 3))
     """
 
     arg_constraints: ClassVar[dict[str, Any]] = {}
@@ -81,6 +96,20 @@ class NMixture(Distribution):
         return constraints.independent(constraints.nonnegative_integer, len(self.event_shape))
 
     def log_prob(self, value: Float[ArrayLike, "*counts"]) -> Float[Array, "... sites"]:
+        """The log probability of each site's counts.
+
+        Args:
+            value: The counts, after any further leading axes.
+
+        Returns:
+            An array shaped (…, sites).
+
+        Examples:
+            >>> from jaxnmix.numpyro import NMixture
+            >>> survey = NMixture((1, 1), lam=6.0, p=0.5, dynamics="closed", K=60)
+            >>> round(survey.log_prob(np.zeros((1, 1))).item(), 3)
+            -3.0
+        """
         xp, event = array_module(value), len(self.event_shape)
         value = xp.asarray(value)
         site_shape = np.broadcast_shapes(value.shape[-event - 1 : -event], self.batch_shape[-1:])
@@ -97,6 +126,21 @@ class NMixture(Distribution):
     def sample(
         self, key: PRNGKeyArray, sample_shape: tuple[int, ...] = ()
     ) -> Float[Array, "*counts"]:
+        """Draw counts for every survey.
+
+        Args:
+            key: A JAX random key.
+            sample_shape: Leading axes of independent draws.
+
+        Returns:
+            Counts shaped as `sample_shape`, then the batch, then the event.
+
+        Examples:
+            >>> from jaxnmix.numpyro import NMixture
+            >>> survey = NMixture((5, 1, 3), lam=6.0, p=0.5, dynamics="closed", K=60)
+            >>> survey.sample(jax.random.key(1)).shape
+            (5, 1, 3)
+        """
         if (K := self.options[0]) is None:
             raise InputError("Drawing counts needs a bound on N. Give NMixture a K.")
         shape = (self.batch_shape[-1], *self.event_shape)

@@ -20,21 +20,20 @@ from jaxnmix.data.covariates import (
     read_only,
     shaped,
 )
+from jaxnmix.data.frames import FromFrames
 from jaxnmix.data.labels import Label, as_index, find_name, label_text, listing
 from jaxnmix.data.limits import check_size
-from jaxnmix.data.tables.captures import CaptureOptions, capture_arguments
-from jaxnmix.data.tables.distances import DistanceOptions, distance_arguments
 from jaxnmix.data.tables.export import long_columns, long_frame, regrouped_arguments
 from jaxnmix.data.tables.log import Log, Reading
-from jaxnmix.data.tables.long import long_arguments
-from jaxnmix.data.tables.roles import Roles, named_roles
-from jaxnmix.data.tables.table import Style, Table, as_list
 from jaxnmix.errors import InputError, suggest
 
 
 @dataclass(frozen=True, init=False, repr=False, eq=False)
-class Counts:
+class Counts(FromFrames):
     """Counts at sites in periods, with their covariates. It cannot be changed once made.
+
+    Every argument but `n_periods` becomes an attribute, with `y` shaped (sites, periods, visits)
+    and `times` (sites, periods).
 
     Args:
         y: (sites, periods) or (sites, periods, visits), with NaN where there was no survey. For a
@@ -44,7 +43,9 @@ class Counts:
         visit_covs: Arrays shaped (sites, periods, occasions) or (sites, periods · occasions).
         times: Increasing whole numbers, (periods,) or (sites, periods). They may be NaN where a
             site was not surveyed. The default is 0, 1, 2, ….
-        sites, periods, visits: Labels. The default is 1, 2, 3, ….
+        sites: The sites' labels. The default is 1, 2, 3, ….
+        periods: The periods' labels, with the same default.
+        visits: The visits' labels, with the same default.
         n_periods: Reads `y` as a sites × (periods · visits) matrix, as unmarked holds it.
         occasions: The occasions in a period, where that is not the number of cells.
         levels: The order of each label covariate's levels. The first is the baseline.
@@ -52,8 +53,9 @@ class Counts:
         breaks: The ends of the bands, if the cells are bands of distance.
         notes: Sentences on how the data were read, for reports.
 
-    >>> Counts([[3, 5, 4], [0, None, 1]], site_covs={"elev": [700, 215]}).y.shape
-    (2, 3, 1)
+    Examples:
+        >>> nm.Counts([[3, 5, 4], [0, None, 1]], site_covs={"elev": [700, 215]})
+        <Counts: 2 sites × 3 periods × 1 visits; 1 missing; site_covs: elev>
     """
 
     y: Float[np.ndarray, "sites periods cells"]
@@ -112,138 +114,16 @@ class Counts:
         check_counts(array, self._place)
         self._set(times=time_array(times, ~np.isnan(array).all(axis=2), self._place))
 
-    @classmethod
-    def from_frame(
-        cls,
-        frame: pd.DataFrame,
-        *,
-        site: str | Sequence[str],
-        count: str,
-        period: str | None = None,
-        visit: str | None = None,
-        period_length: int | str | None = None,
-        time: str | None = None,
-        sites: pd.DataFrame | None = None,
-        factors: Sequence[str] = (),
-        dayfirst: bool | None = None,
-        ignore_case: bool | None = None,
-    ) -> "Counts":
-        """Counts from a long table, with one row for each visit.
-
-        Every other column, and the period and visit columns too, is a covariate at the coarsest
-        level at which it is constant. A row with neither a count nor a period is no survey, but
-        its site stays. A stray cell in a covariate is an error only once a formula uses it.
-
-        Args:
-            site: The column that names the sites, or several that do so together.
-            count: The column of counts.
-            period: The column of periods. Whole numbers are times, so a skipped year is a gap.
-            visit: The column of visits. Without it, a site's rows in a period are its visits.
-            period_length: Groups the days or dates in `period` into periods of this many days,
-                counted from the first, or by calendar "year" or "month".
-            time: A column of whole-number times, where a period's time differs between sites.
-            sites: A table with one row for each site, and its covariates.
-            factors: Columns that hold labels, even if they look like numbers.
-            dayfirst: Whether 03/05/2012 is in May, where no other date settles it.
-            ignore_case: Whether labels that differ only in case are the same.
-        """
-        style = Style(factors=factors, dayfirst=dayfirst, ignore_case=ignore_case)
-        with (log := Log()).reporting():
-            table = Table.from_frame(frame, style, log, "frame")
-            roles = named_roles(
-                table, Roles(as_list(site), count, period, visit, period_length, time)
-            )
-            listed = None if sites is None else Table.from_frame(sites, style, log, "sites")
-            return cls(**long_arguments(table, roles, listed))._with_log(log)
-
-    @classmethod
-    def from_captures(
-        cls,
-        animals: pd.DataFrame,
-        *,
-        sites: pd.DataFrame,
-        protocol: str = "capture",
-        site: str | Sequence[str] | None = None,
-        history: str | Sequence[str] | None = None,
-        first: str | None = None,
-        occasions: int | None = None,
-        period: str | bool | None = None,
-        periods: Any = None,
-        count: str | None = None,
-        surveyed: str | None = None,
-        factors: Sequence[str] = (),
-        dayfirst: bool | None = None,
-        ignore_case: bool | None = None,
-    ) -> "Counts":
-        """Counts from one row for each animal. Columns with obvious names need no options.
-
-        Args:
-            sites: One row for each site, so that sites with no captures count as zeros. Columns
-                such as date.1 and date.2, numbered as the periods, are a period covariate.
-            protocol: "capture", "double", "removal" or "dependent_double".
-            history: A column of histories such as "011", or one 0/1 column for each occasion, as
-                a list or by their stem. "." or NaN marks an occasion that did not take place.
-            first: In place of `history` for removals, the column of each animal's pass number.
-            occasions: The number of occasions. It restores leading zeros that were lost.
-            period: The column of periods, or False to pool them.
-            periods: The periods to tabulate, such as [1] for the first survey alone.
-            count: A column with the number of animals that each row stands for.
-            surveyed: A column of `sites`, or the stem of one for each period, that holds 1 or 0
-                for a whole survey, or a pattern such as "110" for its occasions.
-            site, factors, dayfirst, ignore_case: As for `from_frame`.
-        """
-        style = Style(factors=factors, dayfirst=dayfirst, ignore_case=ignore_case)
-        survey = CaptureOptions(
-            protocol, site, history, first, occasions, period, periods, count, surveyed
-        )
-        with (log := Log()).reporting():
-            table = Table.from_frame(animals, style, log, "animals")
-            listed = None if sites is None else Table.from_frame(sites, style, log, "sites")
-            return cls(**capture_arguments(table, listed, survey))._with_log(log)
-
-    @classmethod
-    def from_distances(
-        cls,
-        detections: pd.DataFrame,
-        *,
-        sites: pd.DataFrame,
-        breaks: Any,
-        distance: str | None = None,
-        band: str | None = None,
-        interval: str | None = None,
-        occasions: int | None = None,
-        site: str | Sequence[str] | None = None,
-        period: str | bool | None = None,
-        periods: Any = None,
-        count: str | None = None,
-        surveyed: str | None = None,
-        factors: Sequence[str] = (),
-        dayfirst: bool | None = None,
-        ignore_case: bool | None = None,
-    ) -> "Counts":
-        """Counts in bands, from one row for each detection. Those outside the breaks are left out.
-
-        Args:
-            breaks: The ends of the bands. A distance on a break goes in the band inside it.
-            distance, band: The column of measured distances, or of bands such as 2 or "25-50".
-            interval, occasions: The column that numbers time intervals from 1, and their number.
-            sites, site, period, periods, count, surveyed: As for `from_captures`.
-            factors, dayfirst, ignore_case: As for `from_frame`.
-        """
-        style = Style(factors=factors, dayfirst=dayfirst, ignore_case=ignore_case)
-        survey = CaptureOptions(
-            "distance", site, None, None, occasions, period, periods, count, surveyed
-        )
-        options = DistanceOptions(breaks, distance, band, interval)
-        with (log := Log()).reporting():
-            table = Table.from_frame(detections, style, log, "detections")
-            listed = None if sites is None else Table.from_frame(sites, style, log, "sites")
-            return cls(**distance_arguments(table, listed, survey, options))._with_log(log)
-
     def to_frame(self) -> pd.DataFrame:
-        """A long table with the columns site, period, visit and count, then the covariates.
+        """The counts as a long table.
 
-        Times that the period labels do not imply are in `period_time`, where `from_frame` looks.
+        Returns:
+            The columns site, period, visit and count, then the covariates. Times that the period
+                labels do not imply are in `period_time`, where `from_frame` looks.
+
+        Examples:
+            >>> list(counts.to_frame())
+            ['site', 'period', 'visit', 'count', 'elev', 'cover', 'region', 'wind']
         """
         cells = self.y.shape[2]
         visits = self.visits if cells == self.occasions else pd.RangeIndex(1, cells + 1)
@@ -252,7 +132,21 @@ class Counts:
         return long_frame(self.y, self.times, (self.sites, self.periods, visits), columns)
 
     def regroup(self, period_length: int | str, time: str) -> "Counts":
-        """The same visits in periods of `period_length` days, by the covariate `time`."""
+        """Put the same visits in new periods. A protocol's cells cannot be regrouped.
+
+        Args:
+            period_length: The days in a period, counted from the first, or a calendar "year" or
+                "month".
+            time: The covariate that holds each visit's day.
+
+        Returns:
+            New counts, with the same sites, and NaN where a visit lies in another period.
+
+        Examples:
+            >>> season = nm.Counts([[[3, 1, 4, 2]]], visit_covs={"day": [[[1, 9, 35, 44]]]})
+            >>> season.regroup(30, "day").y.tolist()
+            [[[3.0, 1.0, nan, nan], [nan, nan, 4.0, 2.0]]]
+        """
         if self.protocol is not None or self.y.shape[2] != self.occasions:
             raise InputError("Only repeated counts can be regrouped, not a protocol's cells.")
         usable_reading(self, time)
@@ -270,7 +164,18 @@ class Counts:
         )
 
     def take(self, site_indices: Any) -> "Counts":
-        """The sites at these positions, in this order. A site may be taken more than once."""
+        """Some of the sites.
+
+        Args:
+            site_indices: Their positions, from 0. A site may be taken more than once.
+
+        Returns:
+            The counts and covariates of those sites, in that order.
+
+        Examples:
+            >>> counts.take([4, 0]).sites.tolist()
+            [5, 1]
+        """
         try:
             rows = np.arange(len(self.y))[np.asarray(site_indices)]
         except IndexError:
@@ -284,7 +189,19 @@ class Counts:
         return self._with(y=self.y[rows], times=self.times[rows], sites=self.sites[rows], **groups)
 
     def with_y(self, y: Any) -> "Counts":
-        """Other counts from the same sites, times and covariates."""
+        """Other counts from the same sites, times and covariates.
+
+        Args:
+            y: Counts of the same shape, with NaN where there was no survey.
+
+        Returns:
+            A copy that holds them.
+
+        Examples:
+            >>> presence = counts.with_y(np.minimum(counts.y, 1))
+            >>> int(presence.y.max())
+            1
+        """
         array = count_array(y, self.y.shape[1])
         if array.shape != self.y.shape:
             raise InputError(f"y has shape {array.shape}, but these counts need {self.y.shape}.")

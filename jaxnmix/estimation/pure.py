@@ -40,15 +40,26 @@ class _Point(NamedTuple):
 
 
 class PureFit(NamedTuple):
-    """What `pure_fit` returns. A compiled program cannot warn, so read `converged`."""
+    """What `pure_fit` returns. A compiled program cannot warn, so read `converged`.
+
+    Attributes:
+        params: Link-scale coefficients by parameter.
+        se: Their standard errors. NaN on a boundary, and where the likelihood is flat.
+        loglik: The log-likelihood at `params`.
+        converged: Whether this is a maximum, accurately computed, that K does not distort.
+        truncated: Whether K is too small. Bind with a larger one, or use `fit`.
+
+    Examples:
+        >>> removal = nm.Model(dynamics="closed", protocol="removal")
+        >>> result = nm.pure_fit(removal.bind(nm.Counts([[[40, 20, 10]]])))
+        >>> bool(result.converged), bool(result.truncated)
+        (True, False)
+    """
 
     params: dict[str, Float[Array, " terms"]]
-    # NaN on a boundary, and where the likelihood is flat.
     se: dict[str, Float[Array, " terms"]]
     loglik: Float[Array, ""]
-    # Whether this is a maximum, accurately computed, that K does not distort.
     converged: Bool[Array, ""]
-    # Whether K is too small. Bind with a larger one, or use `fit`.
     truncated: Bool[Array, ""]
 
 
@@ -64,11 +75,18 @@ def pure_fit(
     counts. It follows the caller's precision.
 
     Args:
+        likelihood: From `Model.bind`, with no random effects or smooths.
         y: Other counts from the same surveys, in place of the likelihood's own.
         start: Link-scale values of every parameter, in place of the default starts.
 
-    >>> likelihood = model.bind(counts, K=60)
-    >>> fits = jax.vmap(lambda y: pure_fit(likelihood, y))(y_by_species)
+    Returns:
+        A `PureFit`. Read its `converged`, since a compiled program cannot warn.
+
+    Examples:
+        >>> removal = nm.Model(dynamics="closed", protocol="removal")
+        >>> result = nm.pure_fit(removal.bind(nm.Counts([[[40, 20, 10]]])))
+        >>> round(np.exp(result.params["lam"]).item())
+        80
     """
     if not isinstance(likelihood, Likelihood):
         raise InputError(

@@ -17,9 +17,17 @@ from jaxnmix.inference.tables import Numbers, inverse_link, wald
 
 @dataclass(frozen=True, eq=False, repr=False)
 class ModelAverage:
-    """Weighted means on the natural scale.
+    """Weighted means on the natural scale, as `average` gives them.
 
     The variance is Σ w (c_hat se² + (estimate − mean)²) (Burnham and Anderson 2002).
+
+    Attributes:
+        weights: Each model's weight, by name, with the best first.
+
+    Examples:
+        >>> fits = [fit, nm.fit(model.replace(lam="~ cover"), counts)]
+        >>> round(float(nm.average(fits).weights.sum()), 6)
+        1.0
     """
 
     _estimates: dict[str, Estimate]
@@ -31,15 +39,58 @@ class ModelAverage:
         return self._weights.copy()
 
     def abundance(self, by: str = "period", *, level: float = 0.95) -> pd.DataFrame:
+        """Expected abundance, averaged over the models.
+
+        Args:
+            by: "period", "site" or "study", as for `Fit.abundance`.
+            level: The coverage of the intervals.
+
+        Returns:
+            A table of `estimate`, `se`, `lower` and `upper`, with the rows of `Fit.abundance`.
+
+        Examples:
+            >>> fits = [fit, nm.fit(model.replace(lam="~ cover"), counts)]
+            >>> nm.average(fits).abundance().index.tolist()
+            [2021, 2022, 2023, 2024]
+        """
         return self._quantity(False, by, level)
 
     def trend(self, by: str = "period", *, level: float = 0.95) -> pd.DataFrame:
+        """Ratios of expected abundance, averaged over the models.
+
+        Args:
+            by: "period", "site" or "study", as for `Fit.trend`.
+            level: The coverage of the intervals.
+
+        Returns:
+            A table of `estimate`, `se`, `lower` and `upper`, with the rows of `Fit.trend`.
+
+        Examples:
+            >>> fits = [fit, nm.fit(model.replace(lam="~ cover"), counts)]
+            >>> nm.average(fits).trend().index.tolist()
+            [2022, 2023, 2024]
+        """
         return self._quantity(True, by, level)
 
     def predict(
         self, name: str, newdata: Any = None, *, random: bool = True, level: float = 0.95
     ) -> pd.DataFrame:
-        """As `Fit.predict`, except that lam is the mixture's mean: lam (1 − psi) under zip."""
+        """As `Fit.predict`, except that lam is the mixture's mean: lam (1 − psi) under zip.
+
+        Args:
+            name: A parameter that every model has, with the same meaning.
+            newdata: A data frame or dict of covariates. The default is the surveys' own.
+            random: Whether to include the estimated random effects.
+            level: The coverage of the intervals.
+
+        Returns:
+            A table of `estimate`, `se`, `lower` and `upper`, with the rows of `Fit.predict`.
+
+        Examples:
+            >>> fits = [fit, nm.fit(model.replace(lam="~ cover"), counts)]
+            >>> nm.average(fits).predict("lam", {"elev": [0, 1], "cover": [0, 0]}).shape
+            (2, 4)
+        """
         self._check_shared(name)
         first = next(iter(self._estimates.values()))
         link = parameter_of(first, name).link

@@ -20,10 +20,21 @@ _HUGE = 1e300
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Bootstrap:
-    """Refits of replicate data sets.
+    """Refits of replicate data sets, as `Fit.bootstrap` gives them.
 
     Its tables hold the fit's own estimate, with the standard deviation and the percentiles of the
     replicates that did not fail. What the fit left unestimated is NaN here too.
+
+    Attributes:
+        kind: "parametric" or "sites".
+        coef: Link-scale coefficients, with a row for each replicate, which is NaN if its fit
+            failed.
+        failed: The number of replicates whose fit failed.
+        replicates: The values of the `statistic`, if one was given, with a row for each replicate.
+
+    Examples:
+        >>> fit.bootstrap(5, seed=1).coef.shape
+        (5, 6)
     """
 
     kind: str
@@ -54,6 +65,18 @@ class Bootstrap:
         return self._of_user().iloc[1:].set_axis(self.coef.index)
 
     def confint(self, *, level: float = 0.95) -> pd.DataFrame:
+        """Percentile intervals for the coefficients, on the link scale.
+
+        Args:
+            level: The coverage of the intervals.
+
+        Returns:
+            A table of `estimate`, `se`, `lower` and `upper`, by parameter and term.
+
+        Examples:
+            >>> fit.bootstrap(5, seed=1).confint().shape
+            (6, 4)
+        """
         estimate, kept = self._estimate, self.coef[self._succeeded]
         table = _percentiles(kept.columns, np.vstack([estimate.coefficients, kept]), level)
         # Replicates start at the estimate, so along a flat direction their spread means nothing.
@@ -62,14 +85,51 @@ class Bootstrap:
         return table
 
     def abundance(self, by: str = "period", *, level: float = 0.95) -> pd.DataFrame:
-        """As `Fit.abundance`, and always for the study's own sites."""
+        """Expected abundance with percentile intervals, always for the study's own sites.
+
+        Args:
+            by: "period", "site" or "study", as for `Fit.abundance`.
+            level: The coverage of the intervals.
+
+        Returns:
+            A table of `estimate`, `se`, `lower` and `upper`, with the rows of `Fit.abundance`.
+
+        Examples:
+            >>> fit.bootstrap(5, seed=1).abundance().index.tolist()
+            [2021, 2022, 2023, 2024]
+        """
         return self._of(Quantity(self._estimate.problem, False, by), level)
 
     def trend(self, by: str = "period", *, level: float = 0.95) -> pd.DataFrame:
+        """Ratios of expected abundance, with percentile intervals.
+
+        Args:
+            by: "period", "site" or "study", as for `Fit.trend`.
+            level: The coverage of the intervals.
+
+        Returns:
+            A table of `estimate`, `se`, `lower` and `upper`, with the rows of `Fit.trend`.
+
+        Examples:
+            >>> fit.bootstrap(5, seed=1).trend().index.tolist()
+            [2022, 2023, 2024]
+        """
         return self._of(Quantity(self._estimate.problem, True, by), level)
 
     def statistic(self, *, level: float = 0.95) -> pd.DataFrame:
-        """Intervals for the user's statistic."""
+        """Percentile intervals for the `statistic` that `Fit.bootstrap` was given.
+
+        Args:
+            level: The coverage of the intervals.
+
+        Returns:
+            A table of `estimate`, `se`, `lower` and `upper`, with a row for each of its values.
+
+        Examples:
+            >>> boot = fit.bootstrap(5, seed=1, statistic=lambda one: {"aic": one.aic})
+            >>> boot.statistic().index.tolist()
+            ['aic']
+        """
         table = self._of_user()
         has_none = self._infinite.any(1) & table.iloc[1:].isna().any(axis=1).to_numpy()
         kept = table.to_numpy()[np.r_[True, self._succeeded & ~has_none]]

@@ -32,7 +32,16 @@ _MOST_FILTERS = 200
 
 @dataclass(frozen=True, eq=False, repr=False)
 class SiteAbundance:
-    """The posterior of N at every site in every period, counted or not."""
+    """The posterior of N at every site in every period, as `Fit.site_abundance` gives it.
+
+    Attributes:
+        table: The mean (`estimate`), standard deviation (`se`), equal-tailed interval and `mode`,
+            by site and period, counted or not.
+
+    Examples:
+        >>> list(fit.site_abundance().table)
+        ['estimate', 'se', 'lower', 'upper', 'mode']
+    """
 
     _estimate: Estimate
     # The exact model, with engines that hold every period's posterior.
@@ -46,7 +55,19 @@ class SiteAbundance:
         return pd.DataFrame(self._summaries.reshape(len(index), -1), index, _COLUMNS, copy=True)
 
     def distribution(self, site: Any, period: Any = None) -> pd.Series:
-        """P(N) at the site and period with these labels. One period needs no label."""
+        """P(N) at one site in one period.
+
+        Args:
+            site: The site's label.
+            period: The period's label. Counts with one period need none.
+
+        Returns:
+            The probabilities, indexed by N.
+
+        Examples:
+            >>> round(float(fit.site_abundance().distribution(1, 2024).sum()), 6)
+            1.0
+        """
         counts = self._estimate.problem.counts
         if period is None and len(counts.periods) == 1:
             period = counts.periods[0]
@@ -67,9 +88,20 @@ class SiteAbundance:
         return pd.Series(mass, pd.Index(n.astype(np.int64), name="N"), name="probability")
 
     def totals(self, by: str | None = None, *, level: float = 0.95) -> pd.DataFrame:
-        """The animals present in each period, at all sites or by the values of a site covariate.
+        """The animals present in each period, with an error that includes the coefficients'.
 
-        The error includes that of the coefficients. A total is NaN if any of its sites is unknown.
+        Args:
+            by: A site covariate, for a total at each of its values. By default all sites are
+                summed.
+            level: The coverage of the intervals.
+
+        Returns:
+            A table of `estimate`, `se`, `lower` and `upper`, by period, after any `by`. A total is
+                NaN if any of its sites is unknown.
+
+        Examples:
+            >>> list(fit.site_abundance().totals("region").index.names)
+            ['region', 'period']
         """
         return realised_totals(self._estimate, self._ranges, self._summaries[..., 0], by, level)
 
@@ -78,7 +110,17 @@ class SiteAbundance:
     ) -> Float[np.ndarray, "n sites periods"]:
         """Joint draws of each site's path, so that sums and changes get the right spread.
 
-        With `parameters`, the coefficients are drawn too, as a sum over many sites needs.
+        Args:
+            n: The number of draws.
+            seed: The seed of the random numbers, a whole number.
+            parameters: Whether to draw the coefficients too, as a sum over many sites needs.
+
+        Returns:
+            N, shaped (n, sites, periods), and NaN where it is unknown.
+
+        Examples:
+            >>> fit.site_abundance().draws(100, seed=1).shape
+            (100, 60, 4)
         """
         rng, count, estimate = generator(seed, "paths"), whole_option(n, "n"), self._estimate
         paths, ranges = np.full((count, *self._summaries.shape[:2]), np.nan), self._ranges

@@ -151,15 +151,21 @@ def simulate(
     """Draw true abundance and counts from a model.
 
     Args:
+        model: The model to draw from.
         params: Link-scale coefficients, in the form of `fit.params`. Random effects and the curves
             of smooths are drawn anew, with the standard deviations in `params["sd"]`.
-        design: Counts whose sites, times, covariates and missing surveys are kept, or the shape
-            of y: (sites, periods) or (sites, periods, visits).
-        layout: With a shape, further arguments of `Counts`, such as `site_covs` and `times`.
+        design: Counts whose sites, times, covariates and missing surveys are kept, or the shape of
+            y: (sites, periods) or (sites, periods, visits).
+        seed: The seed of the random numbers, a whole number.
+        **layout: With a shape, further arguments of `Counts`, such as `site_covs` and `times`.
 
-    >>> params = {"lam": [1.0], "gamma": [-0.5], "omega": [1.0], "p": [0.0]}
-    >>> simulate(Model(), params, (100, 5, 3), seed=1).counts.y.shape
-    (100, 5, 3)
+    Returns:
+        A result with the `counts`, and the true `abundance`, shaped (sites, periods).
+
+    Examples:
+        >>> data = nm.simulate(model, fit.params, counts, seed=1)
+        >>> data.counts.y.shape, data.abundance.shape
+        ((60, 4, 3), (60, 4))
     """
     counts = blank_counts(design, layout)
     problem = prepare(specification(model), counts)

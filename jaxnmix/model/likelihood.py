@@ -31,10 +31,17 @@ LinkValues = Mapping[str, Float[np.ndarray, "..."]]
 class Likelihood:
     """The log-likelihood of some counts. `Model.bind` makes one.
 
-    It works under every JAX transformation, in the precision of the parameters that it is given.
+    Call it with link-scale coefficients, in the form of `fit.params`, for the total. It works under
+    every JAX transformation, in the precision of the parameters that it is given.
 
-    >>> likelihood = model.bind(counts, K=60)
-    >>> jax.jit(jax.hessian(likelihood))(params)
+    Attributes:
+        K: The largest N in the sums, or None where there is no such bound.
+        sizes: The number of coefficients of each parameter that is not fixed.
+
+    Examples:
+        >>> likelihood = model.bind(counts, K=60)
+        >>> round(float(likelihood(fit.params)) / fit.loglik, 3)
+        1.0
     """
 
     predictors: dict[str, Predictor]
@@ -48,7 +55,18 @@ class Likelihood:
         return _independent_terms(self, as_arrays(self, params)).sum()
 
     def per_site(self, params: Params) -> Float[Array, " sites"]:
-        """Each site's log-likelihood. It is NaN where windows have lost track of N."""
+        """Each site's log-likelihood. Sites that share random effects have none, which is an error.
+
+        Args:
+            params: Link-scale coefficients by parameter, in the form of `fit.params`.
+
+        Returns:
+            An array shaped (sites,). It is NaN where windows have lost track of N.
+
+        Examples:
+            >>> model.bind(counts, K=60).per_site(fit.params).shape
+            (60,)
+        """
         if self.effects is not None and (
             self.effects.shared or not self.effects.clusters_are_sites
         ):
@@ -59,7 +77,18 @@ class Likelihood:
         return _independent_terms(self, as_arrays(self, params))
 
     def abundance(self, params: Params) -> Float[Array, "sites periods"]:
-        """The posterior mean of N, given all of each site's counts."""
+        """The posterior mean of N, given all of each site's counts.
+
+        Args:
+            params: Link-scale coefficients by parameter, in the form of `fit.params`.
+
+        Returns:
+            An array shaped (sites, periods).
+
+        Examples:
+            >>> model.bind(counts, K=60).abundance(fit.params).shape
+            (60, 4)
+        """
         return _abundance(self, as_arrays(self, params))
 
     @property
@@ -75,7 +104,20 @@ class Likelihood:
         return sizes if self.effects is None else sizes | self.effects.sizes
 
     def take(self, sites: Int[ArrayLike, " batch"]) -> "Likelihood":
-        """The likelihood of the sites at these positions, which may be traced."""
+        """The likelihood of some of the sites, such as a minibatch.
+
+        Args:
+            sites: Their positions, from 0. They may be traced.
+
+        Returns:
+            A likelihood with the same parameters.
+
+        Examples:
+            >>> likelihood = model.bind(counts, K=60)
+            >>> backwards = likelihood.take(np.arange(60)[::-1]).per_site(fit.params)
+            >>> np.allclose(backwards[::-1], likelihood.per_site(fit.params))
+            True
+        """
         sites = sites if is_traced(sites) else np.asarray(sites)
         predictors, survey = rows_of((self.predictors, self.survey), sites, len(self.survey.y))
         effects = self.effects and self.effects.take(
@@ -84,7 +126,19 @@ class Likelihood:
         return replace(self, predictors=predictors, survey=survey, effects=effects)
 
     def with_y(self, y: Float[ArrayLike, "sites periods *cells"]) -> "Likelihood":
-        """The likelihood of other counts from the same surveys. They may be traced."""
+        """The likelihood of other counts from the same surveys.
+
+        Args:
+            y: Counts of the same shape, which may be traced. Surveys that were left out stay out.
+
+        Returns:
+            A likelihood with the same parameters.
+
+        Examples:
+            >>> other = model.bind(counts, K=60).with_y(fit.simulate(seed=2).counts.y)
+            >>> other.per_site(fit.params).shape
+            (60,)
+        """
         counts = checked_counts(y, self.structure.protocol, self.K)
         if counts.shape != self.survey.y.shape:
             raise InputError(f"y has shape {np.shape(y)}, but it must be {self.survey.y.shape}.")

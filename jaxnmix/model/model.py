@@ -63,8 +63,9 @@ class Model:
             `Capture`, `Removal`, `Distance` or `CustomProtocol`.
         fix: Natural-scale values of parameters that are not estimated, such as `{"omega": 1}`.
 
-    >>> Model(lam="~ elev", p="~ wind", mixture="negbin")
-    Model(lam='~ elev', p='~ wind', mixture='negbin')
+    Examples:
+        >>> nm.Model(lam="~ elev", p="~ wind", mixture="negbin")
+        Model(lam='~ elev', p='~ wind', mixture='negbin')
     """
 
     lam: str = _CONSTANT
@@ -100,7 +101,18 @@ class Model:
         object.__setattr__(self, "fix", _Fixed(fixed) if fixed else None)
 
     def replace(self, **changes: Any) -> "Model":
-        """The same model with some fields changed."""
+        """The same model with some fields changed.
+
+        Args:
+            **changes: New values for any arguments of `Model`.
+
+        Returns:
+            A new model.
+
+        Examples:
+            >>> model.replace(dynamics="closed")
+            Model(lam='~ elev', p='~ wind', dynamics='closed')
+        """
         return replace(self, **changes)
 
     def bind(
@@ -114,9 +126,18 @@ class Model:
         """The log-likelihood of these counts, as a pure JAX function of link-scale parameters.
 
         Args:
-            K: Sums run over N = 0…K.
+            counts: The counts, with the covariates that the formulas name.
+            K: Sums run over N = 0…K, and nothing checks the mass beyond it. Give this or `near`,
+                unless the likelihood has a closed form.
             near: In place of K, parameters whose neighbourhood the range of N must suit.
             integration: "quadrature" or "laplace", for random effects. The default is as in `fit`.
+
+        Returns:
+            A `Likelihood`, to call with a dict of coefficients.
+
+        Examples:
+            >>> model.bind(counts, K=60).sizes
+            {'lam': 2, 'gamma': 1, 'omega': 1, 'p': 2}
         """
         # A compiled program cannot add nodes, so it starts with more than a fit does.
         problem = prepare(specification(self), counts).integrated_by(integration, rung=2)

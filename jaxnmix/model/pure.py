@@ -39,16 +39,27 @@ def log_likelihood(
     count or parameter that is out of range gives NaN. NaN in y means not surveyed.
 
     Args:
-        parameters: Natural-scale values of all that the model uses. Scalars broadcast. Otherwise
-            `lam`, `alpha` and `psi` are (sites,); `gamma`, `omega`, `iota`, `exponent` and
-            `gain_alpha` are (sites, periods - 1); `phi` is (sites, periods); and `p` is shaped
-            like y, with occasions in place of a multinomial protocol's cells. An axis of length
-            1 is shared, which is faster. Giving `iota` or `phi` turns it on.
-        K: Not needed for one period of a multinomial protocol with closed dynamics.
+        y: Counts shaped (sites, periods) or (sites, periods, visits).
+        K: The largest N in the sums. It is not needed for one period of a multinomial protocol with
+            closed dynamics.
+        mixture: The mixture, as for `Model`.
+        dynamics: The dynamics, as for `Model`.
+        gains: The distribution of the gains, as for `Model`.
+        protocol: The protocol, as for `Model`.
         times: Whole numbers, (periods,) or (sites, periods). They cannot be traced.
+        **parameters: Natural-scale values of all that the model uses. Scalars broadcast. Otherwise
+            `lam`, `alpha` and `psi` are (sites,); `gamma`, `omega`, `iota`, `exponent` and
+            `gain_alpha` are (sites, periods - 1); `phi` is (sites, periods); and `p` is shaped like
+            y, with occasions in place of a multinomial protocol's cells. An axis of length 1 is
+            shared, which is faster. Giving `iota` or `phi` turns it on.
 
-    >>> log_likelihood([[3, 5, 4]], lam=6.0, gamma=1.5, omega=0.8, p=0.6, K=60).shape
-    (1,)
+    Returns:
+        Each site's log-likelihood, shaped (sites,).
+
+    Examples:
+        >>> per_site = nm.log_likelihood([[0]], lam=6.0, p=0.5, dynamics="closed", K=60)
+        >>> round(per_site.item(), 3)
+        -3.0
     """
     return _compiled(*natural_inputs(y, K, mixture, dynamics, gains, protocol, times, parameters))
 

@@ -31,12 +31,26 @@ def fit_all(
     integration: str | None = None,
     progress: bool | None = None,
 ) -> dict[str, Fit]:
-    """Fit each model, and return the fits by name. Each warning names its model.
+    """Fit many models to one data set, or one model to many. Each warning names its fit.
 
     A model also starts from the best simpler one in the set, which guards against a larger model
     ending below a smaller one.
 
-    >>> compare(fit_all({"closed": Model(dynamics="closed"), "open": Model()}, counts))
+    Args:
+        models: Models by name or as a list, or one model for many data sets.
+        counts: One `Counts`, or a dict of them by name, as `read_species` gives.
+        K: The largest N in the sums. By default it is chosen, as in `fit`.
+        method: "exact", or one of the approximations "asymptotic" and "mvn".
+        integration: "quadrature" or "laplace", for random effects. The default is as in `fit`.
+        progress: Whether to show progress. By default a long run shows it on a terminal.
+
+    Returns:
+        The fits by name. Models in a list are named by their options. For many data sets it is a
+            `SpeciesFits`, which also has `trends` and `failures`.
+
+    Examples:
+        >>> list(nm.fit_all({"elev": model, "cover": model.replace(lam="~ cover")}, counts))
+        ['elev', 'cover']
     """
     if isinstance(counts, Mapping):
         if not isinstance(models, Model):
@@ -67,7 +81,26 @@ def cross_validate(
     K: int | None = None,
     progress: bool | None = None,
 ) -> pd.DataFrame:
-    """How well each model predicts the counts of sites that it was not fitted to."""
+    """How well each model predicts the counts of sites that it was not fitted to.
+
+    Args:
+        models: Models by name or as a list.
+        counts: The counts, whose sites are divided into folds at random.
+        folds: The number of folds. With fewer sites or groups than that, each is a fold.
+        seed: The seed of the random numbers, a whole number.
+        groups: A site covariate. Sites that share a value of it stay in one fold.
+        K: The largest N in the sums. By default it is chosen, as in `fit`.
+        progress: Whether to show progress. By default a long run shows it on a terminal.
+
+    Returns:
+        A row for each model, with the best first: the held-out `loglik`, its `difference` from the
+            best, and the `se` of that difference.
+
+    Examples:
+        >>> models = {"elev": model, "cover": model.replace(lam="~ cover")}
+        >>> nm.cross_validate(models, counts, folds=3, seed=1).index.tolist()
+        ['elev', 'cover']
+    """
     if not isinstance(counts, Counts):
         raise InputError(f"The counts must be a Counts, not a {type(counts).__name__}.")
     fold = folds_of(counts, folds, groups, seed)
@@ -84,10 +117,19 @@ def compare(
 
     Args:
         fits: Fits to the same counts by the same method, by name or as a list.
-        criterion: "AIC", "AICc", "BIC", "QAIC" or "QAICc", for the order, `delta` and `weight`.
-            The default is AIC, or QAIC where `c_hat` is above 1.
+        criterion: "AIC", "AICc", "BIC", "QAIC" or "QAICc", for the order, `delta` and `weight`. The
+            default is AIC, or QAIC where `c_hat` is above 1.
         c_hat: Overdispersion, from `goodness_of_fit` on the largest model.
         n: The sample size in AICc and BIC. The default is the number of sites with counts.
+
+    Returns:
+        A row for each model, with its number of coefficients `k`, `loglik`, all five criteria,
+            `delta`, `weight` and `converged`.
+
+    Examples:
+        >>> fits = nm.fit_all({"cover": model.replace(lam="~ cover"), "elev": model}, counts)
+        >>> nm.compare(fits).index.tolist()
+        ['elev', 'cover']
     """
     return comparison(_estimates(fits), criterion, c_hat, n)
 
@@ -97,7 +139,19 @@ def average(
 ) -> ModelAverage:
     """Abundance, trend and predictions averaged by the weights that `compare` gives.
 
-    >>> average(fit_all(models, counts)).abundance()
+    Args:
+        fits: Fits to the same counts by the same method, by name or as a list.
+        criterion: The criterion that sets the weights, as for `compare`.
+        c_hat: Overdispersion, as for `compare`. It also inflates the variances.
+        n: The sample size in AICc and BIC. The default is the number of sites with counts.
+
+    Returns:
+        A `ModelAverage`.
+
+    Examples:
+        >>> fits = nm.fit_all([model, model.replace(lam="~ cover")], counts)
+        >>> nm.average(fits).abundance().shape
+        (4, 4)
     """
     estimates = _estimates(fits)
     return ModelAverage(estimates, comparison(estimates, criterion, c_hat, n)["weight"], c_hat)

@@ -1,7 +1,6 @@
 """The result of a fit: a thin front over the inference layer."""
 
-import functools
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -10,32 +9,48 @@ import pandas as pd
 from jax.sharding import Mesh
 from jaxtyping import Float
 
-from jaxnmix.core.parameters import Link
 from jaxnmix.data.counts import Counts
 from jaxnmix.errors import InputError, warn
 from jaxnmix.estimation.estimate import Estimate, estimate
-from jaxnmix.inference import coefficients, density, effects, predictions, residuals
-from jaxnmix.inference.abundance import abundance_table
+from jaxnmix.inference import residuals
 from jaxnmix.inference.bootstrap import Bootstrap, bootstrap
 from jaxnmix.inference.checks.check import Check, check
-from jaxnmix.inference.corrected_counts import corrected_counts
 from jaxnmix.inference.goodness import GoodnessOfFit, goodness_of_fit
-from jaxnmix.inference.posterior import SiteAbundance, site_abundance
-from jaxnmix.inference.profiles import Profile
 from jaxnmix.inference.simulation import Simulation, simulated_from
-from jaxnmix.inference.tables import coefficient_index
 from jaxnmix.model.effects.rules import integration_of
 from jaxnmix.model.likelihood import Params
 from jaxnmix.model.model import Model, specification
 from jaxnmix.model.problem import prepare_to_fit
+from jaxnmix.results.methods.abundance import AbundanceMethods
+from jaxnmix.results.methods.coefficients import CoefficientMethods
 from jaxnmix.results.output import FilePath
 from jaxnmix.results.storage.fits import Supplied, read_fit, write_fit
 from jaxnmix.results.summary import Summary, summarise
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Fit:
-    """A maximum-likelihood fit. `fit` and `load` make one, and it cannot be changed."""
+class Fit(CoefficientMethods, AbundanceMethods):
+    """A maximum-likelihood fit. `fit` and `load` make one, and it cannot be changed.
+
+    Attributes:
+        model: The model that was fitted.
+        counts: The counts that it was fitted to.
+        params: Link-scale coefficients by parameter, as `start` and a likelihood take them.
+        coef: The same coefficients, as a Series by parameter and term.
+        se: Their standard errors. NaN on a boundary, and where the likelihood is flat.
+        vcov: Their covariance matrix, as a data frame.
+        loglik: The log-likelihood at the maximum, constants included.
+        aic: Akaike's information criterion.
+        K: The bound on N, or None where the computation has none.
+        method: "exact", "asymptotic" or "mvn".
+        integration: "quadrature" or "laplace", or None if there are no random effects.
+        converged: Whether the search ended at a maximum, with a finite abundance.
+        warnings: Each reason not to trust the fit, after the name of its warning class.
+
+    Examples:
+        >>> fit.converged, fit.coef["p"].index.tolist()
+        (True, ['Intercept', 'wind'])
+    """
 
     model: Model
     counts: Counts
@@ -92,118 +107,78 @@ class Fit:
         return tuple(f"{type(w).__name__}: {w}" for w in self._estimate.warnings)
 
     def summary(self) -> Summary:
-        """A table of the coefficients, which prints with the model, the AIC and every warning."""
+        """The coefficients, which print with the model, the AIC and every warning.
+
+        Returns:
+            A data frame of link-scale estimates, by parameter and term.
+
+        Examples:
+            >>> "AIC" in str(fit.summary())
+            True
+        """
         fixed = self.model.fix or {}
         return summarise(self._estimate, fixed, self.confint(), self.aic, self.warnings)
 
     def check(self, *, seed: int = 1) -> Check:
-        """Test the model against its counts, by one-step-ahead quantile residuals."""
+        """Test the model against its counts, by one-step-ahead quantile residuals.
+
+        Args:
+            seed: The seed that randomises the residuals.
+
+        Returns:
+            A result with a `table` of checks, whether all `passed`, a `verdict`, and advice on its
+                `failures`. A true model fails any of them in at most 5% of data sets.
+
+        Examples:
+            >>> list(fit.check().table)
+            ['pvalue', 'passed', 'finding', 'advice']
+        """
         return check(self._estimate, seed)
 
-    def confint(self, method: str = "wald", *, level: float = 0.95) -> pd.DataFrame:
-        """Link-scale intervals for the coefficients, by "wald" or "profile"."""
-        return coefficients.confint(self._estimate, method, level)
-
-    def contrast(
-        self,
-        weights: Mapping[Any, float],
-        method: str = "wald",
-        *,
-        link: Link = "identity",
-        level: float = 0.95,
-    ) -> pd.DataFrame:
-        """A weighted sum of coefficients, taken back through `link` if that is "log" or "logit".
-
-        >>> result.contrast({("p", "Intercept"): 1, "behavior": 1}, "profile", link="logit")
-        """
-        return coefficients.contrast(self._estimate, weights, link, method, level)
-
-    def profile(self, parameter: str, term: str | None = None, values: Any = None) -> pd.DataFrame:
-        """The highest `loglik` with a coefficient at each `value`, by default across its range."""
-        weights = coefficients.weights_of(self._estimate.problem, {(parameter, term): 1})
-        return Profile(self._estimate, weights, self._index[weights.argmax()]).table(values)
-
-    def random_effects(self, *, level: float = 0.95) -> pd.DataFrame:
-        """The likeliest value of each random effect, by parameter, group, level and term."""
-        return effects.random_effects(self._estimate, level)
-
-    def variance_components(self, *, level: float = 0.95) -> pd.DataFrame:
-        """The random effects' standard deviations and correlations, on their natural scale."""
-        return effects.variance_components(self._estimate, level)
-
-    def smooths(self) -> pd.DataFrame:
-        """Each smooth's effective degrees of freedom, `edf`, and the `most` that it could have."""
-        return effects.smooths(self._estimate)
-
-    def predict(
-        self,
-        name: str,
-        newdata: Any = None,
-        *,
-        random: predictions.Random = True,
-        level: float = 0.95,
-    ) -> pd.DataFrame:
-        """A parameter on its natural scale, at the surveys or at each row of new covariates.
-
-        `random` is True for the estimated random effects, False for none, or the groups to keep.
-
-        >>> result.predict("lam", {"elev": [500, 1000]})
-        """
-        return predictions.predict(self._estimate, name, newdata, level, random)
-
-    def delta(
-        self, function: Callable[..., Any], *, link: Link = "identity", level: float = 0.95
-    ) -> pd.DataFrame:
-        """The delta method for a JAX function of `params`, which gives a number, array or dict.
-
-        With link="log" the interval stays positive, and with "logit" between 0 and 1.
-
-        >>> result.delta(lambda b: jnp.exp(b["gamma"]) * (1 + jnp.exp(b["omega"])), link="log")
-        """
-        return coefficients.delta(self._estimate, function, link, level)
-
-    def abundance(self, by: str = "period", *, level: float = 0.95) -> pd.DataFrame:
-        """Expected abundance: the total by "period", by "site" too, or summed over the "study"."""
-        return abundance_table(self._estimate, False, by, level)
-
-    def trend(self, by: str = "period", *, level: float = 0.95) -> pd.DataFrame:
-        """Expected abundance over the period before's, in total ("period") or by "site".
-
-        With by="study", it is the last total over the first, and that ratio per unit of time.
-        """
-        return abundance_table(self._estimate, True, by, level)
-
-    def density(self, unit: str = "ha", by: str = "period", *, level: float = 0.95) -> pd.DataFrame:
-        """For a distance survey, animals in each "ha", "km2" or "m2", by "period" or "site"."""
-        return density.density(self._estimate, unit, by, level)
-
-    def detection(self, by: str = "study", *, level: float = 0.95) -> pd.DataFrame:
-        """For a distance survey, the chance of detection and the effective half-width or radius."""
-        return density.detection(self._estimate, by, level)
-
-    def site_abundance(self, *, level: float = 0.95) -> SiteAbundance:
-        """The posterior of each site's N in each period, given all of that site's counts."""
-        return site_abundance(self._estimate, level)
-
-    def corrected_counts(self, method: str = "ratio", *, level: float = 0.95) -> pd.DataFrame:
-        """N from each count alone: y/p ("ratio"), or (y + 1)/p − 1 ("flat_prior").
-
-        These are equations 10 and 11 of Dail and Madsen (2011).
-        """
-        return corrected_counts(self._estimate, method, level)
-
     def fitted(self) -> Float[np.ndarray, "sites periods cells"]:
-        """Expected counts, shaped like `counts.y`, and NaN where no count was fitted."""
+        """Expected counts, with N summed out.
+
+        Returns:
+            An array shaped like `counts.y`, and NaN where no count was fitted.
+
+        Examples:
+            >>> fit.fitted().shape
+            (60, 4, 3)
+        """
         return residuals.Expected(self._estimate.problem).mean(self._estimate.conditional)
 
     def residuals(
         self, kind: str = "pearson", *, seed: int | None = None
     ) -> Float[np.ndarray, "sites periods cells"]:
-        """Residuals of the kind "pearson", or randomised "quantile" ones, which need a seed."""
+        """Each count's residual, from its distribution with N summed out.
+
+        Args:
+            kind: "pearson", or "quantile" for randomised ones that are normal under the model.
+            seed: The seed that quantile residuals need.
+
+        Returns:
+            An array shaped like `counts.y`, and NaN where no count was fitted.
+
+        Examples:
+            >>> fit.residuals("quantile", seed=1).shape
+            (60, 4, 3)
+        """
         return residuals.residuals(self._estimate, kind, seed)
 
     def simulate(self, *, seed: int, effects: str = "new") -> Simulation:
-        """New true abundance and counts for the same surveys, with "new" or "estimated" effects."""
+        """Draw new true abundance and counts for the same surveys, at the estimates.
+
+        Args:
+            seed: The seed of the random numbers, a whole number.
+            effects: Whether any random effects are "new" or the "estimated" ones.
+
+        Returns:
+            A result with the `counts`, and the true `abundance`, shaped (sites, periods).
+
+        Examples:
+            >>> fit.simulate(seed=1).abundance.shape
+            (60, 4)
+        """
         return simulated_from(self._estimate, self.counts, seed, effects)
 
     def bootstrap(
@@ -215,9 +190,21 @@ class Fit:
         statistic: Callable[["Fit"], Any] | None = None,
         progress: bool | None = None,
     ) -> Bootstrap:
-        """Fit again to n data sets: simulated ("parametric"), or with the "sites" resampled.
+        """Fit again to replicate data sets.
 
-        `statistic` is a function of a Fit that returns a number, an array, a Series or a dict.
+        Args:
+            n: The number of replicates. An interval needs 1,000 or more.
+            seed: The seed of the random numbers, a whole number.
+            kind: "parametric" to simulate them from the fit, or "sites" to resample the sites.
+            statistic: A function of a Fit that returns a number, an array, a Series or a dict.
+            progress: Whether to show progress. By default a long run shows it on a terminal.
+
+        Returns:
+            A `Bootstrap`, with intervals for the coefficients, abundance, trend and statistic.
+
+        Examples:
+            >>> fit.bootstrap(5, seed=1).failed
+            0
         """
         measure = None if statistic is None else self._on_replicates(statistic)
         return bootstrap(self._estimate, n, seed, kind, measure, progress)
@@ -230,12 +217,36 @@ class Fit:
         statistic: str | Callable[["Fit"], float] = "chi_square",
         progress: bool | None = None,
     ) -> GoodnessOfFit:
-        """Set "chi_square", "freeman_tukey" or a function of a Fit against n simulated refits."""
+        """Set a measure of misfit against its values on data simulated and fitted again.
+
+        Args:
+            n: The number of simulated data sets.
+            seed: The seed of the random numbers, a whole number.
+            statistic: "chi_square", "freeman_tukey", or a function of a Fit that grows with misfit.
+            progress: Whether to show progress. By default a long run shows it on a terminal.
+
+        Returns:
+            A result with the `name` and value of the `statistic`, its `pvalue`, the overdispersion
+                `c_hat`, the `replicates`, and how many `failed`.
+
+        Examples:
+            >>> fit.goodness_of_fit(5, seed=1).replicates.shape
+            (5,)
+        """
         measure = statistic if isinstance(statistic, str) else self._on_replicates(statistic)
         return goodness_of_fit(self._estimate, n, seed, measure, progress)
 
     def save(self, path: FilePath) -> None:
-        """Write the fit and its counts to one file, which `load` reads in any later release."""
+        """Write the fit and its counts to one file, which `load` reads in any later release.
+
+        Args:
+            path: The file, which is replaced if it exists.
+
+        Examples:
+            >>> fit.save("wrens.fit")
+            >>> nm.load("wrens.fit").model == model
+            True
+        """
         write_fit(path, self.model, self.counts, self._estimate)
 
     def __repr__(self) -> str:
@@ -249,10 +260,6 @@ class Fit:
             raise InputError(f"statistic must be a function of a Fit, not {statistic!r}.")
         return lambda one: statistic(Fit(self.model, self.counts._with(y=one.problem.y), one))
 
-    @functools.cached_property
-    def _index(self) -> pd.MultiIndex:
-        return coefficient_index(self._estimate.problem)
-
 
 def estimate_of(result: Fit) -> Estimate:
     if not isinstance(result, Fit):
@@ -264,7 +271,16 @@ def load(path: FilePath, *, protocol: Supplied = None) -> Fit:
     """The fit that `Fit.save` wrote. Nothing is fitted again, and no code in the file is run.
 
     Args:
+        path: The file.
         protocol: For a fit with a `CustomProtocol`, that protocol or its function.
+
+    Returns:
+        The fit, with its model and counts.
+
+    Examples:
+        >>> fit.save("wrens.fit")
+        >>> nm.load("wrens.fit").loglik == fit.loglik
+        True
     """
     return Fit(*read_fit(path, protocol))
 
@@ -283,6 +299,8 @@ def fit(
     """Fit a model by maximum likelihood, in float64, with errors from the exact Hessian.
 
     Args:
+        model: The model to fit.
+        counts: The counts, with the covariates that the formulas name.
         K: The largest N in the sums. By default it is chosen, and checked at the maximum.
         start: Link-scale values for some or all parameters, in place of the default starts.
         method: "exact", or one of the approximations "asymptotic" and "mvn".
@@ -291,8 +309,13 @@ def fit(
         mesh: Devices to spread the sites over.
         progress: Whether to show progress. By default a long fit shows it on a terminal.
 
-    >>> result = fit(Model(lam="~ elev", p="~ wind"), counts)
-    >>> print(result.summary())
+    Returns:
+        A `Fit`. Each reason not to trust it is issued as a warning, and kept in its `warnings`.
+
+    Examples:
+        >>> result = nm.fit(nm.Model(lam="~ elev", p="~ wind"), counts)
+        >>> result.converged, result.warnings
+        (True, ())
     """
     problem = prepare_to_fit(specification(model), counts).integrated_by(integration)
     # A fault in the data can make the search long, so it is named first.

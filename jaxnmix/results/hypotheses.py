@@ -59,13 +59,24 @@ def closure_test(
     2011; Self and Liang 1987). A closed model is tested against constant dynamics.
 
     Args:
-        period_length: First regroups the visits into periods of this many days, as
-            `Counts.regroup` does.
+        model: The open model. Its closed counterpart is fitted too.
+        counts: The counts, with the covariates that the formulas name.
+        period_length: First regroups the visits into periods of this many days, as `Counts.regroup`
+            does.
         time: The covariate that holds those days. By default they are the periods' own times.
         simulate: Takes the p-value from this many data sets simulated from the closed fit.
         seed: The seed for `simulate`.
+        K: The largest N in the sums. By default it is chosen, as in `fit`.
+        progress: Whether to show progress. By default a long run shows it on a terminal.
 
-    >>> closure_test(Model(p="~ date"), counts, period_length=30, time="day").pvalue
+    Returns:
+        A result with the `statistic` LR, `delta`, the `pvalue`, a `note` on how that was found, and
+            the fits `closed` and `open`. A simulated test also has `replicates`, and how many
+            `failed`. A small p-value is evidence that the population is open.
+
+    Examples:
+        >>> bool(nm.closure_test(model, counts).pvalue < 0.05)
+        True
     """
     if simulate is not None:
         whole_option(simulate, "simulate")
@@ -86,6 +97,17 @@ def likelihood_ratio_test(smaller: Fit, larger: Fit) -> LikelihoodRatioTest:
     Where the smaller model lies on the larger's boundary, as Poisson does for negbin and zip, the
     null distribution is a mixture of chi-squares (Self and Liang 1987).
 
-    >>> likelihood_ratio_test(fit(Model(), counts), fit(Model(mixture="negbin"), counts)).pvalue
+    Args:
+        smaller: The fit of the simpler model.
+        larger: The fit of a model that contains it, to the same counts.
+
+    Returns:
+        A result with the `statistic`, the number of further coefficients `df`, the `pvalue`, and a
+            `note` on how that was found.
+
+    Examples:
+        >>> larger = nm.fit(model.replace(lam="~ elev + cover"), counts)
+        >>> nm.likelihood_ratio_test(fit, larger).df
+        1
     """
     return likelihood_ratio(estimate_of(smaller), estimate_of(larger))

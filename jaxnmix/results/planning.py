@@ -33,7 +33,31 @@ def power(
     progress: bool | None = None,
     **layout: Any,
 ) -> pd.DataFrame:
-    """The chance of detecting each effect and the trend, from n simulated surveys."""
+    """The chance of detecting each effect and the trend, from n simulated surveys.
+
+    Args:
+        model: A model, or a pilot fit, which supplies the defaults of `params` and `design`.
+        params: The true link-scale coefficients. With a pilot, only those that differ from its own.
+        design: Counts whose sites, times, covariates and missing surveys are kept, or a shape.
+        n: The number of surveys to simulate and fit for each design.
+        seed: The seed of the random numbers, a whole number.
+        decline: The share by which the expected total falls over the whole study, such as 0.3. One
+            coefficient is changed to bring that about.
+        grid: Numbers of "sites", "periods" (or "years") and "visits", such as `{"sites": [50,
+            100]}`. Every combination is tried.
+        level: An effect is detected if its Wald interval at this level leaves out 0.
+        progress: Whether to show progress. By default a long run shows it on a terminal.
+        **layout: With a shape, further arguments of `Counts`, such as `site_covs` and `times`.
+
+    Returns:
+        A row for each coefficient and any overall trend, under each size in the grid. The columns
+            are `truth`; `power`, `bias` and `coverage`, each with its Monte Carlo error, such as
+            `power_se`; and the share of fits that `failed`, which detect nothing.
+
+    Examples:
+        >>> nm.power(fit, n=4, seed=1).index[-1]
+        ('trend', 'overall')
+    """
     tail_of(level)
     rng, count = generator(seed, "replicates"), whole_option(n, "n")
     if isinstance(model, Fit):

@@ -27,7 +27,22 @@ _LARGEST_RHAT, _FEWEST_DRAWS = 1.05, 100
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Sample:
-    """Draws from the posterior. Its tables hold means, standard deviations and quantiles."""
+    """Draws from the posterior. Its tables hold means, standard deviations and quantiles.
+
+    The examples here use the `posterior` from the example of `sample`.
+
+    Attributes:
+        model: The model that was sampled.
+        counts: The counts that it was given.
+        coef: Link-scale coefficients, with a row for each draw of each chain in turn.
+        K: The bound on N, or None where the computation has none.
+        divergences: How many of the draws ended a divergent trajectory.
+        warnings: Each reason not to trust the draws, after the name of its warning class.
+
+    Examples:
+        >>> posterior.coef.columns.tolist()
+        [('lam', 'Intercept'), ('p', 'Intercept')]
+    """
 
     model: Model
     counts: Counts
@@ -57,7 +72,19 @@ class Sample:
         return tuple(f"{type(one).__name__}: {one}" for one in self._warnings())
 
     def summary(self, *, level: float = 0.95) -> Summary:
-        """The coefficients, with split R-hat and effective sizes, and the count of divergences."""
+        """The coefficients, which print with the model, the divergences and every warning.
+
+        Args:
+            level: The coverage of the intervals.
+
+        Returns:
+            A table of `estimate`, `se`, `lower` and `upper`, by parameter and term, with the split
+                R-hat `rhat` and the effective size `ess`.
+
+        Examples:
+            >>> list(posterior.summary())
+            ['estimate', 'se', 'lower', 'upper', 'rhat', 'ess']
+        """
         coef, (chains, draws) = self.coef, self._draws.diverging.shape
         summary = Summary(_table(coef.columns, coef.to_numpy(), level).assign(**self._mixing()))
         summary._facts = [
@@ -69,15 +96,48 @@ class Sample:
         return summary
 
     def abundance(self, by: str = "period", *, level: float = 0.95) -> pd.DataFrame:
-        """Expected abundance, as `Fit.abundance` gives it."""
+        """The posterior of expected abundance.
+
+        Args:
+            by: "period", "site" or "study", as for `Fit.abundance`.
+            level: The coverage of the intervals.
+
+        Returns:
+            A table of `estimate`, `se`, `lower` and `upper`, with the rows of `Fit.abundance`.
+
+        Examples:
+            >>> posterior.abundance("study").index.tolist()
+            ['total']
+        """
         return self._of(Quantity(self._problem, False, by), level)
 
     def trend(self, by: str = "period", *, level: float = 0.95) -> pd.DataFrame:
-        """Ratios of expected abundance, as `Fit.trend` gives them."""
+        """The posterior of ratios of expected abundance.
+
+        Args:
+            by: "period", "site" or "study", as for `Fit.trend`.
+            level: The coverage of the intervals.
+
+        Returns:
+            A table of `estimate`, `se`, `lower` and `upper`, with the rows of `Fit.trend`.
+
+        Examples:
+            >>> posterior.trend()["estimate"].round(6).tolist()  # The population is closed.
+            [1.0]
+        """
         return self._of(Quantity(self._problem, True, by), level)
 
     def to_arviz(self) -> Any:
-        """The draws for ArviZ, with each site's log-likelihood given any random effects."""
+        """The draws for ArviZ, which must be installed.
+
+        Returns:
+            ArviZ's data, with the groups `posterior`, `sample_stats` and `log_likelihood`. The last
+                has each site's log-likelihood, given any random effects.
+
+        Examples:
+            >>> posterior.to_arviz().posterior["lam"].shape
+            (1, 1000, 1)
+        """
         _require("arviz")
         import arviz
 
@@ -167,12 +227,26 @@ def sample(
     """Draw from a model's posterior by NUTS (Hoffman and Gelman 2014). It needs NumPyro.
 
     Args:
-        priors: NumPyro distributions by parameter or by (parameter, term), for coefficients as
-            the formula has them. That for "sd" is for the standard deviation itself.
-        draws, warmup: The draws that each chain keeps, and those that tune it first.
+        model: The model to sample.
+        counts: The counts, with the covariates that the formulas name.
+        priors: NumPyro distributions by parameter or by (parameter, term), for coefficients as the
+            formula has them. That for "sd" is for the standard deviation itself.
+        seed: The seed of the random numbers, a whole number.
+        draws: The draws that each chain keeps.
+        warmup: The draws that tune each chain first.
+        chains: The number of chains.
         K: The largest N in the sums. By default it is chosen, and checked at the draws.
+        progress: Whether to show progress. By default a long run shows it on a terminal.
 
-    >>> sample(Model(gamma="~ (1 | year)"), counts, seed=1).abundance()
+    Returns:
+        A `Sample`. Chains that diverge or do not mix give a warning.
+
+    Examples:
+        >>> closed = nm.Model(dynamics="closed")
+        >>> small = nm.simulate(closed, {"lam": [1.0], "p": [1.0]}, (30, 2, 2), seed=1).counts
+        >>> posterior = nm.sample(closed, small, seed=1, draws=1000, chains=1)
+        >>> posterior.coef.shape
+        (1000, 2)
     """
     _require("numpyro")
     generator(seed, "simulate")

@@ -22,16 +22,38 @@ _SPREAD = 4
 
 
 class SpeciesFits(dict[str, Fit]):
-    """The fits by name. `failures` says why each of the other data sets has none."""
+    """A dict of fits by name, as `fit_all` gives it for one model and many data sets.
+
+    Attributes:
+        failures: For each data set that has no fit, the reason.
+
+    Examples:
+        >>> fits = nm.fit_all(model, {"Wren": counts, "Tit": fit.simulate(seed=2).counts})
+        >>> list(fits), fits.failures
+        (['Wren', 'Tit'], {})
+    """
 
     def __init__(self, names: list[str], fits: dict[str, Fit], failures: dict[str, str]) -> None:
         super().__init__(fits)
         self._names, self.failures = names, failures
 
     def trends(self, *, level: float = 0.95) -> pd.DataFrame:
-        """A row for each data set: its trend in a unit of time, its check, and any `note`.
+        """Each data set's trend in a unit of time, with its check.
 
         With one period there is no trend, and the estimate is total abundance.
+
+        Args:
+            level: The coverage of the intervals.
+
+        Returns:
+            A table of `estimate`, `se`, `lower` and `upper`, by species, with the ratio over the
+                whole study (`overall`), whether the fit `passed` its check, and a `note` of any
+                failure or warning.
+
+        Examples:
+            >>> fits = nm.fit_all(model, {"Wren": counts, "Tit": fit.simulate(seed=2).counts})
+            >>> list(fits.trends())
+            ['estimate', 'se', 'lower', 'upper', 'overall', 'passed', 'note']
         """
         rows = {
             name: _row(self.get(name), self.failures.get(name, ""), level) for name in self._names

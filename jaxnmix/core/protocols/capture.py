@@ -25,13 +25,19 @@ _SIGMA = Parameter("sigma", "log", "period", meaning="Spread of logit p", start=
 
 @dataclass(frozen=True)
 class Capture(Multinomial):
-    """Capture histories, in binary order: 001, 010, 011, 100, …
+    """The protocol of capture histories, in binary order: 001, 010, 011, 100, …
 
-    On each occasion logit p = the `p` formula + `behavior` once the animal has been caught in
-    that period + `sigma` × a standard normal that belongs to the animal. Each of the two is off,
-    on, or a formula (Otis et al. 1978; Royle 2004).
+    On each occasion logit p = the `p` formula + `behavior` once the animal has been caught in that
+    period + `sigma` × a standard normal that belongs to the animal (Otis et al. 1978; Royle 2004).
 
-    >>> model = nm.Model(dynamics="closed", protocol=nm.Capture(behavior=True))
+    Args:
+        behavior: True to estimate `behavior`, or a formula for it.
+        heterogeneity: True to estimate `sigma`, or a formula for its log.
+
+    Examples:
+        >>> shy = nm.Model(dynamics="closed", protocol=nm.Capture(behavior=True))
+        >>> shy.bind(nm.Counts([[[1, 0, 2], [3, 1, 0]]]), K=30).sizes
+        {'lam': 1, 'p': 1, 'behavior': 1}
     """
 
     behavior: bool | str = False

@@ -34,17 +34,24 @@ _LOG_SIZES = np.linspace(-15, 15, 121)
 class CustomProtocol(Multinomial):
     """Cell probabilities from a JAX function of one period's detection probabilities.
 
-    `function(p, **parameters)` takes p, shaped (occasions,), and one natural-scale number for
-    each further parameter. It returns the probability of each cell, shaped (cells,), and the rest
-    is the chance of going unseen. `parameters` maps each name to its link (`log`, `logit` or
-    `identity`), or to a pair of link and formula. A function that takes those alone has no p.
+    p is 0 on an occasion that did not take place, if there is one occasion to a cell. Any cell that
+    is NaN counts as unrecorded. Starting values come from the counts, in any units.
 
-    p is 0 on an occasion that did not take place, if there is one occasion to a cell. Any cell
-    that is NaN counts as unrecorded. Starting values come from the counts, in any units.
+    Args:
+        function: `function(p, **parameters)` takes p, shaped (occasions,), and one natural-scale
+            number for each further parameter. It returns the probability of each cell, shaped
+            (cells,), and the rest is the chance of going unseen. A function that takes the further
+            parameters alone has no p.
+        parameters: Maps each further name to its link ("log", "logit" or "identity"), or to a pair
+            of link and formula.
 
-    >>> def two_passes(p, wary):
-    ...     return jnp.stack([p[0], (1 - p[0]) * p[1] * wary])
-    >>> protocol = nm.CustomProtocol(two_passes, parameters={"wary": ("logit", "~ cover")})
+    Examples:
+        >>> def two_passes(p, wary):
+        ...     return jnp.stack([p[0], (1 - p[0]) * p[1] * wary])
+        >>> protocol = nm.CustomProtocol(two_passes, {"wary": "logit"})
+        >>> options = {"lam": 5.0, "p": 0.5, "wary": 0.8, "dynamics": "closed"}
+        >>> round(nm.log_likelihood([[[3, 1]]], protocol=protocol, **options).item(), 2)
+        -2.54
     """
 
     function: Callable[..., Float[Array, " cells"]]

@@ -41,16 +41,18 @@ class Distance(Multinomial):
         key: The detection function g: "halfnormal", "exponential", "hazard" or "uniform".
         scale: A formula for the log of g's scale, in the unit of the breaks.
         shape: A formula for the log of the shape of "hazard".
-        intervals: The lengths of time intervals in which animals are first detected. The cells
-            are then each interval's bands in turn, and `p` is the chance that an animal makes
-            itself known in a unit of time (Amundson, Royle and Handel 2014).
+        intervals: The lengths of time intervals in which animals are first detected. The cells are
+            then each interval's bands in turn, and `p` is the chance that an animal makes itself
+            known in a unit of time (Amundson, Royle and Handel 2014).
         length: A line's length, or the site covariate that holds it. With a covariate, `lam` and
             the other numbers of animals are in proportion to it.
         unit: Of the breaks: "m", "km", "cm", "ft" or "mi". Only densities use it.
         length_unit: Of the length, if that is another.
 
-    >>> protocol = nm.Distance([0, 25, 50, 100], survey="point", scale="~ wind")
-    >>> model = nm.Model(dynamics="closed", protocol=protocol)
+    Examples:
+        >>> protocol = nm.Distance([0, 25, 50, 100], survey="point", scale="~ wind")
+        >>> nm.Model(dynamics="closed", protocol=protocol).protocol.breaks
+        (0.0, 25.0, 50.0, 100.0)
     """
 
     breaks: tuple[float, ...]

@@ -117,16 +117,21 @@ def _up_to_last(surveyed: Any) -> Any:
 
 @dataclass(frozen=True)
 class Removal(Multinomial):
-    """Each animal is counted on the first pass that finds it.
+    """The protocol in which each animal is counted on the first pass that finds it.
 
-    Cell k has probability p_k ∏_{i<k}(1 - p_i). With `lengths`, p is detection per unit of time,
-    and a pass of length L finds an animal with probability 1 - (1 - p)^L.
+    Cell k has probability p_k ∏_{i<k}(1 - p_i).
 
-    `missing_passes` says what a pass with no count was, where a later pass has one: "skipped" if
-    it was never made, or "lost" if animals were removed and the tally was lost. Left out, it is
-    "skipped", with a warning.
+    Args:
+        lengths: The length of each pass. p is then detection per unit of time, and a pass of length
+            L finds an animal with probability 1 - (1 - p)^L.
+        missing_passes: What a pass with no count was, where a later pass has one: "skipped" if it
+            was never made, or "lost" if animals were removed and the tally was lost. Left out, it
+            is "skipped", with a warning.
 
-    >>> model = nm.Model(dynamics="closed", protocol=nm.Removal(lengths=(2, 3, 5)))
+    Examples:
+        >>> timed = nm.Model(dynamics="closed", protocol=nm.Removal(lengths=(2, 3, 5)))
+        >>> timed.protocol.lengths
+        (2.0, 3.0, 5.0)
     """
 
     lengths: tuple[float, ...] | None = None

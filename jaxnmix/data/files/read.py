@@ -64,26 +64,46 @@ def read_counts(
     `notes`, and whatever is ambiguous gets a message that names the option that settles it.
 
     Args:
-        site, period, visit, period_length, time, factors, dayfirst, ignore_case: As for
-            `Counts.from_frame`. `period=False` or `visit=False` says that there is no such
-            column, and `site=False` that each row is a site.
+        path: A CSV, TSV, xlsx, xls or ods file.
+        site: The column that names the sites, or several that do so together. False says that each
+            row is a site.
         count: The column of counts, the stem of numbered columns, or a list of columns.
+        period: The column of periods, or False if there is none. Whole numbers are times, so a
+            skipped year is a gap.
+        visit: The column of visits, or False if there is none.
+        period_length: Groups days or dates into periods of this many days, counted from the first,
+            or by calendar "year" or "month".
+        time: A column of whole-number times, where a period's time differs between sites.
         across: Whether several columns of counts are "visits", "periods" or "sites". With two
             numbers in each name, it is "periods,visits" or "visits,periods".
         n_periods: The periods that the columns of counts divide into, as for unmarked.
         sites: A file or data frame with one row for each site, and its covariates.
         select: Keeps the rows with these values, such as `{"species": "Wren"}`.
         ignore: Columns to leave out.
-        blank: Whether a blank count is "zero" or "missed". It also settles the surveys that have
-            no row for the species in `select`, or no row at all where rows are added up.
+        factors: Columns that hold labels, even if they look like numbers.
+        blank: Whether a blank count is "zero" or "missed". It also settles the surveys that have no
+            row for the species in `select`, or no row at all where rows are added up.
         missing: More spellings of a missing value, such as -999.
         decimal: The decimal mark, "." or ",".
-        encoding, separator: Of a text file, where the automatic choice is wrong.
-        sheet, sites_sheet, surveys_sheet: The sheets of a workbook that hold each table.
+        dayfirst: Whether 03/05/2012 is in May, where no other date settles it.
+        ignore_case: Whether labels that differ only in case are the same.
+        encoding: A text file's encoding, where the automatic choice is wrong.
+        separator: A text file's separator, where the automatic choice is wrong.
+        sheet: The sheet of a workbook that holds the table.
+        sites_sheet: The sheet that holds the table of sites.
         rows: "counts" (the default) if each row is a visit's count, "sum" to add up the rows of
             each visit, or "animals" to count them. Under the last two, `site=False` is one site.
         surveys: With rows that are added up, a file or data frame with a row for each survey that
             took place, and its covariates. A survey with no animals is a zero.
+        surveys_sheet: The sheet that holds the table of surveys.
+
+    Returns:
+        The counts, with every other column as a covariate.
+
+    Examples:
+        >>> survey = nm.read_counts("examples/survey.csv", select={"year": [2019, 2020]})
+        >>> survey.periods.tolist(), list(survey.site_covs)
+        ([2019, 2020], ['elev'])
     """
     style = Style(blank, decimal, dayfirst, ignore_case, missing, factors)
     reader = Reader(style, encoding, separator, _names(site, count, period, visit))
@@ -134,7 +154,42 @@ def read_captures(
 ) -> Counts:
     """Counts from a file with one row for each animal, and a table with one row for each site.
 
-    The options are those of `Counts.from_captures`, and those of `read_counts` for the files.
+    Args:
+        path: A CSV, TSV, xlsx, xls or ods file.
+        sites: A file or data frame with one row for each site, so that sites with no captures count
+            as zeros. It is required, unless `sites_sheet` is given.
+        protocol: "capture", "double", "removal" or "dependent_double".
+        site: The column that names the sites, or several that do so together.
+        history: A column of histories such as "011", or one 0/1 column for each occasion, as a list
+            or by their stem.
+        first: In place of `history` for removals, the column of each animal's pass number.
+        occasions: The number of occasions. It restores leading zeros that were lost.
+        period: The column of periods, or False to pool them.
+        periods: The periods to tabulate, such as [1] for the first survey alone.
+        count: A column with the number of animals that each row stands for.
+        surveyed: The column of `sites` that says what took place, as for `Counts.from_captures`.
+        select: Keeps the rows with these values, such as `{"species": "Wren"}`.
+        ignore: Columns to leave out.
+        factors: Columns that hold labels, even if they look like numbers.
+        blank: Whether a blank count is "zero" or "missed".
+        missing: More spellings of a missing value, such as -999.
+        decimal: The decimal mark, "." or ",".
+        dayfirst: Whether 03/05/2012 is in May, where no other date settles it.
+        ignore_case: Whether labels that differ only in case are the same.
+        encoding: A text file's encoding, where the automatic choice is wrong.
+        separator: A text file's separator, where the automatic choice is wrong.
+        sheet: The sheet of a workbook that holds the table.
+        sites_sheet: The sheet that holds the table of sites.
+
+    Returns:
+        Counts whose last axis holds the protocol's cells.
+
+    Examples:
+        >>> animals = pd.DataFrame({"site": ["Ash", "Ash"], "history": ["01", "11"]})
+        >>> animals.to_csv("animals.csv", index=False)
+        >>> sites = pd.DataFrame({"site": ["Ash", "Bay"]})
+        >>> nm.read_captures("animals.csv", sites=sites).y[:, 0].tolist()
+        [[1.0, 0.0, 1.0], [0.0, 0.0, 0.0]]
     """
     style = Style(blank, decimal, dayfirst, ignore_case, missing, factors)
     reader = Reader(style, encoding, separator, _names(site, history, first, period))
@@ -179,8 +234,42 @@ def read_distances(
 ) -> Counts:
     """Counts in bands, from a file with a row for each detection or a column for each band.
 
-    The options are those of `Counts.from_distances`, and those of `read_counts` for the files.
-    With a column for each band, `count` lists them or gives their stem, and `sites` is optional.
+    Args:
+        path: A CSV, TSV, xlsx, xls or ods file.
+        breaks: The ends of the bands. A distance on a break goes in the band inside it.
+        sites: A file or data frame with one row for each site, so that sites with no detections
+            count as zeros. It is optional with a column for each band.
+        distance: The column of measured distances.
+        band: In place of `distance`, a column of bands such as 2 or "25-50".
+        interval: The column that numbers time intervals from 1.
+        occasions: The number of time intervals.
+        site: The column that names the sites, or several that do so together.
+        period: The column of periods, or False to pool them.
+        periods: The periods to tabulate, such as [1] for the first survey alone.
+        count: A column of group sizes, or the columns of the bands, as a list or by their stem.
+        surveyed: The column of `sites` that says what took place, as for `Counts.from_distances`.
+        select: Keeps the rows with these values, such as `{"species": "Wren"}`.
+        ignore: Columns to leave out.
+        factors: Columns that hold labels, even if they look like numbers.
+        blank: Whether a blank count is "zero" or "missed".
+        missing: More spellings of a missing value, such as -999.
+        decimal: The decimal mark, "." or ",".
+        dayfirst: Whether 03/05/2012 is in May, where no other date settles it.
+        ignore_case: Whether labels that differ only in case are the same.
+        encoding: A text file's encoding, where the automatic choice is wrong.
+        separator: A text file's separator, where the automatic choice is wrong.
+        sheet: The sheet of a workbook that holds the table.
+        sites_sheet: The sheet that holds the table of sites.
+
+    Returns:
+        Counts whose last axis holds the bands, or each interval's bands in turn.
+
+    Examples:
+        >>> seen = pd.DataFrame({"site": ["Ash", "Ash", "Bay"], "distance": [12.0, 31.5, 8.0]})
+        >>> seen.to_csv("seen.csv", index=False)
+        >>> sites = pd.DataFrame({"site": ["Ash", "Bay"]})
+        >>> nm.read_distances("seen.csv", breaks=[0, 25, 50], sites=sites).y[:, 0].tolist()
+        [[1.0, 1.0], [1.0, 0.0]]
     """
     style, breaks = (
         Style(blank, decimal, dayfirst, ignore_case, missing, factors),

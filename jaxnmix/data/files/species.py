@@ -14,7 +14,23 @@ from jaxnmix.errors import DataWarning, InputError, warn
 def read_species(
     path: FilePath, by: str = "species", **options: Any
 ) -> dict[str, Counts | InputError]:
-    """Each species' counts, from a column that names them or from a column of counts for each."""
+    """Each species' counts, from a column that names them or from a column of counts for each.
+
+    Args:
+        path: A CSV, TSV, xlsx, xls or ods file.
+        by: The column that names the species. If there is none, list their columns in `count`.
+        **options: Those of `read_counts`, or of `read_distances` if they include `breaks`.
+
+    Returns:
+        The counts by species, as `fit_all` takes them. A species that cannot be read gives a
+            warning, and has its `InputError` in their place. If none can be read, that is raised.
+
+    Examples:
+        >>> table = pd.DataFrame({"site": ["Ash", "Bay"], "Tit": [3, 0], "Wren": [1, 2]})
+        >>> table.to_csv("birds.csv", index=False)
+        >>> nm.read_species("birds.csv", count=["Tit", "Wren"])["Wren"].y.ravel().tolist()
+        [1.0, 2.0]
+    """
     read = read_distances if "breaks" in options else read_counts
     return each_species(read, path, by, options)
 

@@ -31,9 +31,21 @@ def residuals(
     seed: int | None = None,
     ax: "Axes | None" = None,
 ) -> "Axes":
-    """Residuals against the "fitted" counts, the "period", or "normal" quantiles.
+    """Residuals, as `Fit.residuals` gives them.
 
-    Only the kind "quantile", which needs a seed, is normal under the model.
+    Args:
+        fit: The fit.
+        kind: "pearson" or "quantile". Only the second is normal under the model.
+        against: The "fitted" counts, the "period", or "normal" quantiles.
+        seed: The seed that quantile residuals need.
+        ax: The matplotlib axes to draw on. The default is a new figure.
+
+    Returns:
+        The axes.
+
+    Examples:
+        >>> nm.plots.residuals(fit, "quantile", against="normal", seed=1).get_ylabel()
+        'Quantile residual'
     """
     choose("axis for residuals", against, dict.fromkeys(("fitted", "period", "normal")))
     periods, values = estimate_of(fit).problem.counts.periods, fit.residuals(kind, seed=seed)
@@ -76,7 +88,18 @@ def bootstrap(
 ) -> "Axes":
     """A histogram of the replicates, with the data's own value marked.
 
-    It shows one coefficient of a bootstrap, or the statistic of a simulated test.
+    Args:
+        result: A bootstrap, or a simulated test of closure or of goodness of fit.
+        parameter: For a bootstrap, the coefficient's parameter. A test shows its statistic.
+        term: The coefficient's term, if the parameter has several.
+        ax: The matplotlib axes to draw on. The default is a new figure.
+
+    Returns:
+        The axes.
+
+    Examples:
+        >>> nm.plots.bootstrap(fit.bootstrap(5, seed=1), "p", "wind").get_xlabel()
+        'p: wind (link scale)'
     """
     if isinstance(result, Bootstrap):
         column = _coefficient(result._estimate.problem, parameter, term)
@@ -110,7 +133,23 @@ def profile(
     level: float = 0.95,
     ax: "Axes | None" = None,
 ) -> "Axes":
-    """A coefficient's profile log-likelihood. The interval is where it lies above the dashes."""
+    """A coefficient's profile log-likelihood. The interval is where it lies above the dashes.
+
+    Args:
+        fit: The fit.
+        parameter: The coefficient's parameter, such as "p".
+        term: The coefficient's term, if the parameter has several.
+        values: Link-scale values of the coefficient. The default spans its 99% interval.
+        level: The coverage of the intervals.
+        ax: The matplotlib axes to draw on. The default is a new figure.
+
+    Returns:
+        The axes.
+
+    Examples:
+        >>> nm.plots.profile(fit, "p", "wind", values=[-0.7, -0.5, -0.3]).get_xlabel()
+        'p: wind (link scale)'
+    """
     problem, cut = estimate_of(fit).problem, critical_value(level) ** 2 / 2
     column = _coefficient(problem, parameter, term)
     table, ax = fit.profile(parameter, term, values).sort_values("value"), canvas.axes(ax)

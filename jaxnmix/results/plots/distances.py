@@ -20,6 +20,21 @@ def detection(fit: Fit, *, ax: "Axes | None" = None) -> "Axes":
 
     Each bar is a band's count for its area, scaled as the curve is. With covariates, the curve is
     the mean over the animals that the fit expects.
+
+    Args:
+        fit: The fit of a distance survey.
+        ax: The matplotlib axes to draw on. The default is a new figure.
+
+    Returns:
+        The axes.
+
+    Examples:
+        >>> protocol = nm.Distance([0, 25, 50, 100], survey="point")
+        >>> points = nm.Model(dynamics="closed", protocol=protocol)
+        >>> truth = {"lam": [2.5], "scale": [3.7]}
+        >>> bands = nm.simulate(points, truth, (60, 1, 3), seed=1).counts
+        >>> nm.plots.detection(nm.fit(points, bands)).get_xlabel()
+        'Distance (m)'
     """
     estimate = estimate_of(fit)
     problem, transect = estimate.problem, transect_of(estimate.problem)

@@ -32,7 +32,19 @@ def effect(
     Smooths are included, and random effects are 0.
 
     Args:
+        fit: The fit.
+        parameter: The parameter, such as "lam" or "p".
+        covariate: A covariate in its formula.
         at: Values for its other covariates. The default is the median, or the commonest level.
+        level: The coverage of the intervals.
+        ax: The matplotlib axes to draw on. The default is a new figure.
+
+    Returns:
+        The axes.
+
+    Examples:
+        >>> nm.plots.effect(fit, "p", "wind").get_xlabel()
+        'wind'
     """
     columns = fitted_values(estimate_of(fit), parameter)
     column = choose(f"covariate of {parameter} called", covariate, columns)

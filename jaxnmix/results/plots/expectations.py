@@ -30,7 +30,20 @@ def _simulated(
 
 
 def totals(fit: Fit, *, level: float = 0.95, ax: "Axes | None" = None) -> "Axes":
-    """The animals counted in each period, beside the range that the fit expects."""
+    """The animals counted in each period, beside the range that the fit expects.
+
+    Args:
+        fit: The fit.
+        level: The share of simulated totals that the range holds.
+        ax: The matplotlib axes to draw on. The default is a new figure.
+
+    Returns:
+        The axes.
+
+    Examples:
+        >>> nm.plots.totals(fit).get_ylabel()
+        'Sum of the counts'
+    """
 
     def total(y: np.ndarray) -> np.ndarray:
         return np.nansum(y, (0, 2))
@@ -53,6 +66,17 @@ def rootogram(fit: Fit, *, ax: "Axes | None" = None) -> "Axes":
     """How often each count occurs, hung from how often it is expected (Kleiber and Zeileis 2016).
 
     A bar that ends below 0 is a count that is too common, and one that ends above is too rare.
+
+    Args:
+        fit: The fit.
+        ax: The matplotlib axes to draw on. The default is a new figure.
+
+    Returns:
+        The axes.
+
+    Examples:
+        >>> nm.plots.rootogram(fit).get_xlabel()
+        'Count'
     """
     y = estimate_of(fit).problem.y
     width = int(np.nanmax(y)) // _MOST_BARS + 1

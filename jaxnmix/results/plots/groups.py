@@ -29,6 +29,22 @@ def random_effects(
     """Each level's random effect on the link scale, with its interval.
 
     Many levels are put in order of size. A few keep their own order, as years must.
+
+    Args:
+        fit: A fit with random effects.
+        parameter: The parameter that they act on. The default is the first that has any.
+        group: Their grouping. The default is the parameter's first.
+        term: Their term. The default is the grouping's first.
+        level: The coverage of the intervals.
+        ax: The matplotlib axes to draw on. The default is a new figure.
+
+    Returns:
+        The axes.
+
+    Examples:
+        >>> mixed = nm.fit(model.replace(lam="~ elev + (1 | region)"), counts)
+        >>> nm.plots.random_effects(mixed).get_xlabel()
+        'region'
     """
     table, chosen = fit.random_effects(level=level), []
     for axis, name in (("parameter", parameter), ("group", group), ("term", term)):
@@ -49,7 +65,23 @@ def random_effects(
 
 
 def surface(fit: Fit, parameter: str, x: str, y: str, *, ax: "Axes | None" = None) -> "Axes":
-    """A parameter on its natural scale across two covariates, such as those of `s(x, y)`."""
+    """A parameter on its natural scale across two covariates, such as those of `s(x, y)`.
+
+    Args:
+        fit: The fit.
+        parameter: The parameter. Its other covariates are at their median or commonest level.
+        x: The numeric covariate on the horizontal axis.
+        y: The one on the vertical axis.
+        ax: The matplotlib axes to draw on. The default is a new figure.
+
+    Returns:
+        The axes.
+
+    Examples:
+        >>> both = nm.fit(model.replace(lam="~ elev + cover"), counts)
+        >>> nm.plots.surface(both, "lam", "elev", "cover").get_ylabel()
+        'cover'
+    """
     columns = fitted_values(estimate_of(fit), parameter)
     numbers = {name: column for name, column in columns.items() if column.dtype.kind == "f"}
     pair = [choose(f"numeric covariate of {parameter} called", name, numbers) for name in (x, y)]

@@ -26,6 +26,17 @@ def counts(source: Counts | Fit, *, ax: "Axes | None" = None) -> "Axes":
     """Each site's counts over the periods, and their mean. For one period, a histogram.
 
     Visits are averaged. A protocol's cells are summed, so pass a Fit for removal counts.
+
+    Args:
+        source: The counts, or a fit of them.
+        ax: The matplotlib axes to draw on. The default is a new figure.
+
+    Returns:
+        The axes.
+
+    Examples:
+        >>> nm.plots.counts(counts).get_ylabel()
+        'Mean count'
     """
     if isinstance(source, Counts):
         survey, y, cells = source, source.y, source.protocol is not None
@@ -71,7 +82,20 @@ def _lines(ax: "Axes", x: np.ndarray, seen: np.ndarray) -> None:
 def abundance(
     source: Fit | Bootstrap | ModelAverage, *, level: float = 0.95, ax: "Axes | None" = None
 ) -> "Axes":
-    """Expected total abundance in each period, inside its interval."""
+    """Expected total abundance in each period, inside its interval.
+
+    Args:
+        source: A fit, a bootstrap or a model average.
+        level: The coverage of the intervals.
+        ax: The matplotlib axes to draw on. The default is a new figure.
+
+    Returns:
+        The axes.
+
+    Examples:
+        >>> nm.plots.abundance(fit).get_ylabel()
+        'Total abundance'
+    """
     if not isinstance(source, Fit | Bootstrap | ModelAverage):
         raise InputError(f"This needs a fit, bootstrap or average, not a {type(source).__name__}.")
     table, ax = source.abundance(level=level), canvas.axes(ax)
@@ -87,7 +111,20 @@ def abundance(
 def site_abundance(
     source: Fit | SiteAbundance, period: Any = None, *, ax: "Axes | None" = None
 ) -> "Axes":
-    """Every site's posterior mean and interval in one period, which by default is the last."""
+    """Every site's posterior mean and interval in one period.
+
+    Args:
+        source: A fit, or the result of its `site_abundance`.
+        period: The period's label. The default is the last.
+        ax: The matplotlib axes to draw on. The default is a new figure.
+
+    Returns:
+        The axes.
+
+    Examples:
+        >>> nm.plots.site_abundance(fit, 2022).get_xlabel()
+        'Sites, in order of abundance'
+    """
     table = _posteriors(source).table
     periods = table.index.unique("period")
     period = periods[-1] if period is None else period
@@ -112,7 +149,21 @@ def site_abundance(
 def posterior(
     source: Fit | SiteAbundance, site: Any, period: Any = None, *, ax: "Axes | None" = None
 ) -> "Axes":
-    """The probability of each abundance at one site in one period, given that site's counts."""
+    """The probability of each abundance at one site in one period, given that site's counts.
+
+    Args:
+        source: A fit, or the result of its `site_abundance`.
+        site: The site's label.
+        period: The period's label. Counts with one period need none.
+        ax: The matplotlib axes to draw on. The default is a new figure.
+
+    Returns:
+        The axes.
+
+    Examples:
+        >>> nm.plots.posterior(fit, 1, 2024).get_ylabel()
+        'Probability'
+    """
     mass, ax = _posteriors(source).distribution(site, period), canvas.axes(ax)
     visible = mass.index[mass > 1e-3 * mass.max()]
     mass = mass.loc[visible[0] - 1 : visible[-1] + 1]

@@ -22,7 +22,20 @@ def power(
 ) -> "Axes":
     """Power along the grid's first axis, with a line for each size on its other axes.
 
-    By default it is that for the trend, or else for the first effect of a covariate.
+    Args:
+        table: From `power`, with a grid.
+        parameter: The parameter to show. The default is the trend, or else the first effect of a
+            covariate.
+        term: The term to show, if the parameter has several.
+        ax: The matplotlib axes to draw on. The default is a new figure.
+
+    Returns:
+        The axes.
+
+    Examples:
+        >>> table = nm.power(fit, n=4, seed=1, grid={"sites": [50, 60]})
+        >>> nm.plots.power(table).get_ylabel()
+        'Power for trend: overall'
     """
     if not isinstance(table, pd.DataFrame) or "power" not in table or table.index.nlevels < 3:
         raise InputError(

@@ -26,9 +26,16 @@ def report(
     """Write one HTML page with the data, estimates, abundance, warnings and plots of a fit.
 
     Args:
+        fit: A fit, or the fits of many species from `fit_all`.
+        path: The file, which is replaced if it exists.
+        title: The page's heading.
         goodness_of_fit: A result of `fit.goodness_of_fit`, to include.
 
-    >>> report(result, "report.html", title="Wrens, 2019 to 2023")
+    Examples:
+        >>> from pathlib import Path
+        >>> nm.report(fit, "report.html", title="Wrens, 2021 to 2024")
+        >>> "Wrens, 2021 to 2024" in Path("report.html").read_text(encoding="utf-8")
+        True
     """
     check_writable(path)
     write_text(path, report_html(fit, title, goodness_of_fit))

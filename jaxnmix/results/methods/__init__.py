@@ -1,0 +1,1 @@
+"""The methods that `Fit` inherits, by subject."""

@@ -1,0 +1,124 @@
+"""What a fit says of the numbers of animals."""
+
+import pandas as pd
+
+from jaxnmix.estimation.estimate import Estimate
+from jaxnmix.inference import density
+from jaxnmix.inference.abundance import abundance_table
+from jaxnmix.inference.corrected_counts import corrected_counts
+from jaxnmix.inference.posterior import SiteAbundance, site_abundance
+
+
+class AbundanceMethods:
+    """The part of `Fit` that gives abundance, trend and density."""
+
+    _estimate: Estimate
+
+    def abundance(self, by: str = "period", *, level: float = 0.95) -> pd.DataFrame:
+        """Expected abundance at the surveyed sites.
+
+        Args:
+            by: "period" for each period's total, "site" for each site in each period, or "study"
+                for the sum of the totals.
+            level: The coverage of the intervals.
+
+        Returns:
+            A table of `estimate`, `se`, `lower` and `upper`, with intervals made on the log scale.
+                It is NaN where the data do not identify abundance.
+
+        Examples:
+            >>> fit.abundance().index.tolist()
+            [2021, 2022, 2023, 2024]
+        """
+        return abundance_table(self._estimate, False, by, level)
+
+    def trend(self, by: str = "period", *, level: float = 0.95) -> pd.DataFrame:
+        """Ratios of expected abundance, which are 1 where it does not change.
+
+        Args:
+            by: "period" for each total over the one before, "site" for that ratio at each site, or
+                "study" for the last total over the first, and that ratio per unit of time.
+            level: The coverage of the intervals.
+
+        Returns:
+            A table of `estimate`, `se`, `lower` and `upper`, with intervals made on the log scale.
+
+        Examples:
+            >>> fit.trend("study").index.tolist()
+            ['overall', 'per time unit']
+        """
+        return abundance_table(self._estimate, True, by, level)
+
+    def density(self, unit: str = "ha", by: str = "period", *, level: float = 0.95) -> pd.DataFrame:
+        """For a distance survey, expected abundance over the area that it covers.
+
+        Args:
+            unit: The unit of area: "ha", "km2" or "m2".
+            by: "period" for all sites together, or "site" for each site in each period.
+            level: The coverage of the intervals.
+
+        Returns:
+            A table of `estimate`, `se`, `lower` and `upper`, in animals per unit.
+
+        Examples:
+            >>> protocol = nm.Distance([0, 25, 50, 100], survey="point")
+            >>> points = nm.Model(dynamics="closed", protocol=protocol)
+            >>> truth = {"lam": [2.5], "scale": [3.7]}
+            >>> bands = nm.simulate(points, truth, (60, 1, 3), seed=1).counts
+            >>> nm.fit(points, bands).density("km2").shape
+            (1, 4)
+        """
+        return density.density(self._estimate, unit, by, level)
+
+    def detection(self, by: str = "study", *, level: float = 0.95) -> pd.DataFrame:
+        """For a distance survey, the chance of detection and the effective half-width or radius.
+
+        Args:
+            by: "study" for the mean over the surveys, or "site" for each site in each period.
+            level: The coverage of the intervals.
+
+        Returns:
+            A table of `estimate`, `se`, `lower` and `upper`, with rows for each of the two
+                quantities.
+
+        Examples:
+            >>> protocol = nm.Distance([0, 25, 50, 100], survey="point")
+            >>> points = nm.Model(dynamics="closed", protocol=protocol)
+            >>> truth = {"lam": [2.5], "scale": [3.7]}
+            >>> bands = nm.simulate(points, truth, (60, 1, 3), seed=1).counts
+            >>> nm.fit(points, bands).detection().index.tolist()
+            ['probability', 'effective radius']
+        """
+        return density.detection(self._estimate, by, level)
+
+    def site_abundance(self, *, level: float = 0.95) -> SiteAbundance:
+        """The posterior of each site's N in each period, given all of that site's counts.
+
+        Args:
+            level: The coverage of the intervals.
+
+        Returns:
+            A `SiteAbundance`, with a `table` of summaries, and distributions, totals and draws.
+
+        Examples:
+            >>> fit.site_abundance().table.shape
+            (240, 5)
+        """
+        return site_abundance(self._estimate, level)
+
+    def corrected_counts(self, method: str = "ratio", *, level: float = 0.95) -> pd.DataFrame:
+        """N from each count alone, by equations 10 and 11 of Dail and Madsen (2011).
+
+        Args:
+            method: "ratio" for y/p, or "flat_prior" for (y + 1)/p − 1.
+            level: The coverage of the intervals.
+
+        Returns:
+            A table of `estimate`, `se`, `lower` and `upper`, by site, period and visit. A
+                multinomial protocol's cells are added up first, so it has no visits.
+
+        Examples:
+            >>> list(fit.corrected_counts().index.names)
+            ['site', 'period', 'visit']
+        """
+        return corrected_counts(self._estimate, method, level)
