@@ -89,7 +89,11 @@ def _categorical(
     given: Int[np.ndarray, "draws sites"],
 ) -> Int[np.ndarray, "draws sites"]:
     """Inversion by bisection, which holds no array of draws × states."""
-    below, sites = np.cumsum(probabilities, -1), np.arange(len(probabilities))
+    sites = np.arange(len(probabilities))
+    if len(given) < probabilities.shape[1]:
+        # So few draws need only their own rows.
+        probabilities, given = probabilities[sites[:, None], given.T], np.indices(given.shape)[0]
+    below = np.cumsum(probabilities, -1)
     target = rng.random(given.shape) * below[sites, given, -1]
     low, high = np.zeros_like(given), np.full_like(given, below.shape[-1] - 1)
     for _ in range(below.shape[-1].bit_length()):
