@@ -1,5 +1,6 @@
 import csv
 import io
+import re
 from pathlib import Path
 
 import pandas as pd
@@ -16,7 +17,9 @@ SURVEY = "survey.csv --lam '~ elev' --p '~ wind'"
 def test_fit_prints_results_and_tells_how_it_read_the_file(run):
     status, out, err = run(f"fit {SURVEY} --abundance")
     assert status == 0
-    assert out.startswith(str(nm.fit(MODEL, nm.read_counts("survey.csv"))))
+    assert out.startswith("The model passed all 9 checks")
+    summary = str(nm.fit(MODEL, nm.read_counts("survey.csv")))
+    assert re.sub("Checked .*\n", "", summary) in out
     for part in ("0.6359", "elev = 949", "Total abundance", "277.9", "Trend"):
         assert part in out
     assert err.startswith("note: Read sites from 'site'")
@@ -69,7 +72,7 @@ def test_a_row_for_each_animal(run):
         line = f"fit birds.csv --sites sites.csv --dynamics closed --protocol {name} {options}"
         counts = nm.read_captures("birds.csv", sites="sites.csv", protocol=name)
         fit = nm.fit(nm.Model(dynamics="closed", protocol=protocol), counts)
-        assert run(line).out.startswith(str(fit))
+        assert run(f"{line} --no-check").out.startswith(str(fit))
 
 
 def test_closure_and_compare_agree(run):

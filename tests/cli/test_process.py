@@ -49,7 +49,7 @@ def test_help_imports_nothing_heavy():
 
 
 def test_a_plain_fit_is_lean_and_fills_the_cache(folder):
-    modules, out, err = imported(*FIT)
+    modules, out, err = imported(*FIT, "--no-check")
     assert "Log-likelihood" in out
     assert len(err.splitlines()) == 1
     assert "jax" in modules

@@ -100,7 +100,7 @@ def test_bad_captures(read, text, options, message):
 
 
 def test_the_sites_are_required(write):
-    with pytest.raises(InputError, match="sites with no captures would be lost"):
+    with pytest.raises(InputError, match="sites with no animals would be lost"):
         read_captures(write("site,history\nA,11\n"))
 
 

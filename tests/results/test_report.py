@@ -38,7 +38,7 @@ def test_a_report_is_whole_and_keeps_labels_as_text(labelled, awkward, tmp_path)
     ):
         assert part in page.text
     assert "could not be computed" not in page.text
-    assert len(page.links) == 8
+    assert len(page.links) == 10
     pictures = [link.removeprefix("data:image/svg+xml;base64,") for link in page.links]
     drawings = [ElementTree.fromstring(base64.b64decode(one, validate=True)) for one in pictures]
     assert any(awkward in drawing.itertext() for drawing in drawings)

@@ -227,7 +227,7 @@ class Distance(Multinomial):
         power = _POWERS[self.survey]
         reach = (probability * (self.breaks[-1] ** power - self.breaks[0] ** power)) ** (1 / power)
         name = "effective half-width" if self.survey == "line" else "effective radius"
-        return name, reach, reach / (power * probability)
+        return name, reach, reach / (power * np.maximum(probability, 1e-300))
 
     def square_metres(self) -> float:
         """The area of a site, or of one unit of its `effort`. A line has two sides."""
