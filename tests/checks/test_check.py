@@ -53,6 +53,21 @@ def test_each_counts_chance_given_the_earlier_ones(protocol, phi):
         assert product == pytest.approx(mass.sum(), rel=1e-6)
 
 
+@pytest.mark.parametrize("fixed", [{}, {"alpha": 0.4}, {"psi": 0.3}, {"alpha": 2, "phi": 0.7}])
+def test_one_total_at_each_site_has_the_thinned_mixture(fixed):
+    mixture = "negbin" if "alpha" in fixed else "zip" if "psi" in fixed else "poisson"
+    parts = {"mixture": mixture, "phi": "~ 1" if "phi" in fixed else None, "protocol": "removal"}
+    model = nm.Model(lam="~ x", dynamics="closed", fix=fixed | {"p": 0.4}, **parts)
+    x = np.linspace(-1, 1, 30)
+    counts = nm.simulate(model, {"lam": [2, 1]}, (30, 1, 2), seed=1, site_covs={"x": x}).counts
+    fit, total = nm.fit(model, counts), counts.y.sum((1, 2))
+    mean = np.exp(fit.coef.iloc[0] + fit.coef.iloc[1] * x) * fixed.get("phi", 1) * (1 - 0.6**2)
+    size, psi = fixed.get("alpha"), fixed.get("psi", 0)
+    law = stats.nbinom(size, size / (size + mean)) if size else stats.poisson(mean)
+    found = stats.norm.cdf(one_step(estimate_of(fit), Constant(1.0)).counts.ravel())
+    np.testing.assert_allclose(found, psi + (1 - psi) * law.cdf(total), atol=1e-6)
+
+
 @pytest.mark.parametrize("lam", [4, 20_000])
 def test_a_true_model_has_standard_normal_residuals(lam):
     fit = nm.fit(nm.Model(), nm.Counts(open_counts(0, 40, 4, 2, lam=lam, gamma=0.3 * lam)))

@@ -5,12 +5,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Array, Float
-from scipy.special import bdtr, betainc, gammaln, xlog1py, xlogy
+from scipy.special import bdtr, betainc, expit, gammaln, xlog1py, xlogy
 
 from jaxnmix.core.dense.forward import Chain, marginal_distributions
 from jaxnmix.core.parameters import Values
 from jaxnmix.core.structure import Structure, Survey
-from jaxnmix.model.likelihood import Likelihood, shapes_of
+from jaxnmix.model.likelihood import Likelihood, link_values, shapes_of
 from jaxnmix.model.local import Vector
 from jaxnmix.model.ranges import Ranges
 from jaxnmix.model.sitewise import Sitewise
@@ -98,6 +98,8 @@ Forecast = OnGrid | ByMoments
 
 def forecasts(likelihood: Likelihood, at: Vector) -> Forecast:
     K, (structure, values, survey) = likelihood.K, shapes_of(likelihood)
+    if structure.has_closed_form(survey.y.shape[1]):
+        return _from_mixture(likelihood, at)
     if K is None:
         return _from_windows(likelihood, at)
     matrices = structure.steps_differ_by_site(values, survey) * 4 * survey.gap_bits * (K + 1) ** 2
@@ -109,6 +111,16 @@ def forecasts(likelihood: Likelihood, at: Vector) -> Forecast:
 
 def _on_grid(structure: Structure, values: Values, survey: Survey, K: int) -> Array:
     return marginal_distributions(Chain(structure, values, survey, K), given_earlier=True)
+
+
+def _from_mixture(likelihood: Likelihood, at: Vector) -> ByMoments:
+    """For one count at each site. Its moments fix its distribution, so this is exact."""
+    values = {"alpha": np.inf, "psi": -np.inf} | dict(link_values(likelihood, at))
+    lam, size, empty = (
+        np.broadcast_to(np.reshape(values[name], (-1, 1)), likelihood.survey.y.shape[:2])
+        for name in ("lam", "alpha", "psi")
+    )
+    return ByMoments(expit(empty), np.exp(lam), np.exp(lam) * (1 + np.exp(lam - size)))
 
 
 def _from_windows(likelihood: Likelihood, at: Vector) -> ByMoments:

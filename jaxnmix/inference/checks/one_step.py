@@ -38,7 +38,8 @@ class OneStep(NamedTuple):
 def one_step(estimate: Estimate, rng: np.random.Generator) -> OneStep:
     at, likelihood = estimate.shifted(rng=rng), estimate.problem.conditional.likelihood
     engine = estimate.likelihood.engine
-    if engine.bound is None and (not engine.has_range or estimate.method != "exact"):
+    lacks_range = engine.bound is None and (not engine.has_range or estimate.method != "exact")
+    if lacks_range and not likelihood.structure.has_closed_form(likelihood.survey.y.shape[1]):
         engine = engine_near(likelihood, at)
     likelihood, y = replace(likelihood, engine=engine), estimate.problem.y
     structure = likelihood.structure
