@@ -86,7 +86,7 @@ def absent(names, page):
 def test_the_api_page_has_every_public_name():
     names = [*nm.__all__, *nm.plots.__all__, "NMixture"]
     for kind in (nm.Counts, nm.Model, nm.Fit, nm.PureFit):
-        members = {*dir(kind), *inspect.get_annotations(kind)}
+        members = {*dir(kind), *inspect.get_annotations(kind)} - set(dir(tuple))
         names += [name for name in members if not name.startswith("_")]
     assert absent(names, "docs/api.md") == []
 
