@@ -21,7 +21,7 @@ from jaxnmix.estimation.verdict import Verdict
 from jaxnmix.model.bounds import first_engine, snug_range
 from jaxnmix.model.devices import map_in_threads, worker_count
 from jaxnmix.model.effects.variances import positions
-from jaxnmix.model.likelihood import Likelihood, split
+from jaxnmix.model.likelihood import Likelihood, holding, split
 from jaxnmix.model.local import Vector
 from jaxnmix.model.ranges import Ranges
 
@@ -70,7 +70,7 @@ def refit(
         y = np.where(np.isnan(original.problem.y), np.nan, replicate.y)
         if np.isnan(y).all():
             return None
-        defaults = default_starts(_holding(white, y)) if thorough else []
+        defaults = default_starts(holding(white, y)) if thorough else []
         try:
             own = objective.over(
                 _for_counts(
@@ -84,8 +84,8 @@ def refit(
                 maximum = Search(ridge)(*with_first_engine(own, starts, original.method))
             else:
                 maximum = ridge.limit(own, start)
-            problem = replace(original.problem, likelihood=_holding(original.problem.likelihood, y))
-            likelihood = _holding(original.likelihood, y)
+            problem = replace(original.problem, likelihood=holding(original.problem.likelihood, y))
+            likelihood = holding(original.likelihood, y)
             return estimate_at(problem, likelihood, Verdict(maximum), ridge, original.method)
         except InputError:
             return None
@@ -110,7 +110,7 @@ def _for_counts(
     ranges: Ranges, y: np.ndarray, frequencies: np.ndarray | None, coefficients: Vector
 ) -> Ranges:
     """The same design with other counts, and a range that at least holds them."""
-    likelihood, engine = _holding(ranges.likelihood, y), ranges.widest
+    likelihood, engine = holding(ranges.likelihood, y), ranges.widest
     most = likelihood.structure.protocol.min_abundance(y).max()
     if most > (ranges.ceiling or most):
         raise InputError("A count exceeds K.")
@@ -119,10 +119,6 @@ def _for_counts(
     frequencies = np.ones(len(y)) if frequencies is None else frequencies
     groups = {engine: np.flatnonzero(frequencies)}
     return replace(ranges, likelihood=likelihood, frequencies=frequencies, groups=groups)
-
-
-def _holding(likelihood: Likelihood, y: np.ndarray) -> Likelihood:
-    return replace(likelihood, survey=replace(likelihood.survey, y=y))  # type: ignore[arg-type]
 
 
 def position(original: Estimate) -> Vector:

@@ -133,7 +133,7 @@ class SiteAbundance:
                 estimate.shifted(None if error is None else root @ error, rng),
                 paths[first::batches],
             )
-            if batches > 1 and (wider := _holding(ranges, at)) is not ranges:
+            if batches > 1 and (wider := _wide_enough(ranges, at)) is not ranges:
                 ranges, filters = wider, {}
             for engine, group in ranges.groups.items():
                 if engine not in filters:
@@ -156,7 +156,7 @@ def _normal_scores(rng: np.random.Generator, rows: int, columns: int) -> Any:
     return ndtri((strata + rng.random(strata.shape)) / rows)
 
 
-def _holding(ranges: Ranges, at: Vector) -> Ranges:
+def _wide_enough(ranges: Ranges, at: Vector) -> Ranges:
     """Widened, if these coefficients put N beyond them. Windows follow N by themselves."""
     while ranges.groups and ranges.widest.bound is not None:
         check = ranges.total(at).check

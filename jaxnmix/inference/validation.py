@@ -43,10 +43,10 @@ def cross_validation(
     """The error of a difference is over sites where they are independent, and else over folds."""
     check_comparable({repr(name): one for name, one in estimates.items()})
     count, terms = fold.max() + 1, {}
+    held_out = [fold == number for number in range(count)]
     by_site &= all(one.effects is None for one in estimates.values())
     with Progress("Cross-validating", count * len(estimates), progress) as bar:
         for name, original in estimates.items():
-            held_out = [fold == number for number in range(count)]
             kept = (np.where(out[:, None, None], np.nan, original.problem.y) for out in held_out)
             parts = []
             for out, trained in zip(

@@ -145,7 +145,7 @@ class Likelihood:
         # A survey that was left out may have no covariates.
         xp = array_module(counts, self.survey.y)
         counts = xp.where(xp.isnan(self.survey.y), np.nan, counts)
-        return replace(self, survey=replace(self.survey, y=counts))
+        return holding(self, counts)
 
     def __repr__(self) -> str:
         return f"<Likelihood: counts {np.shape(self.survey.y)}, {self.engine}, sizes {self.sizes}>"
@@ -215,6 +215,11 @@ def link_values(
         )
         for name, predictor in likelihood.predictors.items()
     }
+
+
+def holding(likelihood: Likelihood, y: Any) -> Likelihood:
+    """With other counts, which unlike those of `with_y` are taken as they are."""
+    return replace(likelihood, survey=replace(likelihood.survey, y=y))
 
 
 def without_effects(likelihood: Likelihood) -> Likelihood:

@@ -1,7 +1,6 @@
 """The distribution of N in each period given the site's earlier counts, and of a count given N."""
 
-from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Array, Float
@@ -10,7 +9,7 @@ from scipy.special import bdtr, betainc, expit, gammaln, xlog1py, xlogy
 from jaxnmix.core.dense.forward import Chain, marginal_distributions
 from jaxnmix.core.parameters import Values
 from jaxnmix.core.structure import Structure, Survey
-from jaxnmix.model.likelihood import Likelihood, link_values, shapes_of
+from jaxnmix.model.likelihood import Likelihood, holding, link_values, shapes_of
 from jaxnmix.model.local import Vector
 from jaxnmix.model.ranges import Ranges
 from jaxnmix.model.sitewise import Sitewise
@@ -85,7 +84,8 @@ class ByMoments(NamedTuple):
             cdf = betainc(first, np.maximum(k, 0) + 1, np.minimum(ratio, 1 / ratio))
             return np.where(k < 0, 0, self.empty + (1 - self.empty) * cdf)
 
-        below, equal = up_to(y - 1), up_to(y) - up_to(y - 1)
+        below = up_to(y - 1)
+        equal = up_to(y) - below
         centre = np.maximum(self.mean + chance * self.variance / variance * (y - mean), y)
         noise = chance * (1 - chance) * centre + 1e-9
         spread = self.variance * noise / (noise + chance**2 * self.variance)
@@ -128,8 +128,7 @@ def _from_windows(likelihood: Likelihood, at: Vector) -> ByMoments:
     y = np.asarray(likelihood.survey.y)
     sums, periods = np.zeros((3, *y.shape[:2])), np.arange(y.shape[1])
     for period in periods:
-        earlier: Any = np.where(periods[:, None] < period, y, np.nan)
-        hidden = replace(likelihood, survey=replace(likelihood.survey, y=earlier))
+        hidden = holding(likelihood, np.where(periods[:, None] < period, y, np.nan))
         for sites, nodes, posterior, _ in Ranges.of(hidden).posteriors(at):
             n, mass = nodes[:, period], posterior[:, period]
             sums[:, sites, period] = [(mass * part).sum(-1) for part in (n > 0, n, n**2)]

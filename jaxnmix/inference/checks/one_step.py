@@ -6,7 +6,7 @@ drawn once from their distribution given the counts, which keeps that so (Waagep
 """
 
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Float
@@ -16,7 +16,7 @@ from jaxnmix.core.structure import Structure
 from jaxnmix.estimation.estimate import Estimate
 from jaxnmix.inference.checks.forecasts import ByPeriod, binomial_mass, forecasts
 from jaxnmix.model.bounds import engine_near
-from jaxnmix.model.likelihood import Likelihood, link_values
+from jaxnmix.model.likelihood import Likelihood, holding, link_values
 from jaxnmix.model.local import Vector
 from jaxnmix.model.sitewise import Sitewise
 
@@ -46,11 +46,9 @@ def one_step(estimate: Estimate, rng: np.random.Generator) -> OneStep:
     cells = Sitewise(Structure.detection, likelihood, structure.detection_work(likelihood.survey))(
         at
     )
-    (below, equal), (_, none) = _chances(likelihood, at, cells, y, 0 * y)
-    nothing: Any = 0 * y
-    never = _chances(
-        replace(likelihood, survey=replace(likelihood.survey, y=nothing)), at, cells, nothing
-    )
+    nothing = 0 * y
+    (below, equal), (_, none) = _chances(likelihood, at, cells, y, nothing)
+    never = _chances(holding(likelihood, nothing), at, cells, nothing)
     surveyed = ~np.isnan(y).all(-1)
     return OneStep(
         _randomised(below, equal, rng),

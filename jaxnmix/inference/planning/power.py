@@ -19,7 +19,7 @@ from jaxnmix.inference.planning.batches import MOST_NUMBERS, fit_batch, suits_ba
 from jaxnmix.inference.simulation import Simulator, new_effects
 from jaxnmix.inference.tables import critical_value, in_given_order
 from jaxnmix.model.devices import map_in_threads
-from jaxnmix.model.likelihood import split
+from jaxnmix.model.likelihood import holding, split
 from jaxnmix.model.local import Vector
 from jaxnmix.model.problem import Problem
 from jaxnmix.progress import Progress
@@ -127,10 +127,7 @@ def _ordinary_fit(problem: Problem, truth: Vector, at: Vector, y: Any) -> Outcom
     """From the true values, with every check that a fit makes."""
     start, with_trend = split(problem.likelihood, truth), has_trend(problem)
     truth = np.append(truth, [_log_trend(problem, at)] if with_trend else [])
-    own = replace(
-        problem,
-        likelihood=replace(problem.likelihood, survey=replace(problem.likelihood.survey, y=y)),
-    )
+    own = replace(problem, likelihood=holding(problem.likelihood, y))
     try:
         found = estimate(own, start=start, progress=False)
     except InputError:
