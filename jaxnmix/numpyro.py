@@ -10,7 +10,6 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray
 
 from jaxnmix.core.compiling import array_module
-from jaxnmix.core.dense.forward import Chain
 from jaxnmix.core.dense.sampling import sample_counts
 from jaxnmix.core.parameters import AXES
 from jaxnmix.core.protocols import Protocol
@@ -149,7 +148,7 @@ class NMixture(Distribution):
             structure, _, values, survey = natural_inputs(
                 np.zeros(shape), *self.options, parameters
             )
-            return sample_counts(Chain(structure, values, survey, K), key).reshape(shape)
+            return sample_counts(structure, values, survey, K, key).reshape(shape)
 
         outer = (*sample_shape, *self.batch_shape[:-1])
         keys = jax.random.split(key, math.prod(outer))

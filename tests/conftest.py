@@ -1,4 +1,5 @@
 import gc
+import math
 import os
 import subprocess
 import sys
@@ -6,6 +7,8 @@ from pathlib import Path
 
 import jax
 import pytest
+
+from jaxnmix.core import compiling
 
 gc.set_threshold(50_000, 20, 100)
 
@@ -16,6 +19,8 @@ def pytest_addoption(parser):
 
 def pytest_configure(config):
     """The tests spend far longer compiling their small programs than running them."""
+    # Interpreted and compiled programs differ by rounding, so no test may see one become the other.
+    compiling.PATIENCE = 0.0 if config.getoption("--optimised") else math.inf
     if config.getoption("--optimised"):
         return
     jax.config.update("jax_disable_most_optimizations", True)

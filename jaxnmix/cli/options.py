@@ -105,7 +105,7 @@ FORMULAS = (
 PARTS = (
     Option("mixture", "NAME", "poisson (default), negbin or zip"),
     Option("dynamics", "NAME", "constant (default), closed, autoreg, power, survivor, notrend, "
-           "reshuffle, trend, ricker or gompertz"),
+           "reshuffle, stacked, trend, ricker or gompertz"),
     Option("gains", "NAME", "poisson (default) or negbin"),
 )  # fmt: skip
 

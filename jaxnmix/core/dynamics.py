@@ -49,6 +49,8 @@ class Dynamics:
     linear: bool = False
     # Whether the gains read `rates["lam"]`.
     uses_lam: bool = False
+    # Whether the gains come from the mixture, and not from a Poisson distribution.
+    uses_mixture: bool = False
     # Whether crowding acts through log N, so that gamma is relative to the log of the equilibrium.
     logarithmic: bool = False
     # The dynamics that this one turns into, each with the natural values at which it does.
@@ -63,6 +65,11 @@ class Dynamics:
     @property
     def survives(self) -> bool:
         return SURVIVAL in self.parameters
+
+    @property
+    def redraws(self) -> bool:
+        """Whether the next N owes nothing to this one."""
+        return self.uses_lam and not self.survives
 
     @property
     def takes_immigration(self) -> bool:
@@ -229,6 +236,7 @@ DYNAMICS = {
             special_cases={"closed": {"omega": 1.0}, "reshuffle": {"omega": 0.0}},
         ),
         Dynamics("reshuffle", (), _redraw, "none", linear=True, uses_lam=True),
+        Dynamics("stacked", (), _redraw, "none", linear=True, uses_lam=True, uses_mixture=True),
         Dynamics("trend", (GAMMA.described("Finite rate of increase"),), _per_parent, linear=True),
         Dynamics("ricker", (_GROWTH_RATE, EQUILIBRIUM), _ricker),
         Dynamics("gompertz", (_GROWTH_RATE, EQUILIBRIUM), _gompertz, logarithmic=True),

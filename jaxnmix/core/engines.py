@@ -1,7 +1,7 @@
 """An engine sums the likelihood over N. This is all that the rest of the package may ask of one."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from typing import Any, ClassVar, NamedTuple
 
@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from jaxnmix.core.compiling import array_module
+from jaxnmix.core.compiling import AnyArray, array_module
 from jaxnmix.core.parameters import Values
 from jaxnmix.core.structure import Structure, Survey
 
@@ -18,6 +18,8 @@ from jaxnmix.core.structure import Structure, Survey
 NEGLIGIBLE = 1e-9
 # Mass beyond K at which it holds the estimates down, and standard errors begin to move.
 DISTORTING = 1e-4
+# The posterior mass of a value of N that a range may leave out.
+_NO_MASS = 1e-13
 
 # Each site's log-likelihood, and whether it may have lost accuracy.
 Evaluation = tuple[Float[Array, " sites"], Bool[Array, " sites"]]
@@ -28,29 +30,43 @@ Posterior = tuple[Float[Array, "sites periods nodes"], Float[Array, "sites perio
 class RangeCheck(NamedTuple):
     """What an engine saw, at each site, of whether its range of N suffices."""
 
-    finite: Bool[Array, " sites"]
+    finite: Bool[AnyArray, " sites"]
     # Whether the sum may have lost accuracy within the range, as by underflow.
-    inaccurate: Bool[Array, " sites"]
-    # P(N = K - 1) and P(N = K) given the counts, summed over periods. They are 0 with no bound K.
-    last_states: Float[Array, "sites 2"]
-    # E(N | counts), averaged over periods. It is 0 with no bound K.
-    mean: Float[Array, " sites"]
+    inaccurate: Bool[AnyArray, " sites"]
+    # The rest are 0 from an engine that does not know them.
+    # The posterior mass beyond the range, summed over periods.
+    tail: Float[AnyArray, " sites"]
+    # The largest N that has any posterior mass to speak of, which may lie beyond the range.
+    extent: Float[AnyArray, " sites"]
+    # E(N | counts), averaged over periods.
+    mean: Float[AnyArray, " sites"]
+    # The widest spacing of nodes, as a share of √N, that resolves the posterior.
+    spacing: Float[AnyArray, " sites"]
 
     @staticmethod
     def unbounded(evaluation: Evaluation) -> "RangeCheck":
         loglik, inaccurate = evaluation
-        zeros = array_module(loglik).zeros((len(loglik), 3), loglik.dtype)
-        return RangeCheck(abs(loglik) < np.inf, inaccurate, zeros[:, :2], zeros[:, 2])
+        zeros = array_module(loglik).zeros(len(loglik), loglik.dtype)
+        return RangeCheck(abs(loglik) < np.inf, inaccurate, zeros, zeros, zeros, zeros)
+
+    @staticmethod
+    def of(
+        evaluation: Evaluation, n: Float[AnyArray, " states"], mass: Float[AnyArray, "sites states"]
+    ) -> "RangeCheck":
+        """From P(N | counts), summed over periods. It is taken to end geometrically."""
+        xp = array_module(evaluation, mass)
+        last = xp.maximum(mass[:, -1], 1e-30)
+        ratio = xp.clip(last / xp.maximum(mass[:, -2], 1e-30), 1e-3, 0.999)
+        beyond = xp.maximum(xp.log(_NO_MASS / last) / xp.log(ratio), 0) * (n[-1] - n[-2])
+        return RangeCheck.unbounded(evaluation)._replace(
+            tail=mass[:, -1] / (1 - ratio),
+            extent=xp.where(mass > _NO_MASS, n, 0).max(1) + beyond,
+            mean=mass @ n / xp.maximum(mass.sum(1), 1),
+        )
 
     @property
-    def failed(self) -> Bool[Array, " sites"]:
+    def failed(self) -> Bool[AnyArray, " sites"]:
         return self.inaccurate | ~self.finite
-
-    @property
-    def tail(self) -> Float[Array, " sites"]:
-        """The posterior mass beyond K, if it goes on falling geometrically."""
-        xp, (before, last) = array_module(self), self.last_states.T
-        return last / (1 - xp.minimum(last / xp.maximum(before, 1e-30), 0.999))
 
 
 class Derivatives(NamedTuple):
@@ -77,6 +93,15 @@ class Engine(ABC):
     def bound(self) -> int | None:
         """The largest N in the sums, or None where there is no such bound."""
         return None
+
+    @property
+    def size(self) -> int:
+        """How many values of N its sums have at a time, if that is what they cost."""
+        return 1
+
+    def tabulated(self, structure: Structure, survey: Survey) -> Survey:
+        """The survey, with whatever can be worked out from its counts once and for all."""
+        return survey
 
     @abstractmethod
     def evaluate(self, structure: Structure, values: Values, survey: Survey) -> Evaluation: ...
@@ -109,6 +134,20 @@ class Engine(ABC):
         """Whole-number paths of N from their joint posterior. This runs in NumPy."""
         raise NotImplementedError
 
+    def holds(
+        self, structure: Structure, survey: Survey, check: RangeCheck
+    ) -> Bool[np.ndarray, " sites"]:
+        """Which sites it is likely to suffice for, near the point whose check this is."""
+        return np.ones(len(check.extent), bool)
+
+    def resolves(self, check: RangeCheck) -> Bool[np.ndarray, " sites"] | bool:
+        """Where its nodes were near enough to one another, by its own check."""
+        return True
+
+    def narrower(self, structure: Structure, survey: Survey) -> Iterator["Engine"]:
+        """Quicker engines, which give the same values for the sites that they hold."""
+        return iter(())
+
     def widened(
         self,
         structure: Structure,
@@ -130,7 +169,7 @@ class Engine(ABC):
         return None
 
     def covers(self, other: "Engine") -> bool:
-        """Whether this can stand in for the other, which saves compiling it."""
+        """Whether this can take a site for which the other did not suffice."""
         return self == other
 
     def hessian_rounding(self, abundance: Float[Array, "sites periods"]) -> Any:
@@ -145,35 +184,13 @@ class Engine(ABC):
         """How many it holds besides, however few the sites."""
         return 0
 
+    def seconds(self, structure: Structure, values: Values, survey: Survey) -> float:
+        """Roughly a processor's time for one site's derivatives, by which engines are chosen."""
+        return 1e-7 * self.work(structure, values, survey)
+
     def posterior_work(self, structure: Structure, values: Values, survey: Survey) -> int:
         """The same as `work`, for `posterior` and `forward_filter`."""
         return self.work(structure, values, survey)
-
-
-@dataclass(frozen=True)
-class ClosedForm(Engine):
-    """One period of a multinomial protocol. Thinning a Poisson count gives independent ones."""
-
-    has_range = False
-
-    def evaluate(self, structure: Structure, values: Values, survey: Survey) -> Evaluation:
-        natural, total = structure.to_natural(values), jnp.nansum(survey.y, (1, 2))
-        product, mean = structure.protocol.poisson_factors(survey.y, natural)
-        likelihood = product * structure.mixture.tilted_mean(natural, total, mean)
-        return likelihood.logarithm, jnp.zeros(len(survey.y), bool)
-
-    def posterior(self, structure: Structure, values: Values, survey: Survey) -> Posterior:
-        """The mean alone, as one node: those seen, and those that the mixture expects unseen."""
-        natural, total = structure.to_natural(values), jnp.nansum(survey.y, (1, 2))
-        seen = structure.protocol.poisson_factors(survey.y, natural)[1]
-        factor = -jax.grad(lambda at: structure.mixture.tilted_mean(natural, total, at).log.sum())(
-            seen
-        )
-        mean = (total + (natural["lam"].value - seen) * factor)[:, None, None]
-        return mean, jnp.ones_like(mean)
-
-    def work(self, structure: Structure, values: Values, survey: Survey) -> int:
-        return structure.detection_work(survey)
 
 
 def for_each_site(values: Values, directions: Values) -> Values:
@@ -193,6 +210,17 @@ def hessian_products(
         lambda direction: jax.jvp(gradient, (at,), (direction,), has_aux=True),
         out_axes=(None, 0, None),
     )(directions)
+
+
+def with_two_derivatives(
+    function: Callable[[Array], Array], at: Array
+) -> tuple[Array, Array, Array]:
+    """An elementwise function, and its first two derivatives."""
+    ones = jnp.ones_like(at)
+    (value, first), (_, second) = jax.jvp(
+        lambda x: jax.jvp(function, (x,), (ones,)), (at,), (ones,)
+    )
+    return value, first, second
 
 
 def rounding_of_large_sums(abundance: Float[Array, "sites periods"]) -> Any:

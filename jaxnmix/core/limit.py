@@ -16,7 +16,7 @@ from jax import lax
 from jax.scipy.special import gammaln
 from jaxtyping import Array, Float
 
-from jaxnmix.core.engines import Engine, Evaluation, Posterior
+from jaxnmix.core.engines import Engine, Evaluation, Posterior, with_two_derivatives
 from jaxnmix.core.mixtures import ADAPTIVE_NODES
 from jaxnmix.core.moments import across_gap
 from jaxnmix.core.parameters import NaturalValues, Values, indexed
@@ -153,14 +153,16 @@ def first_order_term(
         available = structure.to_natural(values)["phi"].yes.value
 
     def step(rates: NaturalValues, before: _Expansion) -> _Expansion:
-        path, slope, curvature = _derivatives(lambda n: dynamics.mean(rates, n), before.path)
+        path, slope, curvature = with_two_derivatives(
+            lambda n: dynamics.mean(rates, n), before.path
+        )
         bias = slope * before.bias + curvature * before.variance / 2
         variance = slope**2 * before.variance + dynamics.noise(rates, before.path)
         return _Expansion(path, bias, variance, slope * before.covariance)
 
     def observe(state: _Expansion, now: tuple[_Counts, Array]) -> tuple[_Expansion, ByComponent]:
         n, share = state.path + _TINY, now[1][:, None]
-        _, score, curvature = _derivatives(lambda n: _log_emission(structure, now[0], n), n)
+        _, score, curvature = with_two_derivatives(lambda n: _log_emission(structure, now[0], n), n)
         variance = state.variance + n * (1 / share - 1)
         term = score * (state.bias + state.covariance) + (score**2 + curvature) * variance / 2
         y, mean = now[0].y[:, None], now[0].detection[:, None] * n[..., None] + _TINY
@@ -177,12 +179,3 @@ def first_order_term(
     # The expansion fails for a component with few animals even here, which adds next to nothing.
     posterior = jax.nn.softmax(joint, -1)
     return jnp.where(abs(terms) < 1, posterior * terms, 0).sum(-1)
-
-
-def _derivatives(function: Callable[[Array], Array], at: Array) -> tuple[Array, Array, Array]:
-    """An elementwise function, and its first two derivatives."""
-    ones = jnp.ones_like(at)
-    (value, first), (_, second) = jax.jvp(
-        lambda x: jax.jvp(function, (x,), (ones,)), (at,), (ones,)
-    )
-    return value, first, second

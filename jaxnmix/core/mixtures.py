@@ -61,6 +61,15 @@ class Mixture:
         """
         return LogScaled(-mean)
 
+    def updated(
+        self, values: NaturalValues, total: Array, mean: Array
+    ) -> tuple[Array, Array | None]:
+        """The log of G's mean given that total, and its gamma shape, or None if G is constant.
+
+        Under zip, that is at a suitable site.
+        """
+        return jnp.zeros_like(mean), None
+
     def mean(self, values: NaturalValues) -> Float[Array, " sites"]:
         return values["lam"].value
 
@@ -91,6 +100,12 @@ class NegativeBinomial(Mixture):
     def tilted_mean(self, values: NaturalValues, total: Array, mean: Array) -> LogScaled:
         size = clipped_size(values["alpha"]).value
         return LogScaled(log_scaled_rising(size, total) - (total + size) * jnp.log1p(mean / size))
+
+    def updated(
+        self, values: NaturalValues, total: Array, mean: Array
+    ) -> tuple[Array, Array | None]:
+        size = clipped_size(values["alpha"]).value
+        return jnp.log1p(total / size) - jnp.log1p(mean / size), size + total
 
     def variance(self, values: NaturalValues) -> Float[Array, " sites"]:
         return values["lam"].value * (1 + values["lam"].value / values["alpha"].value)

@@ -9,6 +9,7 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from jaxnmix.core.dynamics import Animals, Dynamics
+from jaxnmix.core.independent import period_by_period
 from jaxnmix.core.parameters import NaturalValues, Values, indexed
 from jaxnmix.core.structure import Structure, Survey
 
@@ -38,6 +39,7 @@ def step(dynamics: Dynamics, rates: NaturalValues, before: Moments) -> Moments:
     return Moments(mean, (weights * (dynamics.noise(rates, points) + (means - mean) ** 2)).sum(0))
 
 
+@period_by_period
 def marginal_moments(
     structure: Structure, values: Values, survey: Survey
 ) -> tuple[ByPeriod, ByPeriod, ByPeriod]:

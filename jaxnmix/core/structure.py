@@ -26,8 +26,8 @@ class Structure:
     immigration: bool = False
     negbin_gains: bool = False
     availability: bool = False
-    # Whether lam has a value for each period, which reshuffle allows.
-    stacked: bool = False
+    # Whether lam has a value for each period, which independent periods allow.
+    lam_by_period: bool = False
     # The parameters whose values are on the natural scale. The others are on their link scale.
     natural: frozenset[str] = frozenset()
 
@@ -36,7 +36,7 @@ class Structure:
         lam, *dispersion = self.mixture.parameters
         optional = {IOTA: self.immigration, AVAILABILITY: self.availability}
         return (
-            replace(lam, level="period") if self.stacked else lam,
+            replace(lam, level="period") if self.lam_by_period else lam,
             *self.dynamics.parameters,
             *(parameter for parameter, used in optional.items() if used),
             *self.protocol.parameters,
@@ -56,13 +56,26 @@ class Structure:
         exact = self.dynamics.approximation is None
         return exact and self.dynamics.parents == "previous" and not self.negbin_gains
 
+    @property
+    def has_independent_periods(self) -> bool:
+        """Whether each period's N is a new draw from the mixture, or from its Poisson."""
+        return self.dynamics.redraws and not self.negbin_gains
+
     def has_closed_form(self, periods: int) -> bool:
-        """Whether the likelihood needs no sum over N."""
-        return self.dynamics.closed and periods == 1 and self.protocol.cells_are_exclusive
+        """Whether the likelihood needs no sum at all."""
+        is_one_count = self.has_independent_periods or (self.dynamics.closed and periods == 1)
+        return is_one_count and self.protocol.cells_are_exclusive
 
     def is_static(self, survey: "Survey") -> bool:
         """Whether N never takes a step."""
         return self.dynamics.closed or survey.gap_bits == 0
+
+    def allows_spacing(self, survey: "Survey") -> bool:
+        """Whether every term of the sum is smooth in N. Survivors can make a step sharp."""
+        is_smooth = self.is_static(survey) or (
+            self.poisson_offspring and not self.dynamics.survives
+        )
+        return is_smooth and not (self.shares_available or self.natural)
 
     @property
     def allows_windows(self) -> bool:
@@ -82,7 +95,8 @@ class Structure:
     def meaning(self, name: str) -> str:
         """What a parameter is in this model, in a few words. Empty for one of the user's own."""
         words = next(p.meaning for p in self.parameters if p.name == name)
-        is_initial = name == "lam" and not (self.dynamics.closed or self.stacked)
+        is_initial = name == "lam" and not (self.dynamics.closed or self.lam_by_period)
+        is_initial &= not self.dynamics.uses_mixture
         return f"Initial {words.lower()}" if is_initial else words
 
     def steps_differ_by_site(self, values: Values, survey: "Survey") -> bool:
@@ -102,7 +116,7 @@ class Structure:
     def initial(self, values: Values) -> Values:
         """The mixture's values."""
         own = {parameter.name: values[parameter.name] for parameter in self.mixture.parameters}
-        return own | {"lam": by_period(own["lam"])[:, 0]} if self.stacked else own
+        return own | {"lam": by_period(own["lam"])[:, 0]} if self.lam_by_period else own
 
     def rates(self, values: Values) -> Values:
         """What governs the step into each period, as (sites, periods) with shared axes kept.
@@ -155,6 +169,8 @@ class Survey:
     # Whether to follow every site to the last period, as a posterior must. It is an array, so that
     # a posterior and a fit share their compiled program.
     to_the_end: Bool[Array, " 1"] = field(default_factory=lambda: np.zeros(1, bool))  # type: ignore[assignment]
+    # The coefficients of a `FiniteSum`, which depend on the counts alone.
+    log_overlaps: Float[Array, "sites terms"] | None = None
 
     @staticmethod
     def of(
@@ -212,7 +228,7 @@ class Survey:
 
 
 def by_period(lam: Any) -> Any:
-    """Values of lam as (sites, periods), with shared axes kept, whether or not it is stacked."""
+    """Values of lam as (sites, periods), with shared axes kept, whether or not it varies by period."""
     return lam[:, None] if lam.ndim == 1 else lam
 
 

@@ -81,8 +81,7 @@ def of(likelihood: Likelihood, white: Likelihood, params: Params) -> Any:
         predictor = likelihood.predictors[name]
         target = predictor.matrix @ params[name] + predictor.offset
         parts.append(projected(white.predictors[name], target))
-    parts += [] if likelihood.effects is None else [likelihood.effects.entries(params)]
-    return array_module(parts).concatenate(parts)
+    return array_module(parts).concatenate([*parts, likelihood.effects.entries(params)])
 
 
 def _block_diagonal(blocks: list[Any]) -> Any:

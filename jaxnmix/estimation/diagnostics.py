@@ -18,7 +18,7 @@ from jaxnmix.errors import (
 )
 from jaxnmix.estimation.covariance import EXTREME, Covariance
 from jaxnmix.estimation.effects.estimates import held_on_boundary
-from jaxnmix.estimation.multistart import Maximum
+from jaxnmix.estimation.search import Result
 from jaxnmix.model.likelihood import Likelihood, LinkValues, split
 from jaxnmix.model.local import Vector
 from jaxnmix.model.predictors import Basis
@@ -37,6 +37,18 @@ def design_warnings(problem: Problem) -> Iterator[JaxnmixWarning]:
             )
     yield from _too_few_periods(problem)
     yield from _late_starts(problem)
+    yield from _mixture_of_one_period(problem)
+
+
+def _mixture_of_one_period(problem: Problem) -> Iterator[JaxnmixWarning]:
+    dynamics = problem.structure.dynamics
+    is_first_alone = dynamics.redraws and not dynamics.uses_mixture and problem.y.shape[1] > 1
+    if is_first_alone and "psi" in problem.likelihood.predictors:
+        yield IdentifiabilityWarning(
+            "Under reshuffle the mixture holds for the first period alone, so zip empties sites "
+            "only then, and even a steady population shows a rise. Use dynamics='stacked', which "
+            "draws from the mixture in every period."
+        )
 
 
 def _too_few_periods(problem: Problem) -> Iterator[JaxnmixWarning]:
@@ -98,25 +110,25 @@ def _late_starts(problem: Problem) -> Iterator[JaxnmixWarning]:
         )
 
 
-def search_warnings(maximum: Maximum) -> Iterator[JaxnmixWarning]:
-    point, ranges = maximum.point, maximum.objective.ranges
-    K = ranges.widest.bound
-    if point.failed:
+def search_warnings(result: Result) -> Iterator[JaxnmixWarning]:
+    point, evaluator = result.point, result.objective.evaluator
+    K = evaluator.widest.bound
+    if point.is_inaccurate:
         yield TruncationWarning(
             "The sum over N could not be made accurate at these estimates, so they may be wrong. "
             "Try a simpler model, or give K."
         )
-    elif point.reaches_bound and not ranges.ceiling:
+    elif point.is_truncated and not evaluator.ceiling:
         yield TruncationWarning(
             f"Abundance has real probability beyond K = {K}, and no wider sum could be computed. "
             "These estimates are the best that were found, and are distorted. Try a simpler model."
         )
-    elif not maximum.converged:
+    elif not result.ending.converged:
         yield ConvergenceWarning(
             "The optimiser stopped short of a maximum, so the estimates and their errors are "
             "unreliable. Try a simpler model, or other values in start=."
         )
-    if point.reaches_bound and ranges.ceiling:
+    if point.is_truncated and evaluator.ceiling:
         yield TruncationWarning(
             f"K = {K} is too small: abundance has real probability beyond it, which distorts the "
             "fit. Raise K, or leave it out so that it is chosen and checked."

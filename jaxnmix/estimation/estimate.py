@@ -12,20 +12,30 @@ from jax.sharding import Mesh
 from jaxtyping import Bool, Float
 
 from jaxnmix.core.dense import Dense
+from jaxnmix.core.engines import Engine
+from jaxnmix.core.finite_sum import FiniteSum
+from jaxnmix.core.limit import InfiniteAbundance
 from jaxnmix.errors import InputError, JaxnmixWarning
 from jaxnmix.estimation import coordinates, diagnostics
 from jaxnmix.estimation.approximations import approximated, approximation_warnings
 from jaxnmix.estimation.covariance import Covariance, hessian_rounding, ran_off
-from jaxnmix.estimation.effects.estimates import effect_warnings, reported, start_with_effects
-from jaxnmix.estimation.effects.objective import MarginalObjective, objective_of
+from jaxnmix.estimation.effects.estimates import (
+    effect_warnings,
+    on_reported_scale,
+    start_with_effects,
+)
 from jaxnmix.estimation.effects.posterior import EffectPosterior
-from jaxnmix.estimation.large_counts import from_normal_approximation
 from jaxnmix.estimation.objective import Objective, Point
 from jaxnmix.estimation.ridge import Ridge
-from jaxnmix.estimation.search import Search
+from jaxnmix.estimation.search import Ending, Result, Search, Starts, choose_engine
 from jaxnmix.estimation.starts import default_starts, typical_coefficients
-from jaxnmix.estimation.verdict import Verdict, abundance_warnings, judged, unbounded_abundance
-from jaxnmix.model.bounds import first_range
+from jaxnmix.estimation.verdict import (
+    Verdict,
+    abundance_warnings,
+    assess_identifiability,
+    unbounded_abundance,
+)
+from jaxnmix.model.bounds import finite_sum
 from jaxnmix.model.devices import check_mesh
 from jaxnmix.model.guards import check_suits, checked_bound
 from jaxnmix.model.likelihood import (
@@ -33,6 +43,7 @@ from jaxnmix.model.likelihood import (
     Params,
     check_params,
     link_values,
+    shapes_of,
     split,
     without_effects,
 )
@@ -42,8 +53,6 @@ from jaxnmix.model.problem import Problem
 from jaxnmix.progress import Progress
 
 METHODS = ("exact", "asymptotic", "mvn")
-# Over this many evaluations, spare states cost more than the compilation that they may save.
-_MANY = 100
 
 
 @dataclass(frozen=True, eq=False)
@@ -54,17 +63,24 @@ class Estimate:
     method: str
     # The user's K, if one was given.
     ceiling: int | None
-    # What was maximised, with the engine that was in use at the end.
+    # What was maximised, with an engine that suffices at the maximum.
     likelihood: Likelihood
     coefficients: Vector
     covariance: Covariance
     loglik: float
-    # Whether `loglik` is the highest that the likelihood reaches, if only in the limit.
-    converged: bool
+    ending: Ending
     warnings: tuple[JaxnmixWarning, ...]
-    # Whether the search ran to infinite abundance.
-    at_limit: bool = False
-    effects: EffectPosterior | None = None
+    effects: EffectPosterior
+
+    @property
+    def converged(self) -> bool:
+        """Whether `loglik` is the highest that the likelihood reaches, if only in the limit."""
+        return self.ending.converged
+
+    @property
+    def at_limit(self) -> bool:
+        """Whether the search ran to infinite abundance."""
+        return self.ending.at_limit
 
     @property
     def K(self) -> int | None:
@@ -82,30 +98,30 @@ class Estimate:
     @functools.cached_property
     def conditional(self) -> Float[np.ndarray, "columns *sites"]:
         """The coefficients of `problem.conditional`, with any random effects at their modes."""
-        if self.effects is None:
-            return self.coefficients
         return self.problem.given(self.coefficients, self.effects.mode)
 
     def nodes(
         self,
     ) -> Iterator[tuple[Float[np.ndarray, "columns *sites"], Float[np.ndarray, " sites"]]]:
-        """The same across the distribution of the effects, each with its weight at every site."""
-        if self.effects is None:
-            yield self.coefficients, np.ones(len(self.problem.y))
-            return
+        """Such coefficients across the distribution of the effects, with a weight at each site."""
         for effects, weights in self.effects.nodes():
             yield self.problem.given(self.coefficients, effects), weights
 
-    def shifted(
+    def objective(self, frequencies: np.ndarray | None = None, **options: Any) -> Objective:
+        """What was maximised, to evaluate or maximise again nearby."""
+        return objective_near(
+            self.likelihood, self.method, frequencies, ceiling=self.ceiling, **options
+        )
+
+    def conditional_after(
         self, step: Vector | None = None, rng: np.random.Generator | None = None
     ) -> Float[np.ndarray, "columns *sites"]:
-        """The same after a step in the coefficients, which the effects follow.
+        """The conditional coefficients after a step in the others, which the effects follow.
 
         With `rng`, the effects are drawn from their distribution given the counts.
         """
         step = 0 * self.coefficients if step is None else step
-        if (effects := self.effects) is None:
-            return self.coefficients + step
+        effects = self.effects
         centre = effects.mode if rng is None else effects.draw(rng)
         return self.problem.given(self.coefficients + step, centre + effects.slopes @ step)
 
@@ -117,8 +133,6 @@ class Estimate:
         """
         count = len(self.coefficients)
         direct = jacobian[:, :count] @ np.eye(count)
-        if self.effects is None:
-            return self.covariance.standard_errors(direct)
         own = jacobian[:, count:]
         errors = self.covariance.standard_errors(direct + own @ self.effects.slopes)
         return np.sqrt(errors**2 + self.effects.variances(own))
@@ -139,6 +153,15 @@ class Estimate:
         return unbounded_abundance(self.likelihood, self.coefficients, self.covariance)
 
 
+def objective_near(
+    likelihood: Likelihood, method: str, frequencies: np.ndarray | None = None, **options: Any
+) -> Objective:
+    """With the finite sum if that serves, and otherwise with the likelihood's own engine."""
+    if method == "exact" and not options.get("ceiling"):
+        likelihood = replace(likelihood, engine=finite_sum(likelihood) or likelihood.engine)
+    return Objective(likelihood, frequencies, **options)
+
+
 def estimate(
     problem: Problem,
     *,
@@ -156,8 +179,6 @@ def estimate(
     """
     choose("method", method, dict.fromkeys(METHODS))
     check_mesh(mesh)
-    if mesh is not None and problem.random:
-        raise InputError("A model with random effects or smooths cannot use a mesh. Remove mesh=.")
     likelihood = approximated(problem.likelihood, method)
     ceiling = _ceiling(likelihood, K, method)
     if not sum(likelihood.sizes.values()):
@@ -168,29 +189,28 @@ def estimate(
         def watch(point: Point) -> None:
             bar.advance(note=f"log-likelihood {point.value:.3f}")
 
-        starts = default_starts(white)
+        defaults = default_starts(white) if start is None else [_given(likelihood, white, start)]
         given = [_given(likelihood, white, params) for params in also]
-        starts = starts if start is None else [_given(likelihood, white, start)]
-        objective = objective_of(likelihood, ceiling=ceiling, mesh=mesh)
+        objective = Objective(likelihood, ceiling=ceiling, mesh=mesh)
+        starts: Starts = [*given, *defaults]
+        if problem.random:
+            first = start_with_effects(objective, likelihood, method, defaults)
+            starts = [first if start is None else defaults[0], *given]
+        elif method != "mvn":
+            starts = choose_engine(objective, [*given, *defaults], least)
         search = Search(ridge := Ridge(white), watch=watch)
-        if isinstance(objective, MarginalObjective):
-            fixed = [at[: objective.joint.fixed] for at in starts]
-            plain, near = with_first_engine(objective.without_effects(), fixed, method, least)
-            objective = objective.over(plain.ranges)
-            if start is None:
-                starts = [start_with_effects(plain, white, near, starts[0])]
-            maximum = search(objective, [*starts, *given])
-        else:
-            maximum = search(*with_first_engine(objective, [*given, *starts], method, least))
-        if not math.isfinite(maximum.point.value):
-            raise InputError(_no_finite_value(likelihood, has_start=start is not None))
-        verdict = judged(search, ridge, maximum)
+        found = search(objective, starts)
+        if not math.isfinite(found.point.value):
+            raise InputError(_no_finite_value(likelihood, found.point, start is not None))
+        verdict = assess_identifiability(search, ridge, found)
         result = estimate_at(problem, likelihood, verdict, ridge, method)
     likelihood.structure.protocol.check(result.values, problem.y.shape[2])  # type: ignore[arg-type]
     return result
 
 
-def _no_finite_value(likelihood: Likelihood, has_start: bool) -> str:
+def _no_finite_value(likelihood: Likelihood, point: Point, has_start: bool) -> str:
+    if not point.is_inaccurate:
+        return "The likeliest random effects could not be found. Simplify the random terms."
     if fixed := [name for name in likelihood.predictors if name not in likelihood.sizes]:
         return (
             f"These counts are impossible at the fixed {' and '.join(fixed)}, from every start. "
@@ -220,40 +240,28 @@ def _given(likelihood: Likelihood, white: Likelihood, params: Params) -> Vector:
     return coordinates.of(likelihood, white, whole)
 
 
-def with_first_engine(
-    objective: Objective, starts: Sequence[Vector], method: str, least: Dense | None = None
-) -> tuple[Objective, Sequence[Vector]]:
-    """The objective with the engine that a search begins with, and the starts to try."""
-    ranges = objective.ranges
-    structure, survey = ranges.likelihood.structure, ranges.likelihood.survey
-    if method == "mvn" or (not ranges.ceiling and structure.has_closed_form(survey.y.shape[1])):
-        return objective, starts
-    dense = first_range(ranges.likelihood, ranges.ceiling, spare=ranges.evaluations < _MANY)
-    if least is not None and not ranges.ceiling and least.covers(dense):
-        dense = least
-    if dense.is_costly(structure, survey):
-        return from_normal_approximation(objective, starts, dense)
-    return objective.over(ranges.with_engine(dense)), starts
-
-
 def estimate_at(
-    problem: Problem, likelihood: Likelihood, verdict: Verdict, ridge: Ridge, method: str
+    problem: Problem,
+    likelihood: Likelihood,
+    verdict: Verdict,
+    ridge: Ridge,
+    method: str,
+    is_replicate: bool = False,
 ) -> Estimate:
     """The estimate at the end of a search, with its warnings."""
-    maximum, reason = verdict
+    result, reason = verdict
+    objective, ending = result.objective, result.ending
     effective = coordinates.effective_directions(likelihood)
-    aliased, ranges = coordinates.aliased_directions(likelihood), maximum.objective.ranges
-    likelihood = replace(likelihood, engine=ranges.widest)
-    point, integrated = maximum.point, None
-    if isinstance(maximum.objective, MarginalObjective):
-        likelihood = replace(likelihood, effects=maximum.objective.effects)
-        integrated = reported(maximum.objective, likelihood, point)
-        point = integrated.point
-    coefficients = effective @ point.at
+    likelihood = replace(likelihood, engine=_sufficient_engine(result), effects=objective.effects)
+    reported = on_reported_scale(objective, likelihood, result.point, not is_replicate)
+    coefficients = effective @ reported.point.at
     values = link_values(likelihood, coefficients)
-    rounding = hessian_rounding(likelihood, values)
-    covariance = Covariance.of(point.hessian, effective, aliased, rounding)
-    if reason is not None or maximum.at_limit:
+    rounding, aliased = (
+        hessian_rounding(likelihood, values),
+        coordinates.aliased_directions(likelihood),
+    )
+    covariance = Covariance.of(reported.point.hessian, effective, aliased, rounding)
+    if reason is not None:
         covariance = covariance._replace(ridge=effective @ ridge.direction)
     unbounded = unbounded_abundance(likelihood, coefficients, covariance)
     warnings = [
@@ -261,27 +269,45 @@ def estimate_at(
         *diagnostics.design_warnings(problem),
         *abundance_warnings(problem, reason, unbounded),
         *approximation_warnings(without_effects(likelihood), coefficients, method),
-        *(() if integrated is None else effect_warnings(problem, integrated)),
+        *effect_warnings(problem, reported),
     ]
-    if covariance.ridge is not None and maximum.point.reaches_bound:
+    if reason is not None and result.point.is_truncated:
         # The curvature there belongs to K, and not to the data.
         covariance = covariance._replace(variances=np.full(len(effective), np.inf))
     else:
         edges = diagnostics.boundaries(likelihood, values, covariance)
-        warnings += () if maximum.at_limit else diagnostics.search_warnings(maximum)
+        warnings += () if ending.at_limit else diagnostics.search_warnings(result)
         warnings += diagnostics.curvature_warnings(problem, coefficients, covariance, edges)
-    # A replicate gets no verdict, and some sites can run off without the rest.
-    is_endless = unbounded.any() and ran_off(values["lam"], problem.y)
+    # A replicate gets no test of the limit, and some sites can run off without the rest.
+    if unbounded.any() and ran_off(values["lam"], problem.y):
+        ending = Ending.of(ending.converged, at_limit=True)
     return Estimate(
         problem,
         method,
-        ranges.ceiling,
+        objective.evaluator.ceiling,
         likelihood,
         coefficients,
         covariance,
-        point.value,
-        maximum.converged,
+        reported.point.value,
+        ending,
         tuple(warnings),
-        maximum.at_limit or bool(is_endless),
-        None if integrated is None else integrated.posterior,
+        reported.posterior,
+    )
+
+
+def _sufficient_engine(result: Result) -> Engine:
+    """The search's own. After a finite sum it is a range that holds N, for posteriors and `bind`."""
+    evaluator = result.objective.evaluator
+    structure, _, survey = shapes_of(evaluator.likelihood)
+    if not isinstance(engine := evaluator.widest, FiniteSum) or structure.has_closed_form(
+        survey.y.shape[1]
+    ):
+        return engine
+    dense = Dense.reaching(min(float(np.nanmax(result.point.check.extent)), 1e9))
+    return (
+        InfiniteAbundance()
+        if result.ending.at_limit
+        else engine
+        if dense.is_costly(structure, survey)
+        else dense
     )

@@ -12,18 +12,17 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Bool
 
-from jaxnmix.estimation.objective import ROUNDING, Point
+from jaxnmix.estimation.objective import EXACT, Point
 from jaxnmix.model.local import Square, Vector
 
-# The gain in log-likelihood that is left when a search stops.
-_TOLERANCE = 1e-8
 _MAX_STEPS = 300
 # A search that is this little below a known maximum, and heads for it, would only find it again.
 _LEVEL = 0.03
 # Curvature below this, a standard error above 10 on the link scale, may be a ridge or a boundary.
 _WEAK = 1e-2
 
-Function = Callable[[Vector], Point]
+# It takes a point nearby as a hint.
+Function = Callable[[Vector, Point | None], Point]
 # Where a step from a point leads. It must agree with a straight step to first order.
 Move = Callable[[Point, Vector], Vector]
 
@@ -62,7 +61,7 @@ class _Quadratic(NamedTuple):
         It is g/(λ + μ), with the shift μ ≥ 0 found as by Moré and Sorensen (1983).
         """
         # A direction that has reached its boundary, or is flat, must not use up the radius.
-        flat = (abs(self.eigenvalues) < 1e-6) & (self.gains < _TOLERANCE / 100)
+        flat = (abs(self.eigenvalues) < 1e-6) & (self.gains < EXACT.tolerance / 100)
         gradient, values = np.where(flat, 0, self.gradient), np.where(flat, 1, self.eigenvalues)
         shift = max(0.0, float((abs(gradient) / radius - values).max()) + self.noise)
         for _ in range(20):
@@ -70,28 +69,36 @@ class _Quadratic(NamedTuple):
             length = math.sqrt(step @ step)
             if length <= 1.05 * radius:
                 break
-            shift += (length / radius - 1) * length**2 / float(step**2 @ (1 / (values + shift)))
+            shift += (length / radius - 1) / ((step / length) ** 2 @ (1 / (values + shift)))
         return step, shift == 0
 
 
-def maximise(
-    function: Function,
-    start: Vector,
-    known: Sequence[LocalMaximum],
-    move: Move,
-    error: float = ROUNDING,
-) -> LocalMaximum | None:
-    """The maximum above a start, or None once it is clear that it is among those `known`.
+def local_maxima(
+    function: Function, starts: Sequence[Vector | Point], move: Move
+) -> list[LocalMaximum]:
+    """The distinct maxima above these starts, highest first."""
+    found: list[LocalMaximum] = []
+    for start in starts:
+        found += filter(None, [maximise(function, start, found, move)])
+    distinct: list[LocalMaximum] = []
+    # Of two that are level, one that converged is kept.
+    for one in sorted(found, key=lambda one: not one.converged):
+        level = min(100 * one.point.precision.tolerance, _LEVEL)
+        if not any(abs(one.point.value - other.point.value) < level for other in distinct):
+            distinct.append(one)
+    return sorted(distinct, key=lambda one: -one.point.value)
 
-    `error` is how far the function's values may be out.
-    """
-    here = function(start)
-    if not math.isfinite(here.value) or not len(start):
+
+def maximise(
+    function: Function, start: Vector | Point, known: Sequence[LocalMaximum], move: Move
+) -> LocalMaximum | None:
+    """The maximum above a start, or None once it is clear that it is among those `known`."""
+    here = function(start.at, start) if isinstance(start, Point) else function(start, None)
+    if not math.isfinite(here.value) or not len(here.at):
         return LocalMaximum(here, math.isfinite(here.value))
     radius, previous, extrapolation = 2.0, None, 1.0
-    tolerance = _TOLERANCE * min(error / ROUNDING, 100)
     for _ in range(_MAX_STEPS):
-        model = _Quadratic.at(here)
+        model, (tolerance, error) = _Quadratic.at(here), here.precision
         gains = model.gains
         if gains.sum() < tolerance:
             higher = _along_negative_curvature(function, here, model)
@@ -107,16 +114,11 @@ def maximise(
             return None
         outward = _towards_boundary(model, step, previous if is_newton else None)
         extrapolation = 2 * extrapolation + 1 if outward.any() else 1.0
-        further = np.minimum(np.log(np.maximum(gains / _TOLERANCE, 1)) + 2, extrapolation)
-        taken = here.hessian, heading
-        trial = function(move(here, model.eigenvectors @ np.where(outward, step * further, step)))
-        expected, length = model.gain(step), math.sqrt(step @ step)
-        if (
-            expected < error
-            and is_newton
-            and not outward.any()
-            and _is_nearer(trial, here, model, error)
-        ):
+        further = np.minimum(np.log(np.maximum(gains / EXACT.tolerance, 1)) + 2, extrapolation)
+        taken, longer = (here.hessian, heading), np.where(outward, step * further, step)
+        trial = function(move(here, model.eigenvectors @ longer), here)
+        expected, length = max(model.gain(step), 1e-300), math.sqrt(step @ step)
+        if expected < error and is_newton and not outward.any() and _is_nearer(trial, here, model):
             here, previous = trial, taken
             continue
         trial = _second_order_correction(function, trial, here, expected)
@@ -128,15 +130,15 @@ def maximise(
         radius = min(radius, 16.0)
         if ratio > 0:
             here, previous = trial, taken
-        elif expected < _TOLERANCE / 100:
-            return LocalMaximum(here, bool(gains.sum() < ROUNDING))
+        elif expected < tolerance / 10:
+            return LocalMaximum(here, bool(gains.sum() < 1000 * tolerance))
     return LocalMaximum(here, False)
 
 
-def _is_nearer(trial: Point, here: Point, model: _Quadratic, error: float) -> bool:
+def _is_nearer(trial: Point, here: Point, model: _Quadratic) -> bool:
     """Judged by the gradient, where the values differ by little more than their error."""
     left = model._replace(gradient=trial.gradient @ model.eigenvectors).gains.sum()
-    return bool(trial.value > here.value - error and left < model.gains.sum() / 2)
+    return bool(trial.value > here.value - here.precision.error and left < model.gains.sum() / 2)
 
 
 def _towards_boundary(
@@ -159,12 +161,12 @@ def _second_order_correction(
     length = math.sqrt(along @ along)
     if not math.isfinite(trial.value) or not length:
         return trial
-    model = _Quadratic.at(trial.holding(along))
+    model = _Quadratic.at(trial.constrained(along))
     step, _ = model.step(length / 4)
     regained = model.gain(step)
     if gained + regained <= 0 or (gained > 0 and regained < max(gained, expected) / 4):
         return trial
-    corrected = function(trial.at + model.eigenvectors @ step)
+    corrected = function(trial.at + model.eigenvectors @ step, trial)
     return corrected if corrected.value > trial.value else trial
 
 
@@ -173,12 +175,17 @@ def _along_negative_curvature(function: Function, here: Point, model: _Quadratic
     if model.eigenvalues[0] > -model.noise:
         return None
     length = math.copysign(min(3.0, 1 / math.sqrt(-model.eigenvalues[0])), model.gradient[0])
-    trial = function(here.at + length * model.eigenvectors[:, 0])
+    trial = function(here.at + length * model.eigenvectors[:, 0], here)
     return trial if trial.value > here.value + 1e-13 * (10 + abs(here.value)) else None
 
 
 def _last_step(function: Function, here: Point, model: _Quadratic) -> Point:
-    """One more Newton step, which squares the error that is left, in every curved direction."""
+    """One more Newton step, which squares the error that is left, in every curved direction.
+
+    A rough point is not worth it, and one with random effects must keep to their mode.
+    """
+    if here.precision is not EXACT or here.integral is not None:
+        return here
     curved = model.eigenvalues > _WEAK
     step = model.eigenvectors[:, curved] @ (model.gradient[curved] / model.eigenvalues[curved])
     if curved.all() or model.gains[curved].sum() < 1e-15:
@@ -188,8 +195,8 @@ def _last_step(function: Function, here: Point, model: _Quadratic) -> Point:
         )
         return here._replace(at=here.at + step, value=float(value), gradient=gradient)
     # A ridge shows as a singular Hessian only at its very top.
-    trial = function(here.at + step)
-    return trial if trial.value > here.value - ROUNDING else here
+    trial = function(here.at + step, here)
+    return trial if trial.value > here.value - EXACT.error else here
 
 
 def _leads_to(here: Point, step: Vector, maximum: LocalMaximum) -> bool:

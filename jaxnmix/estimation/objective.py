@@ -1,23 +1,40 @@
-"""What the optimiser sees: the log-likelihood and its derivatives, in whitened coordinates."""
+"""What the optimiser sees: the log-likelihood and its derivatives, in whitened coordinates.
 
+Any random effects are integrated out of it. It starts rough and is refined at a maximum, first in
+its range of N and then in its rule of integration.
+"""
+
+import copy
 import math
-from dataclasses import dataclass, replace
-from typing import Any, ClassVar, NamedTuple
+from dataclasses import replace
+from typing import Any, NamedTuple
 
-import jax
 import numpy as np
-from jaxtyping import Float
 
-from jaxnmix.core.engines import DISTORTING, RangeCheck
+from jaxnmix.core.engines import DISTORTING, NEGLIGIBLE, RangeCheck
 from jaxnmix.estimation import coordinates
-from jaxnmix.model.likelihood import Likelihood
-from jaxnmix.model.local import Square, Vector
-from jaxnmix.model.ranges import Ranges
+from jaxnmix.estimation.effects.integrals import Integral, jacobian, laplace, quadrature
+from jaxnmix.estimation.effects.integrand import EffectVector, Integrand, Mode
+from jaxnmix.model.effects.layout import Effects
+from jaxnmix.model.effects.rules import tolerance_of, with_more_nodes
+from jaxnmix.model.evaluator import Evaluator, RowTerms
+from jaxnmix.model.likelihood import Likelihood, conditional, shapes_of, without_effects
+from jaxnmix.model.local import Coordinates, Square, Vector
 
-# Below this many sites, looking for repeats takes longer than computing them.
-_FEW_SITES = 128
-# Where rounding hides any further gain in log-likelihood, this much may be left.
-ROUNDING = 1e-5
+# Squared distances from the mode of the effects, in standard deviations, that are near enough.
+_EXACT_MODE, _ROUGH_MODE = 1e-10, 1e-2
+# About how many more evaluations a model takes if it has random effects.
+_WITH_EFFECTS = 4
+
+
+class Precision(NamedTuple):
+    # The gain in log-likelihood that is not worth a further step.
+    tolerance: float
+    # Below this, two values say less about which point is higher than their gradients do.
+    error: float
+
+
+EXACT, _ROUGH = Precision(1e-8, 1e-5), Precision(1e-2, 5e-2)
 
 
 class Point(NamedTuple):
@@ -26,25 +43,29 @@ class Point(NamedTuple):
     value: float
     gradient: Vector
     hessian: Square
+    # The rows' terms, with any effects at their mode, and the check of their range of N.
+    terms: RowTerms
     check: RangeCheck
-    # The posterior mass beyond the range of N, over all sites.
-    tail: float
+    # The posterior mass beyond that range, over all rows.
+    tail: float = math.nan
+    precision: Precision = EXACT
+    integral: Integral | None = None
 
     @staticmethod
-    def failure(at: Vector, check: RangeCheck) -> "Point":
-        return Point(at, -math.inf, np.nan * at, np.nan * np.outer(at, at), check, math.nan)
+    def failure(at: Vector, terms: RowTerms) -> "Point":
+        return Point(at, -math.inf, np.nan * at, np.nan * np.outer(at, at), terms, terms.check)
 
     @property
-    def failed(self) -> bool:
-        """Whether some site's value is not finite, or may have lost accuracy."""
+    def is_inaccurate(self) -> bool:
+        """Whether some row's value is not finite, or may have lost accuracy."""
         return bool(self.check.failed.any())
 
     @property
-    def reaches_bound(self) -> bool:
+    def is_truncated(self) -> bool:
         """Whether the range of N holds the estimates down."""
         return self.tail > DISTORTING
 
-    def holding(self, direction: Vector) -> "Point":
+    def constrained(self, direction: Vector) -> "Point":
         """With no slope along a direction, and curvature there, so that Newton steps avoid it."""
         along = np.outer(direction, direction) / (direction @ direction)
         across = np.eye(len(direction)) - along
@@ -52,73 +73,175 @@ class Point(NamedTuple):
         return self._replace(gradient=across @ self.gradient, hessian=hessian)
 
 
-@dataclass(frozen=True, eq=False)
 class Objective:
-    """A weighted sum of site terms, each a function of that site's linear predictors."""
+    """The log-likelihood of a model with zero or more random effects.
 
-    ranges: Ranges
-    # From the optimiser's coordinates to the coefficients that `ranges` takes.
-    transform: Float[np.ndarray, "coefficients rank"]
+    Its evaluator holds the likelihood given the effects. It takes the options of an `Evaluator`.
+    """
 
-    # Whether each evaluation builds on the last, so that searches cannot run side by side.
-    is_sequential: ClassVar[bool] = False
+    def __init__(
+        self, likelihood: Likelihood, frequencies: np.ndarray | None = None, **options: Any
+    ) -> None:
+        working, own = coordinates.working_basis(without_effects(likelihood))
+        given, order = conditional(replace(working, effects=likelihood.effects))
+        places = np.argsort(order)
+        # From the fixed coordinates to the evaluator's coefficients, with the effects at 0.
+        self.transform = np.zeros((len(order), own.shape[1]))
+        self.transform[places[: len(own)]] = own
+        self.effects: Effects = likelihood.effects
+        self.evaluator = Evaluator(given, frequencies, **options)
+        self.integrand: Integrand | None = None
+        # While it is rough, a search stops early, and the effects get the cheapest integral.
+        self.is_rough = bool(self.effects.terms)
+        if self.effects.terms:
+            self.evaluator.evaluations *= _WITH_EFFECTS
+            slots = places[len(own) :]
+            self.integrand = Integrand(self.evaluator, self.transform, slots, self.effects)
+        elif frequencies is None:
+            self.evaluator.merge_repeats()
 
-    @staticmethod
-    def of(
-        likelihood: Likelihood, frequencies: np.ndarray | None = None, **more: Any
-    ) -> "Objective":
-        """By default, sites with the same counts and covariates are computed once."""
-        working, transform = coordinates.working_basis(likelihood)
-        frequencies = _distinct(likelihood) if frequencies is None else frequencies
-        return Objective(Ranges.of(working, frequencies, **more), transform)
-
-    def __call__(self, at: Vector) -> Point:
-        transform = self.transform
-        value, gradient, hessian, check = self.ranges.total(transform @ at)
-        if not (check.finite.all() and np.isfinite(hessian).all()):
-            return Point.failure(at, check)
-        hessian = transform.T @ hessian @ transform
-        return Point(at, value, gradient @ transform, hessian, check, self.ranges.tail(check))
-
-    @property
-    def value_error(self) -> float:
-        """Below this, two values say less about which point is higher than their gradients do."""
-        return ROUNDING
-
-    def coefficients(self, at: Vector) -> Vector:
-        """Those that `ranges` takes."""
-        return self.transform @ at
-
-    def rough(self) -> "Objective":
-        """A cheaper version, if there is one, that is good to a few tenths."""
-        return self
-
-    def over(self, ranges: Ranges) -> "Objective":
-        return replace(self, ranges=ranges)
-
-    def widened(self, point: Point) -> "Objective | None":
-        """With better engines for the sites that need them at this point, if there are any."""
-        ranges = self.ranges.widened(self.coefficients(point.at), point.check)
-        return None if ranges is None else self.over(ranges)
+    def over(self, evaluator: Evaluator | None = None) -> "Objective":
+        """A copy that is refined by itself, with this evaluator of the same design."""
+        other = copy.copy(self)
+        other.evaluator = evaluator or copy.copy(self.evaluator)
+        if self.integrand is not None:
+            other.integrand, other.is_rough = copy.copy(self.integrand), True
+            other.integrand.evaluator = other.evaluator
+        return other
 
     def sample(self, size: int) -> "Objective | None":
-        """This many of the sites, drawn at random, unless that is most of them."""
-        counted = np.flatnonzero(self.ranges.frequencies)
-        if 2 * size > len(counted):
+        """This many of the rows, drawn at random, unless that is most of them or they are linked."""
+        counted = np.flatnonzero(self.evaluator.frequencies)
+        if 2 * size > len(counted) or self.integrand is not None:
             return None
-        kept = np.zeros(len(self.ranges.frequencies), bool)
+        kept = np.zeros(len(self.evaluator.frequencies), bool)
         kept[np.random.default_rng(0).choice(counted, size, replace=False)] = True
-        return self.over(self.ranges.only(kept))
+        return self.over(self.evaluator.only(kept))
 
+    # Evaluating
 
-def _distinct(likelihood: Likelihood) -> Float[np.ndarray, " sites"]:
-    """Frequency weights that give all of a kind of site to the first of that kind."""
-    sites = len(likelihood.survey.y)
-    if sites < _FEW_SITES:
-        return np.ones(sites)
-    designs = [(p.matrix, p.offset) for p in likelihood.predictors.values()]
-    leaves = jax.tree.leaves((designs, likelihood.survey))
-    rows = np.hstack([part.reshape(sites, -1) for part in leaves if len(part) == sites])
-    keys = np.ascontiguousarray(rows).view(f"V{rows.shape[1] * rows.itemsize}").ravel()
-    _, first, repeats = np.unique(keys, return_index=True, return_counts=True)
-    return np.bincount(first, repeats, sites)
+    def __call__(self, at: Vector, near: Point | None = None) -> Point:
+        """A point `near` this one says where to look for N, and for the mode of the effects."""
+        point = self._summed(at, near) if self.integrand is None else self._integrated(at, near)
+        if not np.isfinite(point.value + point.hessian.sum()):
+            return Point.failure(at, point.terms)
+        evaluator, tail = self.evaluator, self.evaluator.tail(point.check)
+        # A maximum that a range of N holds down will soon be searched for again, and its value is
+        # out by about the mass beyond that range.
+        is_rough = self.is_rough or (
+            tail > DISTORTING and evaluator.ceiling != evaluator.widest.bound
+        )
+        rough = _ROUGH._replace(tolerance=min(max(_ROUGH.tolerance, tail / 10), 0.3))
+        return point._replace(tail=tail, precision=rough if is_rough else point.precision)
+
+    def _summed(self, at: Vector, near: Point | None) -> Point:
+        evaluator, transform = self.evaluator, self.transform
+        terms, weights = evaluator(self.coordinates(at), near and near.terms), evaluator.frequencies
+        if not terms.check.finite.all():
+            return Point.failure(at, terms)
+        gradient = evaluator.design.gradient(weights[:, None] * terms.gradient) @ transform
+        hessian = evaluator.design.hessian(weights[:, None, None] * terms.hessian)
+        value = float(weights @ terms.value)
+        return Point(at, value, gradient, transform.T @ hessian @ transform, terms, terms.check)
+
+    def _integrated(self, at: Vector, near: Point | None) -> Point:
+        assert self.integrand is not None
+        b, tolerance = np.zeros(self.effects.count), _ROUGH_MODE if self.is_rough else _EXACT_MODE
+        if near is not None and (last := near.integral) is not None:
+            # While the search takes long steps, a rough mode serves as well.
+            b, step = self._expected_mode(at, last), at - last.at
+            tolerance = np.clip(1e-4 * (step @ last.hessian @ step) ** 2, tolerance, _ROUGH_MODE)
+        mode = self.integrand.mode(at, b, near and near.terms, tolerance)
+        if not isinstance(mode, Mode) and b.any():
+            mode = self.integrand.mode(at, 0 * b, near and near.terms, tolerance)
+        return self.at_mode(at, mode, near) if isinstance(mode, Mode) else Point.failure(at, mode)
+
+    def at_mode(self, at: Vector, mode: Mode, near: Point | None) -> Point:
+        assert self.integrand is not None
+        precision = EXACT
+        if self.is_rough:
+            # A row's longest axis is that of its own effects, and shared ones matter far less.
+            found = laplace(self.integrand, at, mode, min(self.effects.own, 1))
+        elif self.effects.nodes == 1:
+            found = laplace(self.integrand, at, mode, None, near and near.integral)
+        else:
+            found = quadrature(self.integrand, at, mode, self.effects.nodes)
+            # A coarse rule's value is not quite the integral of its gradient.
+            precision = Precision(100 * EXACT.tolerance, 1e-3 * self.effects.clusters)
+        parts = found.value, found.gradient, found.hessian, mode.terms, found.check
+        return Point(at, *parts, precision=precision, integral=found)
+
+    def _expected_mode(self, at: Vector, last: Integral) -> EffectVector:
+        assert self.integrand is not None
+        b, change = last.mode.b + last.mode.step, last.slopes @ (at - last.at)
+        if abs(change).max() < 1:
+            return b + change
+        # After a long step, the effects stay as they were unless their spread has shrunk.
+        ratio = np.linalg.pinv(self.integrand.factor(at)) @ self.integrand.factor(last.at)
+        kept = self.effects.times(ratio, b)
+        return np.where(abs(kept) < abs(b) + 1, kept, b)
+
+    def coordinates(self, at: Vector, near: Point | None = None) -> Coordinates:
+        """The rows' coordinates, with any effects as they are at the point `near`."""
+        fixed = self.transform.shape[1]
+        if near is None:
+            return self.evaluator.coordinates(self.transform @ at[:fixed])
+        return near.terms.at + self.coordinates(at - near.at)
+
+    def total_derivative(self, point: Point, by_row: Coordinates) -> Vector:
+        """Of a function with these gradients in the rows' coordinates, as the effects follow."""
+        if self.integrand is None or (found := point.integral) is None:
+            return self.evaluator.design.gradient(by_row) @ self.transform
+        integrand = self.integrand
+        followed = self.effects.times(integrand.factor(found.at), found.slopes)
+        slopes = jacobian(integrand, found.mode.b) + integrand.to_rows(integrand.loadings, followed)
+        return np.tensordot(by_row, slopes, 2)
+
+    # Refining
+
+    def refine(self, point: Point) -> bool:
+        """Improve whatever is not accurate enough at this point, and say whether anything was."""
+        was_widened = self.evaluator.widen(point.terms.at, point.check)
+        if (
+            point.is_inaccurate
+            or not math.isfinite(point.value)
+            or (was_widened and point.is_truncated)
+        ):
+            return was_widened
+        if self.is_rough:
+            self.is_rough = False
+            return True
+        return was_widened or self._widen_gaps(point) or self._add_nodes(point)
+
+    def accurate(self, at: Vector, near: Point | None = None) -> Point:
+        """The point, once nothing more can be refined there."""
+        self.is_rough = False
+        while self.refine(near := self(at, near)):
+            pass
+        return near
+
+    def _widen_gaps(self, point: Point) -> bool:
+        """Compare with a wider range, if some N escapes the engine's own check."""
+        evaluator, (structure, _, survey) = self.evaluator, shapes_of(self.evaluator.likelihood)
+        if (engine := evaluator.widest.cross_check(structure, survey, evaluator.ceiling)) is None:
+            return False
+        (wider := self.over()).evaluator.use(engine)
+        wider.is_rough = False
+        if rises := wider(point.at, point).value > point.value + 100 * NEGLIGIBLE:
+            evaluator.use(engine)
+        return rises
+
+    def _add_nodes(self, point: Point) -> bool:
+        if self.effects.nodes == 1 or with_more_nodes(self.effects)[1]:
+            return False
+        if abs(self.quadrature_error(point)) < tolerance_of(self.effects):
+            return False
+        self.effects = with_more_nodes(self.effects)[0]
+        return True
+
+    def quadrature_error(self, point: Point) -> float:
+        """The value less that of the next rule."""
+        found = point.integral
+        assert self.integrand is not None and found is not None  # noqa: PT018
+        nodes = with_more_nodes(self.effects)[0].nodes
+        return found.value - quadrature(self.integrand, found.at, found.mode, nodes).value

@@ -4,6 +4,7 @@ The host's optimiser branches in Python and widens the range of N, and a compile
 neither. So this file has a plainer Newton's method of its own, on the same exact derivatives.
 """
 
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -22,14 +23,14 @@ from jaxnmix.estimation import coordinates
 from jaxnmix.estimation.covariance import Covariance, hessian_rounding, ran_off
 from jaxnmix.estimation.starts import default_starts
 from jaxnmix.model.guards import site_is_valid
-from jaxnmix.model.likelihood import Likelihood, Params, as_arrays, inputs, split
+from jaxnmix.model.likelihood import Likelihood, Params, as_arrays, in_rows, inputs, split
 
 Vector = Float[Array, " coordinates"]
 
 _MAX_STEPS = 100
 
 
-class _Point(NamedTuple):
+class _Iterate(NamedTuple):
     at: Vector
     value: Float[Array, ""]
     gradient: Vector
@@ -92,7 +93,7 @@ def pure_fit(
         raise InputError(
             "pure_fit takes a bound likelihood. Make one with model.bind(counts, K=…)."
         )
-    if likelihood.effects is not None:
+    if likelihood.effects.terms:
         raise InputError(
             "pure_fit does not take random effects or smooths. Use fit, or give the likelihood "
             "to an optimiser of your own."
@@ -106,7 +107,8 @@ def pure_fit(
 def _fit(likelihood: Likelihood, start: Params | None) -> PureFit:
     white = coordinates.whitened(likelihood)
     starts = default_starts(white) if start is None else [coordinates.of(likelihood, white, start)]
-    ends = lax.map(lambda at: _newton(lambda x: _evaluate(white, x), at), jnp.stack(starts))
+    evaluate = functools.partial(_evaluate, in_rows(white))
+    ends = lax.map(lambda at: _newton(evaluate, at), jnp.stack(starts))
     best = jnp.argmax(jnp.nan_to_num(ends[0].value, nan=-jnp.inf))
     top, converged = jax.tree.map(lambda part: part[best], ends)
     at = top.at
@@ -127,7 +129,7 @@ def _fit(likelihood: Likelihood, start: Params | None) -> PureFit:
     )
 
 
-def _evaluate(likelihood: Likelihood, at: Vector) -> _Point:
+def _evaluate(likelihood: Likelihood, at: Vector) -> _Iterate:
     """The engine's derivatives, along the columns of the design matrices."""
     structure, engine = likelihood.structure, likelihood.engine
     values, survey = inputs(likelihood, split(likelihood, at))
@@ -148,7 +150,7 @@ def _evaluate(likelihood: Likelihood, at: Vector) -> _Point:
 
     work = engine.work(structure, values, survey) * len(at)
     by_site = in_chunks(chunk, work, len(survey.y), values, survey, columns)
-    return _Point(at, *(part.sum(0) for part in by_site))
+    return _Iterate(at, *(part.sum(0) for part in by_site))
 
 
 def _flat(values: Values, leading: int) -> Array:
@@ -156,11 +158,13 @@ def _flat(values: Values, leading: int) -> Array:
     return jnp.concatenate([part.reshape(*part.shape[:leading], -1) for part in parts], -1)
 
 
-def _newton(evaluate: Callable[[Vector], _Point], start: Vector) -> tuple[_Point, Bool[Array, ""]]:
+def _newton(
+    evaluate: Callable[[Vector], _Iterate], start: Vector
+) -> tuple[_Iterate, Bool[Array, ""]]:
     """Newton's method with backtracking, and whether it ended at a maximum."""
     precision = jnp.finfo(start.dtype).eps
 
-    def newton_step(here: _Point) -> Vector:
+    def newton_step(here: _Iterate) -> Vector:
         """Turned uphill along any eigenvector that curves the wrong way, and kept short."""
         values, vectors = jnp.linalg.eigh(-jnp.nan_to_num(here.hessian))
         floor = 10 * precision * (1 + abs(values).max())
@@ -181,7 +185,7 @@ def _newton(evaluate: Callable[[Vector], _Point], start: Vector) -> tuple[_Point
 
     # The start is the loop's first trial, so that the program holds only one evaluation.
     zero, zeros = jnp.zeros((), start.dtype), jnp.zeros_like(start)
-    blank = _Point(start, zero - jnp.inf, zeros, jnp.outer(zeros, zeros), zero, zero)
+    blank = _Iterate(start, zero - jnp.inf, zeros, jnp.outer(zeros, zeros), zero, zero)
     _, top, _ = lax.while_loop(goes_on, iterate, (0, blank, zeros))
     settled = top.gradient @ newton_step(top) < 1e-5 + 10 * precision * abs(top.value)
     least = jnp.linalg.eigvalsh(-top.hessian)[0]

@@ -9,28 +9,26 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float
 
+from jaxnmix.core.finite_sum import FiniteSum
 from jaxnmix.errors import InputError
 from jaxnmix.estimation import coordinates
-from jaxnmix.estimation.effects.objective import objective_of
-from jaxnmix.estimation.estimate import Estimate, estimate_at, with_first_engine
+from jaxnmix.estimation.effects.estimates import posterior_at
+from jaxnmix.estimation.estimate import Estimate, estimate_at, objective_near
 from jaxnmix.estimation.objective import Objective
 from jaxnmix.estimation.ridge import Ridge
-from jaxnmix.estimation.search import Search
+from jaxnmix.estimation.search import Search, choose_engine
 from jaxnmix.estimation.starts import SPREAD, default_starts
 from jaxnmix.estimation.verdict import Verdict
-from jaxnmix.model.bounds import first_engine, snug_range
+from jaxnmix.model.bounds import finite_sum, first_range
 from jaxnmix.model.devices import map_in_threads, worker_count
 from jaxnmix.model.effects.variances import positions
-from jaxnmix.model.likelihood import Likelihood, holding, split
+from jaxnmix.model.likelihood import Likelihood, resampled, split, with_counts
 from jaxnmix.model.local import Vector
-from jaxnmix.model.ranges import Ranges
 
 # Replicates that a thread takes between reports of progress.
 _BATCH = 16
 # Evaluations that a refit takes, from the original's estimates.
 _EVALUATIONS = 6
-# From this many replicates, a narrower range than the original's repays its compilation.
-_MANY = 300
 # Below this detection, a fit that does not bound abundance differs little from its limit.
 _FAINT = 0.1
 
@@ -54,71 +52,72 @@ def refit(
     Its `problem.counts` are still the original's, and `problem.y` is its own.
     """
     white, sites = coordinates.whitened(original.likelihood), len(original.problem.y)
-    start, ridge = _off_boundaries(original, white), Ridge(white)
-    objective = objective_of(
-        original.likelihood,
-        np.ones(sites),
-        ceiling=original.ceiling,
-        evaluations=count * _EVALUATIONS,
-    )
+    start, search = _off_boundaries(original, white), Search(ridge := Ridge(white))
+    objective = original.objective(np.ones(sites), evaluations=count * _EVALUATIONS)
     is_unbounded = original.covariance.ridge is not None or original.at_limit
     is_at_limit = is_unbounded and ridge.has_limit and ridge.detection(start) < _FAINT
-    if count >= _MANY and not is_at_limit and original.effects is None:
-        objective = _narrowed(objective, position(original))
 
     def one(replicate: Replicate) -> Estimate | None:
         y = np.where(np.isnan(original.problem.y), np.nan, replicate.y)
         if np.isnan(y).all():
             return None
-        defaults = default_starts(holding(white, y)) if thorough else []
+        defaults = default_starts(with_counts(white, y)) if thorough else []
+        problem = replace(original.problem, likelihood=with_counts(original.problem.likelihood, y))
+        likelihood, starts = with_counts(original.likelihood, y), [start, *defaults]
         try:
-            own = objective.over(
-                _for_counts(
-                    objective.ranges, y, replicate.frequencies, objective.coefficients(start)
-                )
-            )
-            if not is_at_limit:
-                maximum = Search(ridge)(own, [start, *defaults])
-            elif thorough:
-                starts = [ridge.level_with(defaults[0], start), *defaults]
-                maximum = Search(ridge)(*with_first_engine(own, starts, original.method))
+            if is_by_cluster := bool(problem.random) and replicate.frequencies is not None:
+                drawn = resampled(likelihood, replicate.frequencies)
+                own = objective_near(drawn, original.method, ceiling=original.ceiling)
             else:
-                maximum = ridge.limit(own, start)
-            problem = replace(original.problem, likelihood=holding(original.problem.likelihood, y))
-            likelihood = holding(original.likelihood, y)
-            return estimate_at(problem, likelihood, Verdict(maximum), ridge, original.method)
+                own = _for_counts(objective, y, replicate.frequencies, start, original.method)
+            if not is_at_limit:
+                result = search(own, starts)
+            elif thorough:
+                starts[0] = ridge.at_detection_of(defaults[0], start)
+                result = search(own, choose_engine(own, starts))
+            else:
+                result = search.limit(own, start)
+            found = estimate_at(
+                problem, likelihood, Verdict.of(result), ridge, original.method, True
+            )
+            if not is_by_cluster:
+                return found
+            # The effects that belong with these coefficients are those of the study's own sites.
+            effects = posterior_at(
+                objective.over(), likelihood, found.coefficients, original.effects.mode
+            )
+            return replace(found, likelihood=likelihood, effects=effects[0])
         except InputError:
             return None
 
     # One large data set keeps every thread busy by itself.
-    size = 1 if objective.ranges.fills_every_core else _BATCH * worker_count()
+    size = 1 if objective.evaluator.fills_every_core else _BATCH * worker_count()
     remaining = iter(replicates)
     while batch := list(itertools.islice(remaining, size)):
         yield from map_in_threads(one, batch)
 
 
-def _narrowed(objective: Objective, at: Vector) -> Objective:
-    """With the range that the estimate turned out to need, which most replicates also fit in."""
-    ranges = objective.ranges
-    if (K := ranges.widest.bound) is None:
-        return objective
-    narrow = snug_range(ranges, objective.coefficients(at))
-    return objective.over(ranges.with_engine(narrow)) if narrow.K <= 0.75 * K else objective
-
-
 def _for_counts(
-    ranges: Ranges, y: np.ndarray, frequencies: np.ndarray | None, coefficients: Vector
-) -> Ranges:
-    """The same design with other counts, and a range that at least holds them."""
-    likelihood, engine = holding(ranges.likelihood, y), ranges.widest
+    objective: Objective, y: np.ndarray, frequencies: np.ndarray | None, near: Vector, method: str
+) -> Objective:
+    """The same design with other counts, and an engine that at least holds them."""
+    own = objective.over(evaluator := objective.evaluator.with_counts(y, frequencies))
+    likelihood, engine, ceiling = evaluator.likelihood, evaluator.widest, evaluator.ceiling
     most = likelihood.structure.protocol.min_abundance(y).max()
-    if most > (ranges.ceiling or most):
+    if most > (ceiling or most):
         raise InputError("A count exceeds K.")
-    if most > (engine.bound or most):
-        engine = first_engine(likelihood, coefficients, ranges.ceiling)
-    frequencies = np.ones(len(y)) if frequencies is None else frequencies
-    groups = {engine: np.flatnonzero(frequencies)}
-    return replace(ranges, likelihood=likelihood, frequencies=frequencies, groups=groups)
+    if method == "exact" and not ceiling and (exact := finite_sum(likelihood)) is not None:
+        if not engine.covers(exact):
+            evaluator.use(exact)
+    elif most > (engine.bound or most) or isinstance(engine, FiniteSum):
+        dense, values = (
+            first_range(likelihood, ceiling, False),
+            evaluator.values(own.coordinates(near)),
+        )
+        evaluator.use(
+            dense if ceiling else dense.or_windows(likelihood.structure, values, likelihood.survey)
+        )
+    return own
 
 
 def position(original: Estimate) -> Vector:
@@ -134,7 +133,7 @@ def _off_boundaries(original: Estimate, white: Likelihood) -> Vector:
         if (name := parameter.name) in original.boundaries:
             inside = np.clip(original.values[name], parameter.centre - 3, parameter.centre + 3)
             parts[name] = coordinates.projected(white.predictors[name], inside)
-    if "sd" in parts:
+    if white.effects.terms:
         parts["sd"] = np.maximum(parts["sd"], SPREAD / 4)
     return np.concatenate(list(parts.values()))
 
@@ -152,7 +151,7 @@ class Profiler:
     def __init__(self, original: Estimate, weights: Vector) -> None:
         white = coordinates.whitened(original.likelihood)
         self._held = weights @ coordinates.effective_directions(original.likelihood)
-        self._objective = objective_of(original.likelihood, ceiling=original.ceiling)
+        self._objective = original.objective()
         self._inside, self._defaults = _off_boundaries(original, white), default_starts(white)
         self._scale = _scale_of_sd(original, weights)
 
@@ -163,18 +162,17 @@ class Profiler:
             value = held.sum() * self._scale * math.exp(value / held.sum())
         starts = [*neighbours, self._inside, *(self._defaults if thorough else [])]
         starts = [at + held * (value - held @ at) / (held @ held) for at in starts]
-        maximum = Search(held=held)(self._objective, starts)
-        self._objective = maximum.objective
-        return Constrained(maximum.point.value, maximum.converged, maximum.point.at)
+        self._objective = self._objective.over()
+        _, point, ending = Search(held=held)(self._objective, starts)
+        return Constrained(point.value, ending.converged, point.at)
 
 
 def _scale_of_sd(original: Estimate, weights: Vector) -> float | None:
     """If a log standard deviation is held, its coordinate as a multiple of that deviation."""
-    if (effects := original.likelihood.effects) is None:
-        return None
-    own = weights[-sum(effects.sizes.values()) :]
-    for term, (diagonal, _) in zip(effects.terms, positions(effects.terms), strict=True):
-        if len(diagonal) == 1 == np.count_nonzero(weights) and own[diagonal].any():
+    effects = original.likelihood.effects
+    own = weights[len(weights) - effects.variances :]
+    for term, places in zip(effects.terms, positions(effects.terms), strict=True):
+        if len(places) == 1 == np.count_nonzero(weights) and own[places].any():
             return term.scales[0]
     if own.any():
         raise InputError(

@@ -1,32 +1,30 @@
-"""The ridge along which abundance rises as detection falls, and the limit at its end."""
+"""The two ridges of these likelihoods, which a straight Newton step soon leaves.
+
+Along one, abundance rises as detection falls, and it ends in a limit. Along the other, survival and
+gains make up for each other. Their vectors are in the optimiser's coordinates.
+"""
 
 import functools
 import math
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
-from jaxnmix.core.engines import Engine
-from jaxnmix.core.limit import InfiniteAbundance, first_order_term, limit_loglik
 from jaxnmix.estimation.coordinates import projected
 from jaxnmix.estimation.covariance import ran_off
-from jaxnmix.estimation.multistart import Maximum, local_maxima
-from jaxnmix.estimation.objective import Objective, Point
+from jaxnmix.estimation.objective import Point
 from jaxnmix.estimation.starts import default_starts
 from jaxnmix.model.likelihood import Likelihood, join, link_values, split
 from jaxnmix.model.local import Vector
 
 # Detection this much below the usual stands in for 0.
 _THINNING = 1e-8
-# A finite maximum that can gain no more than this over the limit is not worth its range of N.
-_SLIGHT = 0.01
-# A limit this far below a finite point is not searched for higher maxima.
-_FAR = 15.0
 
 
 @dataclass(frozen=True, eq=False)
 class Ridge:
-    """Its vectors are in the optimiser's coordinates."""
+    """The ridge along which abundance rises as detection falls."""
 
     whitened: Likelihood
 
@@ -59,48 +57,30 @@ class Ridge:
             return False
         return bool("lam" in white.sizes and self.held.any() and np.nansum(white.survey.y))
 
-    def limit(self, objective: Objective, near: Vector, rival: float = math.inf) -> Maximum:
-        """The maximum at infinite abundance, from a point that is moved there.
+    @functools.cached_property
+    def limit_starts(self) -> list[Vector]:
+        """The default starts, at the limit."""
+        return [self.at_detection_of(self._starts[0], at) for at in self._starts]
 
-        The default starts are tried too, if that comes anywhere near a rival log-likelihood.
-        """
-        engine: Engine = objective.ranges.widest
-        ranges = objective.ranges.with_engine(InfiniteAbundance() if engine.has_range else engine)
-        objective = objective.over(ranges)
-        starts = [self.level_with(self._starts[0], at) for at in (near, *self._starts)]
-        best = local_maxima(rough := objective.rough(), starts[:1], self.held)[0]
-        if best.point.value < rival - _FAR / (3 if self.whitened.effects else 1) and best.converged:
-            objective = rough
-        else:
-            # With random effects each further start costs as much as the fit.
-            others = [] if self.whitened.effects and best.converged else starts[1:]
-            best = local_maxima(objective, [best.point.at, *others], self.held)[0]
-        return Maximum(objective, objective(best.point.at), best.converged, at_limit=True)
+    def start_at_limit(self, near: Vector | Point) -> Vector | Point:
+        """A start that is moved along the ridge to its end, with any effects as they were."""
+        if not isinstance(near, Point):
+            return self.at_detection_of(self._starts[0], near)
+        at, found = self.at_detection_of(self._starts[0], near.at), near.integral
+        return near._replace(at=at, integral=found and found._replace(at=at, higher=None))
 
-    def is_near_limit(self, maximum: Maximum) -> bool:
-        """By the limit's value at the same expected counts, which needs no derivatives.
-
-        Only a constant p for repeated counts can be moved there with those counts unchanged.
-        """
-        objective, ranges = maximum.objective, maximum.objective.ranges
-        if not self.is_in_p or self.whitened.predictors["p"].offset.size > 1:
-            return True
-        end = self.level_with(self._starts[0], maximum.point.at)
-        value = ranges.frequencies @ ranges.each_site(limit_loglik, objective.coefficients(end))
-        return not value < maximum.point.value - _FAR
-
-    def level_with(self, other: Vector, at: Vector) -> Vector:
+    def at_detection_of(self, other: Vector, at: Vector) -> Vector:
         """A point, moved along the ridge to the other's detection.
 
         A step divides the odds of detection, so abundance makes up the change in 1 - p besides.
         """
         missed = np.logaddexp(0, self._log_odds(other)) - np.logaddexp(0, self._log_odds(at))
         abundance = self.direction - self.held
-        return at + self.direction * self._distance(at, other) + abundance * missed
+        return at + self.direction * self.distance(at, other) + abundance * missed
 
     def correction(self, here: Point, step: Vector) -> Vector:
         """The change in abundance that keeps λp on its tangent, as a step moves logit p."""
-        before, change = self._log_odds(here.at), -self._distance(here.at, here.at + step)
+        before, change = self._log_odds(here.at), -self.distance(here.at, here.at + step)
         log_ratio = np.logaddexp(0, -before) - np.logaddexp(0, -before - change)
         tangent = (1 - self.detection(here.at)) * change
         return (self.direction - self.held) * (tangent - log_ratio)
@@ -116,30 +96,60 @@ class Ridge:
 
     def has_run_off(self, point: Point) -> bool:
         """Whether a search with no bound on N has carried every site far along the ridge."""
-        return bool(
-            ran_off(link_values(self.whitened, point.at)["lam"].min(), self.whitened.survey.y)
-        )
-
-    def rises_to(self, limit: Maximum, point: Point) -> bool:
-        """Whether the likelihood climbs all the way from this point to the limit.
-
-        Near the limit it is a concave quadratic in detection. So a maximum between the two gains at
-        most half of what the slope at the limit promises for the point.
-        """
-        if not (limit.converged and limit.point.value > point.value):
-            return False
-        ranges, end = limit.objective.ranges, limit.point.at
-        terms = ranges.each_site(first_order_term, limit.objective.coefficients(end))
-        promised = ranges.frequencies @ terms * math.exp(self._distance(point.at, end))
-        return bool(promised / 2 < _SLIGHT)
+        log_lam = link_values(self.whitened, point.at)["lam"]
+        return math.isfinite(point.value) and bool(ran_off(log_lam.min(), self.whitened.survey.y))
 
     def _log_odds(self, at: Vector) -> float:
         # The first default start has a detection of one half.
-        return math.log(_THINNING / 2) + self._distance(at, self._starts[0])
+        return math.log(_THINNING / 2) + self.distance(at, self._starts[0])
 
-    def _distance(self, start: Vector, end: Vector) -> float:
+    def distance(self, start: Vector, end: Vector) -> float:
+        """The log of the factor by which the odds of detection fall between two points."""
         return float(self.held @ (end - start) / (self.held @ self.direction))
 
     @functools.cached_property
     def _starts(self) -> list[Vector]:
         return default_starts(self.whitened, _THINNING)
+
+
+class Turnover(NamedTuple):
+    """The positions of the intercepts of gains and survival.
+
+    Counts say much about the sum of survivors and gains, and little about its two parts. That ridge
+    is straight in the natural values, and bent on the link scale.
+    """
+
+    gamma: int
+    omega: int
+
+    @staticmethod
+    def of(likelihood: Likelihood, transform: np.ndarray, held: Vector | None) -> "Turnover | None":
+        """From the likelihood that an objective evaluates, and its matrix to those coefficients."""
+        names = ("gamma", "omega")
+        if not (likelihood.structure.dynamics.survives and set(names) <= set(likelihood.sizes)):
+            return None
+        places = []
+        for name in names:
+            predictor, own = likelihood.predictors[name], split(likelihood, transform)[name]
+            place = int(own.any(0).argmax())
+            first = (np.asarray(predictor.matrix) @ own[:, place])[np.asarray(predictor.used)]
+            if not first.size or np.any(predictor.offset) or abs(first - 1).max() > 1e-9:
+                return None
+            places.append(place)
+        return None if held is not None and held[places[0]] else Turnover(*places)
+
+    def moved(self, here: Point, step: Vector) -> Vector:
+        """Where a step leads, if gains replace the survivors that it loses one for one."""
+        at, (gamma, omega) = here.at + step, self
+        own, cross = here.hessian[gamma, [gamma, omega]]
+        if not (step[omega] < 0 and own < 0 and cross < 0 and abs(here.at[omega]) < 20):
+            return at
+        # The fall in survival that matches the step, in the units of a link-scale step.
+        before, after = (
+            1 / (1 + math.exp(-logit)) for logit in (here.at[omega], max(at[omega], -50))
+        )
+        fall = (before - after) / (before * (1 - before))
+        rate = cross / own
+        rest = min(step[gamma] + rate * step[omega], 50)
+        at[gamma] = here.at[gamma] + math.log(math.exp(rest) + rate * fall)
+        return at

@@ -1,30 +1,67 @@
-"""The highest maximum from several starts, with a range of N that is checked there."""
+"""The search for the highest maximum. Its work is bounded, and it ends in one of a few ways."""
 
+import enum
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 
-from jaxnmix.core.engines import NEGLIGIBLE
-from jaxnmix.estimation.multistart import Maximum, Watcher, local_maxima
-from jaxnmix.estimation.newton import LocalMaximum
+from jaxnmix.core.dense import Dense
+from jaxnmix.core.limit import InfiniteAbundance, first_order_term
+from jaxnmix.core.mvn import Normal
+from jaxnmix.errors import InputError
+from jaxnmix.estimation.newton import LocalMaximum, local_maxima
 from jaxnmix.estimation.objective import Objective, Point
-from jaxnmix.estimation.ridge import Ridge
+from jaxnmix.estimation.ridge import Ridge, Turnover
+from jaxnmix.model.bounds import finite_sum, first_range
+from jaxnmix.model.likelihood import shapes_of
 from jaxnmix.model.local import Vector
 
-# Starts are compared on this many sites, and only the best go on to all of them.
+Starts = Sequence[Vector | Point]
+
+# Half of the 95% point of χ²(1). A limit this near the maximum leaves abundance with no upper end.
+DROP = 1.92
+# A maximum this far below the best is not searched again.
+MARGIN = 5.0
+_MOST_ROUNDS = 16
+# Starts are compared on this many rows, and only the best go on to all of them.
 _SAMPLE = 2048
 # Abundance that grows this much with the range of N may be climbing the ridge.
 _GROWTH = 1.4
+# The normal approximation describes the data if each count's log-likelihood is this near the exact
+# one. With fewer periods than this at all sites together, compiling it takes longer than it saves.
+_AGREEMENT, _FEW_PERIODS = 0.1, 40
 
 
-class _Round(NamedTuple):
-    """The best point under a range of N that held it down."""
+class Ending(enum.Enum):
+    """How a search ended."""
 
-    abundance: float
-    value: float
+    MAXIMUM = "at a maximum with finite abundance"
+    LIMIT = "at the maximum with infinite abundance, which no finite one beats by enough to matter"
+    RIDGE = "on the way to infinite abundance, with too little left to gain"
+    STALLED = "short of a maximum, for want of steps or of a wider range of N"
+
+    @staticmethod
+    def of(converged: bool, at_limit: bool) -> "Ending":
+        if at_limit:
+            return Ending.LIMIT if converged else Ending.RIDGE
+        return Ending.MAXIMUM if converged else Ending.STALLED
+
+    @property
+    def converged(self) -> bool:
+        return self in (Ending.MAXIMUM, Ending.LIMIT)
+
+    @property
+    def at_limit(self) -> bool:
+        return self in (Ending.LIMIT, Ending.RIDGE)
+
+
+class Result(NamedTuple):
+    objective: Objective
+    point: Point
+    ending: Ending
 
 
 @dataclass(frozen=True)
@@ -33,76 +70,172 @@ class Search:
     ridge: Ridge | None = None
     # A direction in which the starts may not be left, as for a profile.
     held: Vector | None = None
-    watch: Watcher = None
+    watch: Callable[[Point], None] | None = None
 
-    def __call__(self, objective: Objective, starts: Sequence[Vector]) -> Maximum:
-        if len(starts) > 1 and (sample := objective.sample(_SAMPLE)) is not None:
-            maxima = self._local_maxima(sample, starts)
-            starts = [m.point.at for m in maxima if m.point.value >= maxima[0].point.value - 5]
-        rounds: list[_Round] = []
-        last_finite: Maximum | None = None
-        while True:
-            maxima = self._local_maxima(objective, starts)
-            best = Maximum(objective, *maxima[0])
-            if best.point.reaches_bound and not (best.point.failed or objective.ranges.ceiling):
-                abundance = objective.ranges.frequencies @ best.point.check.mean
-                rounds.append(_Round(abundance, best.point.value))
-                if (limit := self._limit(best, rounds)) is not None:
-                    return limit
-            if math.isfinite(best.point.value):
-                if best.point.failed and self.ridge and self.ridge.has_run_off(best.point):
-                    # Rounding spoils the sums at such numbers, and no wider range would help.
-                    return best._replace(converged=False, at_limit=True)
-                last_finite = best._replace(converged=False)
-                starts = [m.point.at for m in maxima if m is maxima[0] or _could_rise(m.point)]
-            if (wider := _wider(objective, [m.point for m in maxima])) is None:
-                return (last_finite or best) if best.point.failed else best
-            objective = wider
+    def __call__(self, objective: Objective, starts: Starts) -> Result:
+        """Newton's method from every start, and again after each refinement of the objective."""
+        starts, evaluator = self.promising(objective, starts), objective.evaluator
+        result: Result | None = None
+        limit: Result | None = None
+        truncated: list[Point] = []
+        for _ in range(_MOST_ROUNDS):
+            maxima = self.local_maxima(objective, starts)
+            best, converged = maxima[0]
+            if result is None or math.isfinite(best.value):
+                result = Result(objective, best, Ending.STALLED)
+            if best.is_inaccurate and self.ridge and self.ridge.has_run_off(best):
+                # Rounding spoils the sums at such numbers, and no wider range would help.
+                return result._replace(ending=Ending.RIDGE)
+            if best.is_truncated and not (best.is_inaccurate or evaluator.ceiling):
+                truncated.append(best)
+            if truncated[-1:] and truncated[-1] is best and _growth(objective, truncated) > _GROWTH:
+                if self.ridge and self.ridge.has_limit:
+                    limit = limit or self.limit(objective, best, best.value)
+                    if self.most_above(limit, best) < DROP:
+                        is_higher = limit.point.value > best.value
+                        return limit if is_higher else result._replace(ending=Ending.RIDGE)
+                elif _most_above_limit(objective, *truncated[-2:]) < DROP:
+                    return result._replace(ending=Ending.RIDGE)
+            # A better engine can raise only those rivals that this one holds down.
+            rivals = [one for one, _ in maxima[1:] if one.is_truncated or one.is_inaccurate]
+            rivals = [one for one in rivals if one.value > best.value - MARGIN]
+            if objective.is_rough:
+                rivals = [one for one, _ in maxima[1:] if one.value > best.value - MARGIN]
+            close = [one for one in rivals if one.value > best.value - 1 and one.is_truncated]
+            if not any(objective.refine(one) for one in (best, *close)):
+                # A user's K is part of the model, so a maximum that it holds down is a maximum.
+                is_cut = best.is_truncated and not evaluator.ceiling
+                is_sound = converged and not (best.is_inaccurate or is_cut)
+                return result._replace(ending=Ending.of(is_sound, at_limit=False))
+            starts = [best, *rivals] if math.isfinite(best.value) else starts
+        assert result is not None
+        return result
 
-    def _local_maxima(self, objective: Objective, starts: Sequence[Vector]) -> list[LocalMaximum]:
-        correction = self.ridge.correction if self.ridge and self.ridge.is_in_p else None
-        return local_maxima(objective, starts, self.held, self.watch, correction)
+    def promising(self, objective: Objective, starts: Starts) -> Starts:
+        """With very many rows, the maxima of a sample of them."""
+        if len(starts) == 1 or (sample := objective.sample(_SAMPLE)) is None:
+            return starts
+        maxima = [one.point for one in self.local_maxima(sample, starts)]
+        return [one.at for one in maxima if one.value >= maxima[0].value - MARGIN]
 
-    def _limit(self, best: Maximum, rounds: list[_Round]) -> Maximum | None:
-        """The end of the ridge, if no wider range of N would find a maximum before it."""
-        if len(rounds) < 2 or rounds[-1].abundance < _GROWTH * rounds[0].abundance:
-            return None
-        if self.ridge is not None and self.ridge.has_limit:
-            limit = self.ridge.limit(best.objective, best.point.at, best.point.value)
-            if self.ridge.rises_to(limit, best.point):
-                return limit
-            if limit.point.value > best.point.value:
-                return None
-        return best._replace(converged=False, at_limit=True) if _keeps_rising(rounds) else None
+    def local_maxima(self, objective: Objective, starts: Starts) -> list[LocalMaximum]:
+        """Under the objective as it is, with steps that bend along the ridges that are known."""
+        held, ridge = self.held, self.ridge if self.ridge and self.ridge.is_in_p else None
+        turnover = Turnover.of(objective.evaluator.likelihood, objective.transform, held)
+
+        def evaluate(at: Vector, near: Point | None) -> Point:
+            point = objective(at, near)
+            if self.watch is not None:
+                self.watch(point)
+            return point if held is None else point.constrained(held)
+
+        def move(here: Point, step: Vector) -> Vector:
+            at = here.at + step if turnover is None else turnover.moved(here, step)
+            return at if ridge is None else at + ridge.correction(here, step)
+
+        return local_maxima(evaluate, starts, move)
+
+    def limit(self, objective: Objective, near: Vector | Point, rival: float = math.inf) -> Result:
+        """The maximum at infinite abundance, from a point that is moved there.
+
+        It is left rough if it comes nowhere near a rival log-likelihood.
+        """
+        ridge, objective = self.ridge, objective.over()
+        assert ridge is not None
+        if objective.evaluator.widest.has_range:
+            objective.evaluator.use(InfiniteAbundance())
+        objective.is_rough, search = True, Search(held=ridge.held, watch=self.watch)
+        first = ridge.start_at_limit(near)
+        point, converged = search.local_maxima(objective, [first])[0]
+        if converged and point.value < rival - 2 * MARGIN:
+            return Result(objective, point, Ending.LIMIT)
+        # With random effects each further start costs as much as the fit.
+        others = [] if objective.effects.terms and converged else ridge.limit_starts
+        objective.is_rough = False
+        point, converged = search.local_maxima(objective, [point, *others])[0]
+        return Result(objective, objective(point.at, point), Ending.of(converged, at_limit=True))
+
+    def most_above(self, limit: Result, point: Point) -> float:
+        """How far any maximum between a point and the limit can rise above the limit.
+
+        Near the limit the likelihood is a concave quadratic in detection. So a maximum between the
+        two gains at most half of what the slope at the limit promises for the point.
+        """
+        assert self.ridge is not None
+        if not limit.ending.converged:
+            return math.inf
+        slope = limit.objective.evaluator.total_of(first_order_term, limit.point.terms.at)
+        promised = slope * math.exp(self.ridge.distance(point.at, limit.point.at))
+        return max(promised / 2, point.value - limit.point.value)
 
 
-def _wider(objective: Objective, maxima: list[Point]) -> Objective | None:
-    """Better engines, if the best point or a close rival needs them."""
-    best = maxima[0]
-    rivals = [point for point in maxima if point.value > best.value - 1 and point.reaches_bound]
-    wider = objective.widened(best if best.failed or not rivals else rivals[0])
-    if wider is not None or best.failed or (other := objective.ranges.cross_check()) is None:
-        return wider
-    wider = objective.over(other)
-    return wider if wider(best.at).value > best.value + 100 * NEGLIGIBLE else None
+def _growth(objective: Objective, points: Sequence[Point]) -> float:
+    first, last = (objective.evaluator.frequencies @ points[i].check.mean for i in (0, -1))
+    return float(last / first)
 
 
-def _could_rise(point: Point) -> bool:
-    """Whether a better engine could raise this point above the best."""
-    return math.isfinite(point.value) and (point.failed or point.reaches_bound)
+def _most_above_limit(objective: Objective, earlier: Point, later: Point) -> float:
+    """The same where the limit is unknown, as under negbin gains, from two truncated maxima.
 
-
-def _keeps_rising(rounds: list[_Round]) -> bool:
-    """Whether abundance grows with K while the likelihood levels off.
-
-    On such a ridge the likelihood falls short of its limit by c/N, so doubling K halves the gain.
-    This serves where the limit is unknown: under negbin gains, in a profile, or for a few sites.
+    If the likelihood is -a (p - p̂)² and the later one has p ≥ p̂, then making abundance r times as
+    large gains at least a p² (r - 1)², and the maximum lies at most a p² above the limit.
     """
-    if len(rounds) < 3:
-        return False
-    abundance, value = np.array(rounds).T
-    grew, gains = abundance[1:] > _GROWTH * abundance[:-1], np.diff(value)
-    if not grew[-2:].all():
-        return False
-    halving = len(gains) > 2 and grew[-3] and gains[-1] > gains[-2] / 3 > gains[-3] / 9
-    return bool(gains[-1] < 0.05 or (halving and gains[-1] < 0.75 * gains[-2]))
+    growth = _growth(objective, (earlier, later))
+    return (later.value - earlier.value) / (growth - 1) ** 2 if growth > _GROWTH else math.inf
+
+
+def choose_engine(
+    objective: Objective, starts: Sequence[Vector], least: Dense | None = None
+) -> Starts:
+    """Give an objective the engine that a search begins with, and return the starts to try.
+
+    `least` is a range of N to begin with, unless the counts need more.
+    """
+    evaluator, likelihood = objective.evaluator, objective.evaluator.likelihood
+    structure, values, survey = shapes_of(likelihood)
+    dense = first_range(likelihood, evaluator.ceiling)
+    if not evaluator.ceiling and (exact := finite_sum(likelihood)) is not None:
+        evaluator.use(exact)
+    elif dense.is_costly(structure, survey) and not dense.suits_spacing(structure, values, survey):
+        return _from_normal_approximation(objective, starts, dense)
+    else:
+        evaluator.use(least if least and least.covers(dense) and not evaluator.ceiling else dense)
+    return starts
+
+
+def _from_normal_approximation(
+    objective: Objective, starts: Sequence[Vector], dense: Dense
+) -> Starts:
+    """Large counts are nearly normal, so the long way from each start is taken on that likelihood.
+
+    Where it turns out to differ from the exact one, the rough starts are kept as well.
+    """
+    evaluator, (structure, _, survey) = (
+        objective.evaluator,
+        shapes_of(objective.evaluator.likelihood),
+    )
+
+    def use_exact(at: Vector) -> None:
+        values = evaluator.values(objective.coordinates(at))
+        evaluator.use(dense if evaluator.ceiling else dense.or_windows(structure, values, survey))
+
+    if evaluator.ceiling or not dense.suits_windows(structure, survey):
+        # A range that cannot fit in memory is refused before any search.
+        evaluator.use(dense)
+    is_short = survey.y[..., 0].size < _FEW_PERIODS and not evaluator.ceiling
+    near = []
+    if structure.dynamics.linear and not (is_short and structure.allows_windows):
+        (normal := objective.over()).evaluator.use(Normal())
+        near = [one.point for one in Search().local_maxima(normal, starts) if one.converged]
+    try:
+        use_exact(near[0].at if near else starts[0])
+    except InputError:
+        # A maximum far out on a ridge can ask for windows that the data do not need.
+        use_exact(starts[0])
+        return starts
+    if not near:
+        return starts
+    points = [one.at for one in near if one.value > near[0].value - MARGIN]
+    counts = (~np.isnan(survey.y)).sum((1, 2)) @ evaluator.frequencies
+    agrees = abs(objective(points[0]).value - near[0].value) < _AGREEMENT * counts
+    return points if agrees else [*points, *starts]

@@ -33,9 +33,10 @@ def default_starts(
     if "phi" in whitened.bases and structure.protocol.cells_are_exclusive:
         # The split among the cells measures detection, so availability must do the thinning.
         fixed, thinning = {**fixed, "phi": AVAILABILITY.start * thinning}, 1.0  # type: ignore[operator]
-    sizes = {} if whitened.effects is None else whitened.effects.sizes
+    sizes = whitened.effects.sizes
+    is_open = not (structure.is_static(whitened.survey) or structure.has_independent_periods)
     starts, variances = [], [np.full(n, SPREAD * (name == "sd")) for name, n in sizes.items()]
-    for detection, survival in _CLOSED if structure.is_static(whitened.survey) else _OPEN:
+    for detection, survival in _OPEN if is_open else _CLOSED:
         natural = _natural_start(whitened, first, usual, detection * thinning, survival, fixed)
         parts = [_coordinates(whitened, p, natural.get(p.name), xp) for p in parameters]
         starts.append(xp.concatenate(parts + variances))
@@ -46,8 +47,7 @@ def typical_coefficients(likelihood: Likelihood) -> Float[np.ndarray, " coeffici
     """The first default start, as coefficients."""
     at = default_starts(coordinates.whitened(likelihood))[0]
     coefficients = coordinates.effective_directions(likelihood) @ at
-    if likelihood.effects is not None:
-        scales = [scale for term in likelihood.effects.terms for scale in term.scales]
+    if scales := [scale for term in likelihood.effects.terms for scale in term.scales]:
         split(likelihood, coefficients)["sd"][:] = np.log(SPREAD / np.array(scales))
     return coefficients
 
@@ -58,7 +58,7 @@ def _site_means(likelihood: Likelihood, xp: Any) -> tuple[Any, Any]:
     surveyed, counts = (~xp.isnan(y)).any(-1), structure.protocol.abundance_index(y)  # type: ignore[arg-type]
     prior = xp.minimum((counts.sum() + 0.5) / (surveyed.sum() + 1), 1) / 2
     usual = (counts.sum(1) + prior) / (surveyed.sum(1) + 0.5)
-    if structure.stacked:
+    if structure.lam_by_period:
         return xp.where(surveyed, (2 * counts + usual[:, None]) / 3, usual[:, None]), usual
     if structure.dynamics.closed or structure.dynamics.uses_lam:
         return usual, usual

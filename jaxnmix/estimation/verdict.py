@@ -11,20 +11,18 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Bool
 
+from jaxnmix.core.limit import limit_loglik
 from jaxnmix.core.structure import by_period
 from jaxnmix.data.labels import listing
 from jaxnmix.errors import IdentifiabilityWarning, JaxnmixWarning
 from jaxnmix.estimation.covariance import EXTREME, Covariance
-from jaxnmix.estimation.multistart import Maximum
 from jaxnmix.estimation.objective import Point
 from jaxnmix.estimation.ridge import Ridge
-from jaxnmix.estimation.search import Search
+from jaxnmix.estimation.search import DROP, MARGIN, Ending, Result, Search
 from jaxnmix.model.likelihood import Likelihood, link_values, split
 from jaxnmix.model.local import Vector
 from jaxnmix.model.problem import Problem
 
-# Half of the 95% point of χ²(1).
-_DROP = 1.92
 # The standard error of a logarithm whose 95% interval spans a thousandfold.
 _WIDE = 1.76
 # With an error below this in log abundance, a quadratic in 1/N puts the limit 8 lower.
@@ -38,68 +36,74 @@ _CURE = (
 )
 
 
+_REASONS = {
+    Ending.LIMIT: "the likelihood rises as abundance goes to infinity and detection to 0",
+    Ending.RIDGE: "its estimate kept rising while detection fell",
+}
+
+
 class Verdict(NamedTuple):
-    maximum: Maximum
+    result: Result
     # Why abundance has no upper bound at any site, or None.
     reason: str | None = None
 
+    @staticmethod
+    def of(result: Result) -> "Verdict":
+        """What the search's own ending says."""
+        return Verdict(result, _REASONS.get(result.ending))
 
-def judged(search: Search, ridge: Ridge, maximum: Maximum) -> Verdict:
+
+def assess_identifiability(search: Search, ridge: Ridge, result: Result) -> Verdict:
     """The better of a search's maximum and the limit, and whether the data tell them apart."""
-    point, K = maximum.point, maximum.objective.ranges.ceiling
-    if maximum.at_limit:
-        return Verdict(maximum, _at_limit(maximum))
-    total = _total_error(ridge.whitened, point)
-    if ridge.has_limit and _could_reach_limit(ridge, maximum, total):
-        limit = ridge.limit(maximum.objective, point.at, point.value)
-        if K and point.reaches_bound:
+    if result.ending.at_limit:
+        return Verdict.of(result)
+    objective, point, _ = result
+    error, K = _total_error(result), objective.evaluator.ceiling
+    if ridge.has_limit and _could_reach_limit(ridge, result, error):
+        limit = search.limit(objective, point, point.value)
+        if K and point.is_truncated:
             # The maximum is then not known, unless it is the limit.
             reason = f"its estimate would rise with any K, so it stops at K = {K} by chance"
-            return Verdict(maximum, reason if ridge.rises_to(limit, point) else None)
+            return Verdict(result, reason if search.most_above(limit, point) < DROP else None)
         if limit.point.value > point.value + _LEVEL and not K:
-            maximum = _or_rival(search, ridge, maximum, limit)
-        gap = maximum.point.value - limit.point.value
-        if abs(gap) < _LEVEL and np.isnan(total) and ridge.detection(point.at) > 0.01:
+            # The limit may end a ridge that the search missed.
+            rival = search(objective.over(), [ridge.at_detection_of(point.at, limit.point.at)])
+            result = max(result, rival, key=lambda one: one.point.value)
+        gap = result.point.value - limit.point.value
+        if abs(gap) < _LEVEL and np.isnan(error) and ridge.detection(point.at) > 0.01:
             # The whole ridge is level, and shows as a flat direction.
-            return Verdict(maximum)
-        if maximum.at_limit or (gap < _LEVEL and not K):
-            return Verdict(limit, _at_limit(limit))
-        if gap < _DROP:
+            return Verdict(result)
+        if result.ending.at_limit or (gap < _LEVEL and not K):
+            return Verdict.of(limit if gap < _LEVEL else result)
+        if gap < DROP:
             reason = (
                 f"infinite abundance fits about as well (the log-likelihoods differ by "
                 f"{abs(gap):.2f}), so its 95% interval has no upper end"
             )
-            return Verdict(maximum, reason)
-        total = _total_error(ridge.whitened, maximum.point)
-    if np.isnan(total) and ridge.has_run_off(maximum.point):
-        return Verdict(maximum._replace(at_limit=True), _at_limit(maximum))
+            return Verdict(result, reason)
+        error = _total_error(result)
+    if np.isnan(error) and ridge.has_run_off(result.point):
+        return Verdict.of(result._replace(ending=Ending.of(result.ending.converged, at_limit=True)))
     wide = "the 95% interval of the total spans more than a thousandfold"
-    return Verdict(maximum, wide if total > _WIDE else None)
+    return Verdict(result, wide if error > _WIDE else None)
 
 
-def _at_limit(maximum: Maximum) -> str:
-    if maximum.converged:
-        return "the likelihood is highest as abundance goes to infinity and detection to 0"
-    return "its estimate kept rising while detection fell"
-
-
-def _could_reach_limit(ridge: Ridge, maximum: Maximum, total_error: float) -> bool:
+def _could_reach_limit(ridge: Ridge, result: Result, total_error: float) -> bool:
     """Most fits are far too precise, or far above the limit, and are spared a search there."""
-    point = maximum.point
-    if point.reaches_bound or not maximum.converged:
+    objective, point, ending = result
+    if point.is_truncated or not ending.converged:
         return True
-    covariance = _covariance(point)
-    logit_error = covariance.standard_errors(ridge.held / (ridge.held @ ridge.direction))
-    if total_error < PRECISE and logit_error < 2 * PRECISE and not covariance.flat.any():
+    covariance, held = _covariance(point), ridge.held / (ridge.held @ ridge.direction)
+    # A flat direction matters here only if it moves the total or detection, which is then NaN.
+    if total_error < PRECISE and covariance.standard_errors(held) < 2 * PRECISE:
         return False
-    return ridge.is_near_limit(maximum)
-
-
-def _or_rival(search: Search, ridge: Ridge, maximum: Maximum, limit: Maximum) -> Maximum:
-    """The limit is higher than this maximum, so it may end a ridge that the search missed."""
-    start = ridge.level_with(maximum.point.at, limit.point.at)
-    rival = search(maximum.objective, [start])
-    return max(maximum, rival, key=lambda one: one.point.value)
+    # Only a constant p for repeated counts can be moved to the limit with the same expected counts.
+    # The value there needs no derivatives, and so compiles far sooner than a search.
+    is_constant = ridge.is_in_p and ridge.whitened.predictors["p"].offset.size == 1
+    if not (is_constant and objective.evaluator.widest.has_range) or objective.effects.terms:
+        return True
+    end = objective.coordinates(ridge.at_detection_of(ridge.limit_starts[0], point.at))
+    return not objective.evaluator.total_of(limit_loglik, end) < point.value - 3 * MARGIN
 
 
 def _covariance(point: Point) -> Covariance:
@@ -107,15 +111,15 @@ def _covariance(point: Point) -> Covariance:
     return Covariance.of(point.hessian, np.eye(size), np.zeros((size, 0)))
 
 
-def _total_error(whitened: Likelihood, point: Point) -> float:
-    """The standard error of log(1 + Σ lam), which is NaN along a flat direction."""
-    if "lam" not in whitened.sizes:
-        return 0.0
-    log_lam, gradients = _log_lam(whitened, point.at)
-    lam = np.exp(np.minimum(log_lam, 300))
-    return float(
-        _covariance(point).standard_errors(np.tensordot(lam, gradients, 2) / (1 + lam.sum()))
-    )
+def _total_error(result: Result) -> float:
+    """The standard error of log(1 + Σ lam), with any effects at their modes. It may be NaN."""
+    objective, point, _ = result
+    evaluator, design = objective.evaluator, objective.evaluator.design
+    log_lam = by_period(evaluator.values(point.terms.at)["lam"])
+    lam = evaluator.frequencies[:, None] * np.exp(np.minimum(log_lam, 300))
+    # lam comes first among a row's predictors.
+    by_row = (design.directions[..., : lam.shape[1]] * lam[:, None]).sum(2) / (1 + lam.sum())
+    return float(_covariance(point).standard_errors(objective.total_derivative(point, by_row)))
 
 
 def _log_lam(likelihood: Likelihood, coefficients: Vector) -> tuple[np.ndarray, np.ndarray]:

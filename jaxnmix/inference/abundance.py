@@ -54,12 +54,7 @@ class Quantity:
 
     def _delta(self, estimate: Estimate) -> tuple[Numbers, Numbers]:
         marginals, included = Marginals(self.problem), self._included()
-        if estimate.effects is None:
-            chunks: Any = marginals.jacobian(estimate.coefficients)
-        else:
-            chunks = [
-                (np.arange(len(included)), marginals.averaged(estimate.nodes(), jacobian=True))
-            ]
+        chunks: Any = marginals.averaged_jacobian(list(estimate.nodes()))
         if self.by == "site":
             parts = ((rows, *self._of(*_masked(m, d, included[rows]))) for rows, (m, d) in chunks)
             pairs = ((value, site_errors(estimate, rows, slopes)) for rows, value, slopes in parts)
@@ -79,7 +74,7 @@ class Quantity:
         marginals, included, rows = Marginals(self.problem), self._included(), []
         known = included if self.by == "site" else np.asarray(included.any(0))
         for nodes in replicates:
-            mean = marginals.averaged(nodes)[0]
+            mean = marginals.averaged(nodes)
             mean = mean if self.by == "site" else mean.sum(0, where=included)
             rows.append(self._of(*_masked(mean, np.zeros((*mean.shape, 0)), known))[0].ravel())
         return np.array(rows)

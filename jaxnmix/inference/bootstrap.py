@@ -13,6 +13,7 @@ from jaxnmix.estimation.estimate import Estimate
 from jaxnmix.inference.abundance import Quantity
 from jaxnmix.inference.coefficients import flattened
 from jaxnmix.inference.resampling import refitted
+from jaxnmix.inference.simulation import generator
 from jaxnmix.inference.tables import Numbers, coefficient_index, estimates, tail_of
 
 _HUGE = 1e300
@@ -44,7 +45,7 @@ class Bootstrap:
     _infinite: Float[np.ndarray, "replicates coefficients"]
     # The user's statistic: on the fit itself, and then on each replicate.
     _statistics: pd.DataFrame | None
-    # With random effects: each replicate's fit, and the effects that its counts were drawn from.
+    # With random effects: each replicate's fit, and the effects that go with it.
     _refits: tuple[tuple[Estimate, Numbers], ...] = ()
 
     @property
@@ -151,12 +152,16 @@ class Bootstrap:
         """On the fit itself, and then on each replicate that succeeded.
 
         New random effects make a new truth. So a replicate gives the ratio of its truth to its
-        estimate, by which the fit's own estimate is multiplied.
+        estimate, by which the fit's own estimate is multiplied. A resample gives only the
+        coefficients, and the study's own effects are drawn given those.
         """
         estimate, ones = self._estimate, np.ones(len(self._estimate.problem.y))
-        if estimate.effects is None:
+        if not estimate.problem.random:
             rows = [estimate.coefficients, *self._coefficients[self._succeeded]]
             return quantity.at_each([(row, ones)] for row in rows)
+        if self.kind == "sites":
+            drawn = (one.problem.given(one.coefficients, own) for one, own in self._refits)
+            return quantity.at_each([estimate.nodes(), *([(at, ones)] for at in drawn)])
         values = quantity.at_each([estimate.nodes(), *(one.nodes() for one, _ in self._refits)])
         truths = (estimate.problem.given(estimate.coefficients, own) for _, own in self._refits)
         true_values = quantity.at_each([(truth, ones)] for truth in truths)
@@ -199,10 +204,12 @@ def bootstrap(
 ) -> Bootstrap:
     labels, observed = ([], np.zeros(0)) if statistic is None else _numbers(statistic(estimate))
     coefficients, infinite, statistics = [], [], [observed]
-    refits = []
+    refits, rng = [], generator(seed, "paths")
     for replicate, found in refitted(estimate, kind, n, seed, progress):
-        if found is not None and replicate.effects is not None:
-            refits.append((found, replicate.effects))
+        if found is not None and estimate.problem.random:
+            refits.append(
+                (found, found.effects.draw(rng) if kind == "sites" else replicate.effects)
+            )
         coefficients.append(np.nan * estimate.coefficients if found is None else found.coefficients)
         infinite.append(_infinite_signs(found, len(estimate.coefficients)))
         if statistic is not None:

@@ -126,7 +126,7 @@ def closure(
     null, notes = null_distribution(found, nested), caveats(closed, found, statistic)
     delta = (
         null.weights.get(2, 0.0)
-        if null.weights and len(nested.boundary) < 3 and not found.effects
+        if null.weights and len(nested.boundary) < 3 and not found.problem.random
         else math.nan
     )
     if simulate is None:

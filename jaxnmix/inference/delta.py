@@ -14,16 +14,14 @@ def _columns(estimate: Estimate, sites: Sites) -> Int[np.ndarray, "#sites column
 
 
 def _width(estimate: Estimate) -> int:
-    return len(estimate.coefficients) + (
-        0 if estimate.effects is None else len(estimate.effects.mode)
-    )
+    return len(estimate.coefficients) + len(estimate.effects.mode)
 
 
 def site_errors(
     estimate: Estimate, sites: Sites, jacobian: Float[np.ndarray, "sites ... columns"]
 ) -> Float[np.ndarray, "sites ..."]:
     """From gradients in the coefficients of `problem.conditional`."""
-    if estimate.effects is None:
+    if not estimate.problem.random:
         return estimate.covariance.standard_errors(jacobian)
     from scipy.sparse import csr_array
 

@@ -8,14 +8,14 @@ from jaxnmix.errors import InputError
 from jaxnmix.estimation.effects.posterior import EffectPosterior
 from jaxnmix.estimation.estimate import Estimate
 from jaxnmix.inference.tables import coefficient_index, from_link, in_given_order
-from jaxnmix.model.effects import variances
 from jaxnmix.model.effects.layout import Effects
+from jaxnmix.model.effects.variances import Term, positions, term_by_term
 from jaxnmix.model.local import Vector
 
 
 def _posterior(estimate: Estimate, smooth: bool | None = None) -> EffectPosterior:
     kinds = {term.is_smooth for _, term in estimate.problem.random}
-    if estimate.effects is None or smooth not in (None, *kinds):
+    if not kinds or smooth not in (None, *kinds):
         what = "smooth, such as s(elev)" if smooth else "random effect, such as (1 | region)"
         raise InputError(f"This model has no {what}. Add one to a formula.")
     return estimate.effects
@@ -23,13 +23,13 @@ def _posterior(estimate: Estimate, smooth: bool | None = None) -> EffectPosterio
 
 def covariance_roots(effects: Effects, reported: Vector) -> list[Float[np.ndarray, "size size"]]:
     """Each term's Cholesky factor, in the units of its columns."""
-    factors = variances.triangles(effects.terms, variances.to_cholesky(effects.terms, reported))
-    return [part / np.c_[list(t.scales)] for t, part in zip(effects.terms, factors, strict=True)]
+    pairs = zip(effects.terms, positions(effects.terms), strict=True)
+    return [term.root(term.to_entries(reported[own])) for term, own in pairs]
 
 
 def variance_parameters(estimate: Estimate) -> Vector:
     """`sd` and then `cor`."""
-    return estimate.coefficients[-sum(_posterior(estimate).effects.sizes.values()) :]
+    return estimate.coefficients[-_posterior(estimate).effects.variances :]
 
 
 def random_effects(estimate: Estimate, level: float) -> pd.DataFrame:
@@ -71,7 +71,7 @@ def variance_components(estimate: Estimate, level: float) -> pd.DataFrame:
     ends, is_sd = ["estimate", "lower", "upper"], np.arange(len(own)) < count
     table[ends] = np.where(is_sd[:, None], np.exp(table[ends]), np.tanh(table[ends]))
     table["se"] *= np.where(is_sd, table["estimate"], 1 - table["estimate"] ** 2)
-    table.loc[is_sd & variances.on_boundary(effects.terms, own), "estimate"] = 0.0
+    table.loc[is_sd & term_by_term(Term.on_boundary, effects.terms, own), "estimate"] = 0.0
     return table
 
 

@@ -43,12 +43,11 @@ def dynamics_information(estimate: Estimate) -> Square:
         bases[name] = Basis.of(predictors[name])
     structure = replace(likelihood.structure, natural=frozenset(_RATES))
     natural = replace(likelihood, predictors=predictors, bases=bases, structure=structure)
-    objective: Objective | None = Objective.of(natural)
-    while objective is not None:
-        if not (point := objective(at)).failed:
-            return _profiled(-point.hessian, own) * np.array([[1, -1], [-1, 1]])
-        objective = objective.widened(point)
-    return np.full((2, 2), np.nan)
+    objective = Objective(natural)
+    while (point := objective(at)).is_inaccurate:
+        if not objective.refine(point):
+            return np.full((2, 2), np.nan)
+    return _profiled(-point.hessian, own) * np.array([[1, -1], [-1, 1]])
 
 
 def _profiled(information: Square, own: np.ndarray) -> Square:

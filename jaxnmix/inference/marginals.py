@@ -1,7 +1,7 @@
 """The distribution of N in each period before any count is seen: what the model expects."""
 
 import functools
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -10,7 +10,8 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 
 from jaxnmix.core.dense import Dense
-from jaxnmix.core.dense.forward import Chain, marginal_distributions
+from jaxnmix.core.dense.forward import marginal_distributions
+from jaxnmix.core.dense.spaced import SPACINGS, count_nodes, states_of
 from jaxnmix.core.engines import NEGLIGIBLE
 from jaxnmix.core.mixtures import GAMMA_NODES
 from jaxnmix.core.moments import marginal_mean, marginal_moments
@@ -44,13 +45,15 @@ class Marginals:
         self._likelihood = likelihood = problem.conditional.followed
         structure, values, survey = shapes_of(likelihood)
         self._defined, self._periods = problem.defined, survey.y.shape[1]
-        self._static = structure.is_static(survey)
+        self._static = structure.is_static(survey) or structure.has_independent_periods
         self._linear = self._static or structure.dynamics.linear
         self._work = self._periods * (1 if self._linear else GAMMA_NODES)
         self._own_matrices = structure.steps_differ_by_site(values, survey)
         convolves = structure.dynamics.survives and not structure.poisson_arrivals
         costly = self._own_matrices or convolves
         self._limit = _STATIC_K if self._static else _OWN_K if costly else _SHARED_K
+        # With no counts to sharpen N, the widest spacing of nodes resolves it.
+        self._spacing = SPACINGS[0] * structure.allows_spacing(survey)
         self._K, self._warned = 0, False
         self._sitewise = functools.cache(self._new_sitewise)
 
@@ -81,31 +84,36 @@ class Marginals:
             self.moments(at)
         return self._sitewise(marginal_mean, jacobian=True).chunks(at)
 
-    def averaged(self, nodes: Nodes, jacobian: bool = False) -> tuple[ByPeriod, Jacobian]:
-        """The mean over the distribution of the random effects, and its Jacobian if asked."""
+    def averaged(self, nodes: Nodes) -> ByPeriod:
+        """The mean over the distribution of any random effects."""
+        return sum((weights[:, None] * self.mean(at) for at, weights in nodes), 0.0 * self._defined)
+
+    def averaged_jacobian(self, nodes: Sequence[tuple[Vector, np.ndarray]]) -> Chunks:
+        """That mean and its Jacobian. One node's come by chunks, which bounds their memory."""
+        if len(nodes) == 1:
+            return self.jacobian(nodes[0][0])
         mean = np.zeros(self._defined.shape)
-        slopes = np.zeros((*mean.shape, sum(self._likelihood.sizes.values()) * jacobian))
+        slopes = np.zeros((*mean.shape, sum(self._likelihood.sizes.values())))
         for at, weights in nodes:
-            if not jacobian:
-                mean += weights[:, None] * self.mean(at)
-                continue
             for sites, (own, own_slopes) in self.jacobian(at):
                 mean[sites] += weights[sites, None] * own
                 slopes[sites] += weights[sites, None, None] * own_slopes
-        return mean, slopes
+        return iter([(np.arange(len(mean)), (mean, slopes))])
 
     def distributions(self, at: Vector) -> Chunks | None:
         """P(N) over 0…K by chunks of sites, or None if no such range can hold it."""
-        return None if self._summed(at) is None else self._sitewise(_mass, self._K).chunks(at)
+        return (
+            None
+            if self._summed(at) is None
+            else self._sitewise(marginal_distributions, self._K).chunks(at)
+        )
 
     def _summed(self, at: Vector) -> tuple[ByPeriod, ByPeriod] | None:
         """The mean and variance over a range that is enlarged until it loses nothing."""
         if not self._K and not self._choose_range(at):
             return None
         while True:
-            powers = np.arange(self._K + 1.0)[:, None] ** np.arange(3)
-            chunks = self._sitewise(_mass, self._K).chunks(at)
-            sums = np.concatenate([mass @ powers for _, mass in chunks])
+            sums = self._sitewise(_summed_powers, self._K)(at)
             lost = 1 - sums[self._defined, 0].min(initial=1)
             if lost < (_TOLERABLE if self._limit == self._K else NEGLIGIBLE):
                 return sums[..., 1], np.maximum(sums[..., 2] - sums[..., 1] ** 2, 0)
@@ -122,12 +130,14 @@ class Marginals:
         return True
 
     def _new_sitewise(
-        self, function: Callable[..., Any], *K: int, jacobian: bool = False
+        self, function: Callable[..., Any], *K: Any, jacobian: bool = False
     ) -> Sitewise:
-        work, states = self._work, sum(K) + 1
+        work = self._work
         if K:
-            matrices = self._own_matrices * 4 * self._likelihood.survey.gap_bits * states**2
-            work = states * self._periods + (0 if self._static else matrices)
+            spacing = self._spacing * (function is not marginal_distributions)
+            states, gap_bits = count_nodes(*K, spacing), self._likelihood.survey.gap_bits
+            matrices = self._own_matrices * 4 * gap_bits * states**2
+            work, K = states * self._periods + (0 if self._static else matrices), (*K, spacing)
         return Sitewise(function, self._likelihood, work, *K, jacobian=jacobian)
 
 
@@ -160,9 +170,14 @@ class MarginalAt:
         return np.where(np.isnan(sum(cells)), np.nan, result)
 
 
-def _mass(structure: Structure, values: Values, survey: Survey, K: int) -> Array:
-    return marginal_distributions(Chain(structure, values, survey, K))
+def _summed_powers(
+    structure: Structure, values: Values, survey: Survey, K: int, spacing: float
+) -> Float[Array, "sites periods 3"]:
+    """Σ nᵏ P(N = n) up to K, for k = 0, 1 and 2."""
+    n = states_of(K, survey.y.dtype, spacing).n
+    mass = marginal_distributions(structure, values, survey, K, spacing)
+    return jnp.stack([mass.sum(-1), mass @ n, mass @ n**2], -1)
 
 
-def _summed_mean(structure: Structure, values: Values, survey: Survey, K: int) -> Array:
-    return (_mass(structure, values, survey, K) * jnp.arange(K + 1)).sum(-1)
+def _summed_mean(structure: Structure, values: Values, survey: Survey, *nodes: Any) -> Array:
+    return _summed_powers(structure, values, survey, *nodes)[..., 1]

@@ -161,7 +161,7 @@ def _can_follow_lam(small: Problem, large: Problem) -> bool:
     """Whether constant gains can be (1 - omega) lam, as notrend and reshuffle make them."""
     gamma, inner = large.likelihood.predictors["gamma"], small.likelihood.predictors
     lam = _by_period(inner["lam"])
-    if small.structure.stacked:
+    if small.structure.lam_by_period:
         # A step's gains are the next period's lam.
         lam = Predictor(*(part[:, 1:] for part in vars(lam).values()))
     if "omega" in inner and inner["omega"].offset.size > 1:

@@ -15,11 +15,11 @@ from jaxnmix.estimation.covariance import EXTREME
 from jaxnmix.estimation.estimate import estimate
 from jaxnmix.estimation.starts import typical_coefficients
 from jaxnmix.inference.priors import Priors, priors_of
-from jaxnmix.model.bounds import first_range, snug_range
+from jaxnmix.model.bounds import engine_near, first_range, snug_range
+from jaxnmix.model.evaluator import Evaluator
 from jaxnmix.model.likelihood import Likelihood, inputs, site_values, split
 from jaxnmix.model.local import Vector
 from jaxnmix.model.problem import Problem
-from jaxnmix.model.ranges import Ranges
 from jaxnmix.progress import Progress
 
 # The range of N is checked at this many of the draws, and is widened at most this many times.
@@ -61,42 +61,41 @@ def posterior_draws(
     with jax.enable_x64(True):
         chosen = priors_of(problem, priors)
         coefficients, effects, engine = _start(problem, K)
-        ranges = Ranges.of(replace(problem.conditional.likelihood, engine=engine), ceiling=K)
+        evaluator = Evaluator(replace(problem.conditional.likelihood, engine=engine), ceiling=K)
         for _ in range(1 + _WIDENINGS):
-            likelihood = replace(problem.likelihood, engine=ranges.widest)
+            likelihood = replace(problem.likelihood, engine=evaluator.widest)
             with Progress("Sampling", settings.chains, progress) as bar:
                 found = _run(likelihood, chosen, coefficients, effects, settings, bar)
             step = max(found.diverging.size // _CHECKED, 1)
-            points = list(found.conditionals(problem))[::step]
-            checks = [ranges.total(at).check for at in points]
-            tails = np.array([ranges.tail(check) for check in checks])
+            points = [evaluator.coordinates(at) for at in list(found.conditionals(problem))[::step]]
+            checks = [evaluator(at).check for at in points]
+            tails = np.array([evaluator.tail(check) for check in checks])
             if tails.mean() < DISTORTING:
                 return found
-            if (wider := ranges.widened(points[tails.argmax()], checks[tails.argmax()])) is None:
+            if not evaluator.widen(points[tails.argmax()], checks[tails.argmax()]):
                 break
-            ranges = wider.with_engine(wider.widest)
     return found._replace(truncated=True)
 
 
 def _start(problem: Problem, K: int | None) -> tuple[Vector, Vector, Engine]:
     """Coefficients, standardised effects, and an engine that suits them."""
     best, layout = estimate(problem, K=K, progress=False), problem.likelihood.effects
-    typical, effects = (
-        typical_coefficients(problem.likelihood),
-        np.zeros(layout.count if layout else 0),
-    )
+    typical = typical_coefficients(problem.likelihood)
     if best.unbounded.any() or not best.converged:
-        return typical, effects, first_range(problem.conditional.likelihood, K)
+        return typical, np.zeros(layout.count), first_range(problem.conditional.likelihood, K)
     # What is on a boundary lies far out in its prior's tail.
     inside = np.isfinite(best.covariance.matrix.diagonal()) | (abs(best.coefficients) < EXTREME / 2)
     coefficients = np.where(inside, best.coefficients, typical)
-    if layout is not None and best.effects is not None:
-        factor = layout.factor(layout.entries(split(problem.likelihood, coefficients)))
-        effects = layout.times(np.linalg.pinv(factor), best.effects.mode)
-    engine = best.likelihood.engine
+    factor = layout.factor(layout.entries(split(problem.likelihood, coefficients)))
+    effects, engine = (
+        layout.times(np.linalg.pinv(factor), best.effects.mode),
+        best.likelihood.engine,
+    )
+    given = replace(problem.conditional.likelihood, engine=engine)
     if engine.bound is not None and K is None:
-        ranges = Ranges.of(replace(problem.conditional.likelihood, engine=engine))
-        engine = snug_range(ranges, best.conditional)
+        engine = snug_range(Evaluator(given), best.conditional)
+    elif not (engine.has_range or given.structure.has_closed_form(problem.y.shape[1])):
+        engine = engine_near(given, best.conditional)
     return coefficients, effects, engine
 
 
@@ -109,7 +108,7 @@ def _model(likelihood: Likelihood, priors: Priors) -> None:
     coefficients = coefficients.at[priors.is_sd].set(jnp.log(coefficients[priors.is_sd]))
     params = split(likelihood, numpyro.deterministic("coefficients", coefficients))
     values, survey = inputs(likelihood, params)
-    if (layout := likelihood.effects) is not None:
+    if (layout := likelihood.effects).terms:
         b = numpyro.sample("b", Normal().expand([layout.count]).to_event())
         effects = layout.times(layout.factor(layout.entries(params)), b)
         values = layout.added(values, numpyro.deterministic("effects", effects))
@@ -130,7 +129,7 @@ def _run(
     kernel = NUTS(
         functools.partial(_model, likelihood, priors),
         dense_mass=[tuple(values)],
-        target_accept_prob=0.8 if likelihood.effects is None else 0.95,
+        target_accept_prob=0.95 if likelihood.effects.terms else 0.8,
         init_strategy=functools.partial(_near, values | {"b": effects}),
     )
 

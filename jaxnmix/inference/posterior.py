@@ -1,6 +1,6 @@
 """Each site's abundance given all of its counts, with the parameters held at their estimates."""
 
-from collections.abc import Iterator
+import copy
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -14,15 +14,14 @@ from jaxnmix.core.parameters import Values
 from jaxnmix.core.structure import Structure, Survey
 from jaxnmix.data.arrays import whole_option
 from jaxnmix.errors import InputError, TruncationWarning, suggest, warn
-from jaxnmix.estimation.effects.quadrature import weighted
+from jaxnmix.estimation.effects.integrals import weighted
 from jaxnmix.estimation.estimate import Estimate
 from jaxnmix.inference.nodes import lognormal_nodes, summaries, whole_numbers
 from jaxnmix.inference.simulation import generator
 from jaxnmix.inference.tables import crossed, level_axes, tail_of
 from jaxnmix.inference.totals import realised_totals
-from jaxnmix.model.bounds import first_engine
-from jaxnmix.model.local import Vector
-from jaxnmix.model.ranges import Ranges, Sites, check_memory
+from jaxnmix.model.bounds import first_engine, on_whole_numbers
+from jaxnmix.model.evaluator import Evaluator, Results
 from jaxnmix.model.sitewise import Sitewise
 
 _COLUMNS = ["estimate", "se", "lower", "upper", "mode"]
@@ -45,7 +44,7 @@ class SiteAbundance:
 
     _estimate: Estimate
     # The exact model, with engines that hold every period's posterior.
-    _ranges: Ranges
+    _evaluator: Evaluator
     _summaries: Float[np.ndarray, "sites periods 5"]
 
     @property
@@ -82,9 +81,10 @@ class SiteAbundance:
                 f"Abundance at site {site!r} in period {period!r} is unknown, since a covariate "
                 "that it depends on is missing. Fill that in, and fit again."
             )
-        one_site = self._ranges.only(np.arange(len(counts.sites)) == i)
-        _, nodes, posterior, _ = next(_posteriors(self._estimate, one_site))
-        n, mass = whole_numbers(nodes[0, t], posterior[0, t])
+        is_wanted = np.zeros(self._summaries.shape[:2], bool)
+        is_wanted[i, t], by_row = True, self._evaluator.as_rows(is_wanted)
+        _, _, found = next(_posteriors(self._estimate, self._evaluator.only(by_row.any(1))))
+        n, mass = whole_numbers(*(part[0, by_row.any(0).argmax()] for part in found))
         return pd.Series(mass, pd.Index(n.astype(np.int64), name="N"), name="probability")
 
     def totals(self, by: str | None = None, *, level: float = 0.95) -> pd.DataFrame:
@@ -103,7 +103,7 @@ class SiteAbundance:
             >>> list(fit.site_abundance().totals("region").index.names)
             ['region', 'period']
         """
-        return realised_totals(self._estimate, self._ranges, self._summaries[..., 0], by, level)
+        return realised_totals(self._estimate, self._evaluator, self._summaries[..., 0], by, level)
 
     def draws(
         self, n: int, *, seed: int, parameters: bool = False
@@ -123,24 +123,26 @@ class SiteAbundance:
             (100, 60, 4)
         """
         rng, count, estimate = generator(seed, "paths"), whole_option(n, "n"), self._estimate
-        paths, ranges = np.full((count, *self._summaries.shape[:2]), np.nan), self._ranges
-        batches = min(count, _MOST_FILTERS) if parameters or estimate.effects else 1
+        paths, evaluator = (
+            np.full((count, *self._summaries.shape[:2]), np.nan),
+            copy.copy(self._evaluator),
+        )
+        by_row = paths.reshape(count, *evaluator.likelihood.survey.y.shape[:2])
+        batches = min(count, _MOST_FILTERS) if parameters or estimate.problem.random else 1
         root, filters = estimate.covariance.root, dict[Engine, Sitewise]()
-        for first, error in enumerate(
-            _normal_scores(rng, batches, len(root)) if parameters else [None] * batches
-        ):
-            at, own = (
-                estimate.shifted(None if error is None else root @ error, rng),
-                paths[first::batches],
-            )
-            if batches > 1 and (wider := _wide_enough(ranges, at)) is not ranges:
-                ranges, filters = wider, {}
-            for engine, group in ranges.groups.items():
-                if engine not in filters:
-                    filters[engine] = ranges.sitewise(_forward_filter, engine, group)
-                for sites, filtered in filters[engine].chunks(at):
-                    with jax.enable_x64(True):
-                        own[:, sites] = engine.sample_backward(rng, filtered, len(own))
+        errors = _normal_scores(rng, batches, len(root)) if parameters else [None] * batches
+        for first, error in enumerate(errors if evaluator.frequencies.any() else ()):
+            step, own = None if error is None else root @ error, by_row[first::batches]
+            at = evaluator.coordinates(estimate.conditional_after(step, rng))
+            if batches > 1 and evaluator.widest.bound is not None:
+                # These coefficients may put N beyond the range. Windows follow N by themselves.
+                evaluator.settle(at, lambda at=at: _distorted(evaluator, evaluator(at).check))  # type: ignore[misc]
+            if (engine := evaluator.widest) not in filters:
+                rows = np.flatnonzero(evaluator.frequencies)
+                filters[engine] = evaluator.rowwise(_forward_filter, engine, rows)
+            for rows, filtered in filters[engine].at(at):
+                with jax.enable_x64(True):
+                    own[:, rows] = engine.sample_backward(rng, filtered, len(own))
         paths[:, np.isnan(self._summaries[..., 0])] = np.nan
         return paths
 
@@ -156,14 +158,9 @@ def _normal_scores(rng: np.random.Generator, rows: int, columns: int) -> Any:
     return ndtri((strata + rng.random(strata.shape)) / rows)
 
 
-def _wide_enough(ranges: Ranges, at: Vector) -> Ranges:
-    """Widened, if these coefficients put N beyond them. Windows follow N by themselves."""
-    while ranges.groups and ranges.widest.bound is not None:
-        check = ranges.total(at).check
-        if not ranges.tail(check) > DISTORTING or (wider := ranges.widened(at, check)) is None:
-            break
-        ranges = wider
-    return ranges
+def _distorted(evaluator: Evaluator, check: RangeCheck) -> RangeCheck:
+    """The check, unless the mass beyond the range is too little to show in a draw."""
+    return check if evaluator.tail(check) > DISTORTING else evaluator.blank_check()
 
 
 def _position(what: str, label: Any, labels: pd.Index) -> int:
@@ -177,58 +174,63 @@ def _forward_filter(structure: Structure, values: Values, survey: Survey, engine
     return engine.forward_filter(structure, values, survey)
 
 
-def _posteriors(estimate: Estimate, ranges: Ranges) -> Iterator[tuple[Sites, Any, Any, RangeCheck]]:
-    """As `Ranges.posteriors`, averaged over the distribution of any random effects."""
-    if estimate.effects is None:
-        yield from ranges.posteriors(estimate.coefficients)
+def _posteriors(estimate: Estimate, evaluator: Evaluator) -> Results:
+    """As `Evaluator.posteriors`, averaged over the distribution of any random effects."""
+    if len(nodes := list(estimate.nodes())) == 1:
+        yield from evaluator.posteriors(evaluator.coordinates(nodes[0][0]))
         return
-    sums: dict[int, list[Any]] = {}
-    has_bound = ranges.widest.bound is not None
-    for at, weights in estimate.nodes():
-        for number, (sites, n, mass, check) in enumerate(ranges.posteriors(at)):
+    K, rows = evaluator.widest.bound, np.flatnonzero(evaluator.frequencies)
+    sums = np.zeros((len(rows), evaluator.likelihood.survey.y.shape[1], 2 if K is None else K + 1))
+    failed, tail, extent = np.zeros((3, len(rows)))
+    for at, by_site in nodes:
+        for own, check, (n, mass) in evaluator.posteriors(evaluator.coordinates(at)):
+            place, weights = np.searchsorted(rows, own), evaluator.for_each_row(by_site)[own]
             # Windows move with the effects, so only their moments can be added up.
-            own = mass if has_bound else np.stack([(mass * n**k).sum(-1) for k in (1, 2)], -1)
-            parts = [weighted(weights[sites], part) for part in (own, check.failed, *check[2:])]
-            before = sums.get(number, [0] * 5)[1:]
-            sums[number] = [sites, *(a + b for a, b in zip(before, parts, strict=True))]
-    for sites, own, failed, last_states, mean in sums.values():
-        n, mass = (np.arange(own.shape[-1]) + 0 * own, own) if has_bound else lognormal_nodes(own)
-        finite: Any = np.isfinite(own).all((1, 2))
-        yield sites, n, mass, RangeCheck(finite, failed > 1e-8, last_states, mean)
+            part = np.stack([(mass * n**k).sum(-1) for k in (1, 2)], -1) if K is None else mass
+            sums[place, :, : part.shape[2]] += weighted(weights, part)
+            failed[place] += weights * check.failed
+            tail[place] += weighted(weights, check.tail)
+            extent[place] = np.fmax(extent[place], (weights > 1e-4) * check.extent)
+    found = (
+        lognormal_nodes(sums)
+        if K is None
+        else (np.broadcast_to(np.arange(K + 1.0), sums.shape), sums)
+    )
+    whole: Any = np.isfinite(sums).all((1, 2)), failed > 1e-8, tail, extent, 0 * tail, 0 * tail
+    yield rows, RangeCheck(*whole), found
 
 
 def site_abundance(estimate: Estimate, level: float) -> SiteAbundance:
     """A fit checks its range only up to each site's last count, and later periods may need more."""
-    tail, at = tail_of(level), estimate.conditional
-    likelihood, engine = estimate.problem.conditional.followed, estimate.likelihood.engine
-    defined = estimate.problem.defined & ~estimate.unbounded
-    table, sites_known = np.full((*defined.shape, len(_COLUMNS)), np.nan), defined.any(1)
-    if not sites_known.any():
-        return SiteAbundance(estimate, replace(Ranges.of(likelihood), groups={}), table)
-    if engine.bound is None:
-        engine = first_engine(likelihood, at, estimate.ceiling, spare=False)
-    check_memory(likelihood := replace(likelihood, engine=engine))
-    wider: Ranges | None = Ranges.of(likelihood, 1.0 * sites_known, ceiling=estimate.ceiling)
-    while wider is not None:
-        ranges, zeros = wider, np.zeros(len(table))
-        check: Any = RangeCheck.unbounded((zeros, zeros > 0))  # type: ignore[arg-type]
-        for sites, n, mass, own in _posteriors(estimate, ranges):
-            table[sites] = summaries(n, mass, tail)
+    tail, likelihood = tail_of(level), estimate.problem.conditional.followed
+    defined, engine = estimate.problem.defined & ~estimate.unbounded, estimate.likelihood.engine
+    table = np.full((*defined.shape, len(_COLUMNS)), np.nan)
+    if engine.bound is None and defined.any():
+        engine = first_engine(likelihood, estimate.conditional, estimate.ceiling)
+    elif not estimate.ceiling and defined.any():
+        engine = on_whole_numbers(engine, likelihood, estimate.conditional)
+    evaluator = Evaluator(replace(likelihood, engine=engine), ceiling=estimate.ceiling)
+    evaluator = evaluator.only(evaluator.as_rows(np.ascontiguousarray(defined)).any(1))
+    if not defined.any():
+        return SiteAbundance(estimate, evaluator, table)
+
+    def fill_table() -> RangeCheck:
+        check: Any = evaluator.blank_check()
+        for rows, own, (n, mass) in _posteriors(estimate, evaluator):
+            evaluator.as_rows(table)[rows] = summaries(n, mass, tail)
             for whole, part in zip(check, own, strict=True):
-                whole[sites] = part
-        wider = ranges.widened(at, check)
+                whole[rows] = part
+        return check
+
+    check = evaluator.settle(evaluator.coordinates(estimate.conditional), fill_table)
     table[~defined] = np.nan
-    _warn_of_truncation(ranges, check, np.isnan(table[defined]).any())
-    return SiteAbundance(estimate, ranges, table)
-
-
-def _warn_of_truncation(ranges: Ranges, check: RangeCheck, lost: bool) -> None:
-    if lost:
+    if np.isnan(table[defined]).any():
         warn(TruncationWarning("The posterior of N could not be found at some sites, and is NaN."))
-    if ranges.tail(check) > DISTORTING:
+    if evaluator.tail(check) > DISTORTING:
         warn(
             TruncationWarning(
-                f"K = {ranges.widest.bound} cuts short the posterior of N at some sites. Fit again "
-                "with a larger K, or without one."
+                f"K = {evaluator.widest.bound} cuts short the posterior of N at some sites. Fit "
+                "again with a larger K, or without one."
             )
         )
+    return SiteAbundance(estimate, evaluator, table)

@@ -135,7 +135,6 @@ def _effects_in_rows(
     from scipy.sparse import csr_array
 
     problem, posterior, count = estimate.problem, estimate.effects, math.prod(shape)
-    assert posterior is not None
     roots = covariance_roots(posterior.effects, variance_parameters(estimate))
     entries, columns, unseen, missing = [], [], np.zeros(count), np.zeros(count, bool)
     for number, term in terms.items():

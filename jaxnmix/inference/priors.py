@@ -57,7 +57,7 @@ def priors_of(problem: Problem, given: Mapping[Any, Any] | None) -> Priors:
             level = distributions.Normal(means @ typical[columns], _LEVEL)
             found[columns[0]] = distributions.Logistic() if parameter.link == "logit" else level
     is_sd = np.zeros(count, bool)
-    if likelihood.effects is not None:
+    if likelihood.effects.terms:
         is_sd[places["sd"]] = True
         scales = (scale for term in likelihood.effects.terms for scale in term.scales)
         found |= {i: distributions.HalfNormal(_SPREAD / next(scales)) for i in places["sd"]}

@@ -73,7 +73,7 @@ def null_distribution(large: Estimate, nested: Nesting) -> Null:
     if (
         set(edges) == {"gamma", "omega"}
         and not free
-        and large.effects is None
+        and not large.problem.random
         and large.likelihood.structure.dynamics.survives
     ):
         if (delta := closure_weight(large)) is not None:

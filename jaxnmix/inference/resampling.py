@@ -29,25 +29,32 @@ _HARMLESS = 0.025
 def replicates_of(estimate: Estimate, kind: str, n: int, seed: int) -> Iterator[Replicate]:
     choose("kind of bootstrap", kind, dict.fromkeys(("parametric", "sites")))
     count, rng, y = whole_option(n, "n"), generator(seed, "replicates"), estimate.problem.y
-    if estimate.effects is not None:
-        if kind == "sites":
-            raise InputError(
-                "Sites cannot be resampled under random effects or smooths, which tie them "
-                "together. Use kind='parametric'."
-            )
+    if kind == "parametric" and estimate.problem.random:
         return (_with_new_effects(estimate, rng) for _ in range(count))
     if kind == "parametric":
         simulator = Simulator(estimate.problem, estimate.coefficients)
         return map(Replicate, simulator.replicates(rng, count))
-    counted = np.flatnonzero(~np.isnan(y).all((1, 2)))
+    unit = _independent_units(estimate)
+    counted = np.unique(unit[~np.isnan(y).all((1, 2))])
     if len(counted) < 2:
         raise InputError("One site cannot be resampled. Use kind='parametric'.")
     picks = (rng.choice(counted, len(counted)) for _ in range(count))
-    return (Replicate(y, 1.0 * np.bincount(sites, minlength=len(y))) for sites in picks)
+    return (Replicate(y, 1.0 * np.bincount(own, minlength=len(y))[unit]) for own in picks)
+
+
+def _independent_units(estimate: Estimate) -> np.ndarray:
+    """Each site's unit of resampling: itself, or the group whose random effects it shares."""
+    effects = estimate.likelihood.effects
+    for (_, source), term in zip(estimate.problem.random, effects.terms, strict=True):
+        if not (term.is_own or source.is_smooth):
+            raise InputError(
+                f"Sites cannot be resampled, since the random effects of {source.group} cut across "
+                "them and tie them together. Use kind='parametric'."
+            )
+    return np.asarray(effects.cluster) if effects.own else np.arange(len(estimate.problem.y))
 
 
 def _with_new_effects(estimate: Estimate, rng: np.random.Generator) -> Replicate:
-    assert estimate.effects is not None
     problem, coefficients = estimate.problem, estimate.coefficients
     effects = new_effects(problem, coefficients, rng, estimate.effects.mode)
     y = Simulator(problem, problem.given(coefficients, effects)).draw(rng, 1)[1][0]

@@ -71,4 +71,4 @@ def residuals(estimate: Estimate, kind: str, seed: int | None) -> Cells:
         raise InputError("Quantile residuals are randomised, so they need a seed, such as seed=1.")
     rng = generator(seed, "residuals")
     # Estimated effects have shrunk towards the counts, and a draw has not (Waagepetersen 2006).
-    return expected.quantile(estimate.shifted(rng=rng), rng)
+    return expected.quantile(estimate.conditional_after(rng=rng), rng)

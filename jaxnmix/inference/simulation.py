@@ -100,9 +100,13 @@ class Simulator:
     def _abundance(self, rng: np.random.Generator, size: int) -> np.ndarray:
         lam = np.broadcast_to(self._natural["lam"], (size, len(self._missing)))
         now = self._structure.mixture.sample(rng, self._natural | {"lam": lam})
-        history = []
+        history, uses_mixture = [], self._structure.dynamics.uses_mixture
         for period, steps in enumerate(self._steps.T):
             rates = _in_period(self._rates, period)
+            if uses_mixture:
+                lam = np.broadcast_to(rates["lam"].value, now.shape)
+                history.append(self._structure.mixture.sample(rng, self._natural | {"lam": lam}))
+                continue
             for done in range(steps.max()):
                 due = done < steps
                 now = np.where(due, self._structure.dynamics.sample(rng, rates, now * due), now)
@@ -119,7 +123,6 @@ def new_effects(
 ) -> Float[np.ndarray, " effects"]:
     """Random effects from their population. Smooths are part of the mean, and keep any given."""
     effects = problem.likelihood.effects
-    assert effects is not None
     factor = effects.factor(effects.entries(split(problem.likelihood, coefficients)))
     drawn = effects.times(factor, rng.standard_normal(effects.count))
     for (_, term), places in zip(problem.random, problem.places, strict=True):
@@ -139,7 +142,7 @@ def simulated(
 def simulated_from(estimate: Estimate, counts: Counts, seed: int, effects: str) -> Simulation:
     problem, at, rng = estimate.problem, estimate.conditional, generator(seed, "simulate")
     is_new = choose("choice of effects", effects, {"new": True, "estimated": False})
-    if estimate.effects is not None and is_new:
+    if is_new:
         drawn = new_effects(problem, estimate.coefficients, rng, estimate.effects.mode)
         at = problem.given(estimate.coefficients, drawn)
     return simulated(problem, counts, at, rng, estimate.unbounded)
@@ -172,9 +175,8 @@ def simulate(
     coefficients = true_coefficients(problem, params)
     problem.issue_warnings()
     rng = generator(seed, "simulate")
-    if problem.random:
-        coefficients = problem.given(coefficients, new_effects(problem, coefficients, rng))
-    return simulated(problem, counts, coefficients, rng)
+    at = problem.given(coefficients, new_effects(problem, coefficients, rng))
+    return simulated(problem, counts, at, rng)
 
 
 def true_coefficients(problem: Problem, params: Params) -> Vector:

@@ -8,8 +8,8 @@ from jaxtyping import Float
 
 from jaxnmix.estimation.estimate import Estimate
 from jaxnmix.inference.tables import critical_value, crossed, estimates, site_groups
+from jaxnmix.model.evaluator import Evaluator
 from jaxnmix.model.local import Vector
-from jaxnmix.model.ranges import Ranges
 
 ByPeriod = Float[np.ndarray, "sites periods"]
 
@@ -18,7 +18,7 @@ _STEP = 1e-3
 
 
 def realised_totals(
-    estimate: Estimate, ranges: Ranges, mean: ByPeriod, by: str | None, level: float
+    estimate: Estimate, evaluator: Evaluator, mean: ByPeriod, by: str | None, level: float
 ) -> pd.DataFrame:
     """By the law of total variance, with the posterior means linear in coefficients and effects.
 
@@ -30,14 +30,13 @@ def realised_totals(
     def summed(by_site: ByPeriod, groups: np.ndarray = codes) -> np.ndarray:
         return pd.DataFrame(by_site).groupby(groups).sum().to_numpy()
 
-    centre, variance = _moments(ranges, estimate.conditional, mean.shape)
+    centre, variance = _moments(evaluator, estimate.conditional, mean.shape)
     variance = summed(variance)
     for moved, is_by_cluster in _axes(estimate):
-        slopes = (_moments(ranges, moved, mean.shape)[0] - centre) / _STEP
+        slopes = (_moments(evaluator, moved, mean.shape)[0] - centre) / _STEP
         if not is_by_cluster:
             variance = variance + summed(slopes) ** 2
             continue
-        assert estimate.effects is not None
         cells, cell = np.unique(
             np.c_[codes, estimate.effects.effects.cluster], axis=0, return_inverse=True
         )
@@ -57,11 +56,11 @@ def realised_totals(
     return estimates(index, total, se, *ends)
 
 
-def _moments(ranges: Ranges, at: Vector, shape: tuple[int, ...]) -> tuple[ByPeriod, ByPeriod]:
+def _moments(evaluator: Evaluator, at: Vector, shape: tuple[int, ...]) -> tuple[ByPeriod, ByPeriod]:
     mean, variance = np.zeros((2, *shape))
-    for sites, n, mass, _ in ranges.posteriors(at):
-        mean[sites] = (n * mass).sum(-1)
-        variance[sites] = ((n - mean[sites, :, None]) ** 2 * mass).sum(-1)
+    for rows, _, (n, mass) in evaluator.posteriors(evaluator.coordinates(at)):
+        evaluator.as_rows(mean)[rows] = own = (n * mass).sum(-1)
+        evaluator.as_rows(variance)[rows] = ((n - own[..., None]) ** 2 * mass).sum(-1)
     return mean, variance
 
 
@@ -69,10 +68,8 @@ def _axes(estimate: Estimate) -> Iterator[tuple[Vector, bool]]:
     """A short step along each independent error, and whether each cluster has one of its own."""
     for column in estimate.covariance.root.T:
         if column.any():
-            yield estimate.shifted(_STEP * column), False
-    if (posterior := estimate.effects) is None:
-        return
-    shared = posterior.effects.shared
+            yield estimate.conditional_after(_STEP * column), False
+    posterior, shared = estimate.effects, estimate.effects.effects.shared
     for axis, unit in enumerate(_STEP * np.eye(shared + posterior.effects.own)):
-        effects = posterior.mode + posterior.root.times(unit[:shared], unit[shared:])
+        effects = posterior.mode + posterior.root.at(unit[:shared], unit[shared:])
         yield estimate.problem.given(estimate.coefficients, effects), axis >= shared

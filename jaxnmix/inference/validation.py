@@ -3,7 +3,6 @@
 import math
 from collections.abc import Mapping
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -12,9 +11,7 @@ from jaxtyping import Float, Int
 from jaxnmix.data.arrays import whole_option
 from jaxnmix.data.counts import Counts
 from jaxnmix.errors import ConvergenceWarning, InputError, warn
-from jaxnmix.estimation.effects.objective import objective_of
-from jaxnmix.estimation.estimate import Estimate
-from jaxnmix.estimation.objective import Objective
+from jaxnmix.estimation.estimate import Estimate, objective_near
 from jaxnmix.estimation.refits import Replicate, position, refit
 from jaxnmix.inference.nesting import check_comparable
 from jaxnmix.inference.resampling import is_singular
@@ -44,7 +41,7 @@ def cross_validation(
     check_comparable({repr(name): one for name, one in estimates.items()})
     count, terms = fold.max() + 1, {}
     held_out = [fold == number for number in range(count)]
-    by_site &= all(one.effects is None for one in estimates.values())
+    by_site &= not any(one.problem.random for one in estimates.values())
     with Progress("Cross-validating", count * len(estimates), progress) as bar:
         for name, original in estimates.items():
             kept = (np.where(out[:, None, None], np.nan, original.problem.y) for out in held_out)
@@ -84,14 +81,11 @@ def _held_out(
     whole = replace(trained.likelihood, survey=original.likelihood.survey)
     if engine.has_range and original.likelihood.engine.has_range:
         engine = max(engine, original.likelihood.engine, key=lambda one: one.bound or math.inf)
-    frequencies: Any = np.ones(len(out)) if whole.effects else 1.0 * out
-    wider: Objective | None = objective_of(
-        replace(whole, engine=engine), frequencies, ceiling=original.ceiling
+    frequencies = np.ones(len(out)) if original.problem.random else 1.0 * out
+    objective = objective_near(
+        replace(whole, engine=engine), original.method, frequencies, ceiling=original.ceiling
     )
-    at = position(trained)
-    while (objective := wider) is not None:
-        point, last = objective(at), objective
-        wider = objective.widened(point)
-    if whole.effects is not None:
+    point = objective.accurate(position(trained))
+    if original.problem.random:
         return np.array([point.value - trained.loglik])
-    return last.ranges.by_site(last.coefficients(at)).value[out]
+    return objective.evaluator.by_site(point.terms.value)[out]

@@ -1,6 +1,5 @@
-"""The range of N to begin with: for a search, and for a likelihood that is bound to counts."""
+"""The engine to begin with: for a search, and for a likelihood that is bound to counts."""
 
-import math
 from dataclasses import replace
 from typing import Any
 
@@ -9,14 +8,18 @@ import numpy as np
 
 from jaxnmix.core.compiling import is_traced
 from jaxnmix.core.dense import Dense
-from jaxnmix.core.engines import NEGLIGIBLE, ClosedForm, Engine, RangeCheck
+from jaxnmix.core.engines import NEGLIGIBLE, Engine, RangeCheck
+from jaxnmix.core.finite_sum import FiniteSum
+from jaxnmix.core.independent import as_closed
 from jaxnmix.core.parameters import Values
 from jaxnmix.core.structure import Structure, Survey
 from jaxnmix.errors import InputError
+from jaxnmix.model.evaluator import Evaluator, usual_extent
 from jaxnmix.model.guards import check_suits, checked_bound
 from jaxnmix.model.likelihood import (
     Likelihood,
     Params,
+    check_memory,
     check_params,
     join,
     link_values,
@@ -24,28 +27,55 @@ from jaxnmix.model.likelihood import (
     without_effects,
 )
 from jaxnmix.model.local import Vector
-from jaxnmix.model.ranges import Ranges, check_memory
-from jaxnmix.model.sitewise import Sitewise
 
 # A range of N needs room for the parameters to move. Windows follow them.
 _ROOM = 1.25
+# Up to this many states at all sites together, spare ones cost less than compiling a wider range.
+_FEW_STATES = 100_000
+# A search reaches a range this large only by way of spaced nodes.
+_SLOW_K = 1600
+
+
+def finite_sum(likelihood: Likelihood) -> FiniteSum | None:
+    """The engine that needs no range of N, if it serves this model and these counts."""
+    structure, _, survey = as_closed(*shapes_of(likelihood))
+    return FiniteSum.suiting(structure, survey)
 
 
 def first_range(likelihood: Likelihood, ceiling: int | None = None, spare: bool = True) -> Dense:
     """A bound that usually suffices. Where `spare` states are cheap, they save a compilation."""
-    structure, y = likelihood.structure, np.asarray(likelihood.survey.y)
-    most = 2 * float(structure.protocol.min_abundance(y).max())
-    usual = Dense.reaching(most + 5 * math.sqrt(most) + 15, ceiling)
-    is_cheap = structure.is_static(likelihood.survey) and not structure.shares_available
-    if spare and is_cheap and y[..., 0].size * usual.K < 100_000 and 4 * usual.K < 20_000:
-        return Dense.reaching(4 * usual.K, ceiling)
+    structure, _, survey = as_closed(*shapes_of(likelihood))
+    usual = Dense.reaching(usual_extent(structure, survey).max(), ceiling)
+    is_cheap = structure.is_static(survey) and not structure.shares_available
+    if spare and is_cheap and survey.y[..., 0].size * usual.K < _FEW_STATES:
+        generous = Dense.reaching(4 * usual.K, ceiling)
+        return usual if generous.is_costly(structure, survey) else generous
     return usual
 
 
-def snug_range(ranges: Ranges, coefficients: Vector) -> Dense:
+def first_engine(
+    likelihood: Likelihood, coefficients: Vector, ceiling: int | None = None
+) -> Engine:
+    """The first range, or windows that suit these coefficients if that would be costly."""
+    usual = first_range(likelihood, ceiling, spare=False)
+    return usual if ceiling is not None else on_whole_numbers(usual, likelihood, coefficients, 0)
+
+
+def on_whole_numbers(
+    engine: Engine, likelihood: Likelihood, coefficients: Vector, least: int = _SLOW_K
+) -> Engine:
+    """The engine, or windows if its K is at least this, and costly without spaced nodes."""
+    if not isinstance(engine, Dense) or least > engine.K:
+        return engine
+    values: Any = link_values(likelihood, coefficients)
+    with jax.enable_x64(True):
+        return engine.or_windows(*as_closed(likelihood.structure, values, likelihood.survey))
+
+
+def snug_range(evaluator: Evaluator, coefficients: Vector) -> Dense:
     """The least range that holds the posterior of N, with a little room."""
-    mass: Any = sum(part.sum((0, 1)) for _, _, part, _ in ranges.posteriors(coefficients))
-    return Dense.reaching(_ROOM * np.count_nonzero(~(np.cumsum(mass[::-1]) < NEGLIGIBLE)))
+    results = evaluator.posteriors(evaluator.coordinates(coefficients))
+    return Dense.reaching(max(np.nanmax(check.extent) for _, check, _ in results))
 
 
 def with_bound(likelihood: Likelihood, K: int) -> Likelihood:
@@ -62,7 +92,7 @@ def bound_engine(likelihood: Likelihood, K: int | None, near: Params | None) -> 
         check_suits(np.asarray(likelihood.survey.y), likelihood.structure.protocol, K)
         return with_bound(likelihood, checked_bound(K)).engine
     if likelihood.structure.has_closed_form(likelihood.survey.y.shape[1]):
-        return ClosedForm()
+        return FiniteSum()
     if near is None or is_traced(near):
         raise InputError(
             "This model needs a range of N. Give K=, or near= with concrete parameters "
@@ -73,7 +103,7 @@ def bound_engine(likelihood: Likelihood, K: int | None, near: Params | None) -> 
     with jax.enable_x64(True), jax.core.eval_context():
         plain = without_effects(likelihood)
         engine = engine_near(plain, join(plain, near).astype(float))
-        if likelihood.effects is None or engine.bound is None:
+        if not likelihood.effects.terms or engine.bound is None:
             return engine
         return _engine_near_effects(likelihood, near, engine)
 
@@ -92,34 +122,25 @@ def _engine_near_effects(likelihood: Likelihood, near: Params, engine: Engine) -
 
 def engine_near(likelihood: Likelihood, coefficients: Vector) -> Engine:
     """An engine that holds the posterior of N in every period."""
-    followed = replace(likelihood, survey=likelihood.survey.followed_to_the_end())
-    engine = first_engine(likelihood, coefficients, spare=False)
-    wider: Ranges | None = Ranges.of(replace(followed, engine=engine))
-    while (ranges := wider) is not None:
-        if (engine := ranges.widest).bound is None:
-            check = Sitewise(_evaluation, likelihood, engine.work(*shapes_of(likelihood)), engine)(
-                coefficients
-            )
-        else:
-            check = ranges.total(coefficients).check
-        if (wider := ranges.widened(coefficients, check)) is None and engine.bound is not None:
-            if not check.finite.all():
-                raise InputError("The counts are impossible at these parameters. Give others.")
-            if ranges.tail(check) > NEGLIGIBLE:
-                check_memory(replace(likelihood, engine=Dense(2 * engine.bound + 1)))
-    return engine if engine.bound is None else Dense.reaching(_ROOM * engine.bound)
+    survey, engine = likelihood.survey.followed_to_the_end(), first_engine(likelihood, coefficients)
+    evaluator = Evaluator(replace(likelihood, survey=survey, engine=engine), evaluations=1)
+    at, rows = evaluator.coordinates(coefficients), np.arange(len(evaluator.frequencies))
 
+    def checked() -> RangeCheck:
+        if (engine := evaluator.widest).bound is not None:
+            return evaluator(at).check
+        # The values of windows compile far sooner than their derivatives.
+        chunks = [check for _, check in evaluator.rowwise(_evaluation, engine, rows).at(at)]
+        return RangeCheck(*map(np.concatenate, zip(*chunks, strict=True)))
 
-def first_engine(
-    likelihood: Likelihood, coefficients: Vector, ceiling: int | None = None, spare: bool = True
-) -> Engine:
-    """The first range, or windows that suit these coefficients if that would be costly."""
-    usual = first_range(likelihood, ceiling, spare)
-    if ceiling is not None:
-        return usual
-    with jax.enable_x64(True):
-        values: Any = link_values(likelihood, coefficients)
-        return usual.or_windows(likelihood.structure, values, likelihood.survey)
+    check = evaluator.settle(at, checked)
+    if (K := evaluator.widest.bound) is None:
+        return evaluator.widest
+    if not check.finite.all():
+        raise InputError("The counts are impossible at these parameters. Give others.")
+    if evaluator.tail(check) > NEGLIGIBLE:
+        with_bound(likelihood, 2 * K + 1)
+    return on_whole_numbers(Dense.reaching(_ROOM * K), likelihood, coefficients)
 
 
 def _evaluation(structure: Structure, values: Values, survey: Survey, engine: Engine) -> RangeCheck:

@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Int
 
+from jaxnmix.core import independent
 from jaxnmix.core.chunks import in_chunks
 from jaxnmix.core.compiling import array_module, is_traced
 from jaxnmix.core.engines import Engine
@@ -17,13 +18,17 @@ from jaxnmix.core.parameters import Values
 from jaxnmix.core.structure import Structure, Survey
 from jaxnmix.errors import InputError, suggest
 from jaxnmix.model.effects.layout import Effects, side_by_side
-from jaxnmix.model.effects.marginal import Joint, marginal_loglik, posterior_mean
+from jaxnmix.model.effects.marginal import JointDensity, marginal_loglik, posterior_mean
 from jaxnmix.model.guards import checked_counts, site_is_valid
 from jaxnmix.model.predictors import Basis, Predictor
 
 # Link-scale coefficients by parameter name.
 Params = Mapping[str, Any]
 LinkValues = Mapping[str, Float[np.ndarray, "..."]]
+
+_MEMORY_LIMIT = 8e9
+# Arrays alive at once while a Hessian is computed, for each one that the value needs.
+_ARRAYS = 12
 
 
 @jax.tree_util.register_dataclass
@@ -49,7 +54,7 @@ class Likelihood:
     survey: Survey
     structure: Structure = field(metadata={"static": True})
     engine: Engine = field(metadata={"static": True})
-    effects: Effects | None = None
+    effects: Effects
 
     def __call__(self, params: Params) -> Float[Array, ""]:
         return _independent_terms(self, as_arrays(self, params)).sum()
@@ -67,9 +72,7 @@ class Likelihood:
             >>> model.bind(counts, K=60).per_site(fit.params).shape
             (60,)
         """
-        if self.effects is not None and (
-            self.effects.shared or not self.effects.clusters_are_sites
-        ):
+        if not self.effects.leaves_sites_independent:
             raise InputError(
                 "These sites share random effects, so the likelihood has no term for each site. "
                 "Call the likelihood itself for the total."
@@ -101,7 +104,7 @@ class Likelihood:
         """The number of coefficients of each parameter that is not fixed."""
         names = [p.name for p in self.structure.parameters if p.name in self.bases]
         sizes = {name: self.predictors[name].matrix.shape[-1] for name in names}
-        return sizes if self.effects is None else sizes | self.effects.sizes
+        return sizes | self.effects.sizes
 
     def take(self, sites: Int[ArrayLike, " batch"]) -> "Likelihood":
         """The likelihood of some of the sites, such as a minibatch.
@@ -120,9 +123,7 @@ class Likelihood:
         """
         sites = sites if is_traced(sites) else np.asarray(sites)
         predictors, survey = rows_of((self.predictors, self.survey), sites, len(self.survey.y))
-        effects = self.effects and self.effects.take(
-            sites, rows_of(self.effects.columns, sites, len(self.survey.y))
-        )
+        effects = self.effects.take(sites, rows_of(self.effects.columns, sites, len(self.survey.y)))
         return replace(self, predictors=predictors, survey=survey, effects=effects)
 
     def with_y(self, y: Float[ArrayLike, "sites periods *cells"]) -> "Likelihood":
@@ -145,7 +146,7 @@ class Likelihood:
         # A survey that was left out may have no covariates.
         xp = array_module(counts, self.survey.y)
         counts = xp.where(xp.isnan(self.survey.y), np.nan, counts)
-        return holding(self, counts)
+        return with_counts(self, counts)
 
     def __repr__(self) -> str:
         return f"<Likelihood: counts {np.shape(self.survey.y)}, {self.engine}, sizes {self.sizes}>"
@@ -217,16 +218,27 @@ def link_values(
     }
 
 
-def holding(likelihood: Likelihood, y: Any) -> Likelihood:
+def with_counts(likelihood: Likelihood, y: Any) -> Likelihood:
     """With other counts, which unlike those of `with_y` are taken as they are."""
     return replace(likelihood, survey=replace(likelihood.survey, y=y))
+
+
+def resampled(likelihood: Likelihood, frequencies: Float[np.ndarray, " sites"]) -> Likelihood:
+    """With each site this many times. Each copy of a cluster has effects of its own."""
+    sites = np.arange(len(frequencies)).repeat(frequencies.astype(int))
+    drawn, copy = likelihood.take(sites), np.arange(len(sites)) - np.searchsorted(sites, sites)
+    pairs = np.c_[np.asarray(likelihood.effects.cluster)[sites], copy]
+    cluster: Any = np.unique(pairs, axis=0, return_inverse=True)[1].ravel()
+    return replace(
+        drawn, effects=replace(drawn.effects, cluster=cluster, clusters=cluster.max() + 1)
+    )
 
 
 def without_effects(likelihood: Likelihood) -> Likelihood:
     bases = {
         name: basis for name, basis in likelihood.bases.items() if name in likelihood.predictors
     }
-    return replace(likelihood, bases=bases, effects=None)
+    return replace(likelihood, bases=bases, effects=Effects.none(len(likelihood.survey.y)))
 
 
 def conditional(likelihood: Likelihood) -> tuple[Likelihood, Int[np.ndarray, " columns"]]:
@@ -237,8 +249,7 @@ def conditional(likelihood: Likelihood) -> tuple[Likelihood, Int[np.ndarray, " c
     plain, effects = without_effects(likelihood), likelihood.effects
     fixed = sum(plain.sizes.values())
     predictors, order = dict(plain.predictors), split(plain, np.arange(fixed))
-    for name, columns in effects.columns.items() if effects else ():
-        assert effects is not None
+    for name, columns in effects.columns.items():
         own = predictors[name]
         matrix = side_by_side([own.matrix, columns])
         rest: Any = (np.broadcast_to(part, matrix.shape[:-1]) for part in (own.offset, own.used))
@@ -247,10 +258,49 @@ def conditional(likelihood: Likelihood) -> tuple[Likelihood, Int[np.ndarray, " c
     return replace(plain, predictors=predictors), np.concatenate([np.arange(0), *order.values()])
 
 
+def in_rows(likelihood: Likelihood) -> Likelihood:
+    """With no random effects, and with any independent periods as the rows of a closed model."""
+    structure, survey = likelihood.structure, likelihood.survey
+    if not structure.has_independent_periods:
+        return likelihood
+    predictors = {}
+    for parameter in structure.parameters:
+        parts = vars(likelihood.predictors[parameter.name]).values()
+        matrix, offset, used = (independent.in_rows(parameter, part, survey) for part in parts)
+        if (held := independent.poisson_rows(structure, parameter, survey)) is not None:
+            offset = array_module(held, offset).where(*held, offset)
+            matrix, used = matrix * ~held[0][:, None], used & ~held[0]
+        predictors[parameter.name] = Predictor(matrix, offset, used)
+    closed, rows = independent.closed_structure(structure), independent.closed_survey(survey)
+    return replace(likelihood, predictors=predictors, survey=rows, structure=closed)
+
+
 def shapes_of(likelihood: Likelihood) -> tuple[Structure, Values, Survey]:
     """An engine's arguments, where only their shapes matter."""
     offsets = {name: predictor.offset for name, predictor in likelihood.predictors.items()}
     return likelihood.structure, offsets, likelihood.survey
+
+
+def _memory(likelihood: Likelihood) -> int:
+    """The bytes that a Hessian needs, even with one site at a time."""
+    engine, shapes = likelihood.engine, independent.as_closed(*shapes_of(likelihood))
+    return 8 * _ARRAYS * (engine.work(*shapes) + engine.shared_work(*shapes))
+
+
+def fits_in_memory(likelihood: Likelihood) -> bool:
+    return _memory(likelihood) <= _MEMORY_LIMIT
+
+
+def check_memory(likelihood: Likelihood) -> None:
+    if not fits_in_memory(likelihood):
+        K = likelihood.K
+        what = "The windows on N" if K is None else f"Summing over N = 0…{K:,}"
+        has_windows = K is not None and likelihood.structure.allows_windows
+        cure = "leave K out so that windows can be used, " if has_windows else ""
+        raise InputError(
+            f"{what} would need about {_memory(likelihood) / 1e9:,.0f} GB of memory, and the limit "
+            f"is {_MEMORY_LIMIT / 1e9:.0f} GB. Check the largest counts, {cure}or try method='mvn'."
+        )
 
 
 def inputs(likelihood: Likelihood, params: Params) -> tuple[Values, Survey]:
@@ -263,16 +313,17 @@ def inputs(likelihood: Likelihood, params: Params) -> tuple[Values, Survey]:
     return values, replace(likelihood.survey, y=jnp.asarray(likelihood.survey.y, dtype))
 
 
-def over_sites(
-    function: Callable[[Values, Survey], Any],
+def _over_rows(
+    function: Callable[[Structure, Values, Survey], Array],
     structure: Structure,
     engine: Engine,
     values: Values,
     survey: Survey,
-) -> Any:
-    """A function that gives a row for each site, in chunks that suit the engine."""
-    work = engine.work(structure, values, survey)
-    return in_chunks(function, work, len(survey.y), values, survey)
+) -> Float[Array, "sites results"]:
+    """A function of an engine's arguments, in chunks that suit the engine."""
+    closed, values, rows = independent.as_closed(structure, values, survey)
+    chunk, work = functools.partial(function, closed), engine.work(closed, values, rows)
+    return in_chunks(chunk, work, len(rows.y), values, rows).reshape(len(survey.y), -1)
 
 
 def site_values(
@@ -280,25 +331,21 @@ def site_values(
 ) -> Float[Array, " sites"]:
     """Each site's log-likelihood, and NaN where it cannot be vouched for."""
 
-    def chunk(values: Values, survey: Survey) -> Float[Array, " sites"]:
+    def chunk(structure: Structure, values: Values, survey: Survey) -> Float[Array, " rows"]:
         loglik, inaccurate = engine.evaluate(structure, values, survey)
         return jnp.where(site_is_valid(survey.y, structure.protocol) & ~inaccurate, loglik, jnp.nan)
 
-    return over_sites(chunk, structure, engine, values, survey)
+    return _over_rows(chunk, structure, engine, values, survey).sum(1)
 
 
-def _joint(likelihood: Likelihood, params: Params) -> Joint:
-    assert likelihood.effects is not None
-    return Joint(
-        likelihood.effects, likelihood.effects.entries(params), *inputs(likelihood, params)
-    )
+def _joint(likelihood: Likelihood, params: Params) -> JointDensity:
+    effects = likelihood.effects
+    return JointDensity(effects, effects.entries(params), *inputs(likelihood, params))
 
 
 @jax.jit
 def _independent_terms(likelihood: Likelihood, params: Params) -> Float[Array, " terms"]:
     loglik = functools.partial(site_values, likelihood.structure, likelihood.engine)
-    if likelihood.effects is None:
-        return loglik(*inputs(likelihood, params))
     with jax.default_matmul_precision("highest"):
         return marginal_loglik(_joint(likelihood, params), loglik)
 
@@ -307,12 +354,10 @@ def _independent_terms(likelihood: Likelihood, params: Params) -> Float[Array, "
 def _abundance(likelihood: Likelihood, params: Params) -> Float[Array, "sites periods"]:
     structure, engine = likelihood.structure, likelihood.engine
 
-    def chunk(values: Values, survey: Survey) -> Float[Array, "sites periods"]:
+    def chunk(structure: Structure, values: Values, survey: Survey) -> Float[Array, "rows periods"]:
         n, probability = engine.posterior(structure, values, survey)
         return (n * probability).sum(-1)
 
-    means = functools.partial(over_sites, chunk, structure, engine)
-    if likelihood.effects is None:
-        return means(*inputs(likelihood, params))
+    means = functools.partial(_over_rows, chunk, structure, engine)
     loglik = functools.partial(site_values, structure, engine)
     return posterior_mean(_joint(likelihood, params), loglik, means)

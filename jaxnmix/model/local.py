@@ -27,6 +27,10 @@ if TYPE_CHECKING:
 
 Vector = Float[np.ndarray, " coefficients"]
 Square = Float[np.ndarray, "coefficients coefficients"]
+Coordinates = Float[np.ndarray, "sites local"]
+
+# The most numbers that are gathered at once for a Hessian.
+_MOST_NUMBERS = 2**20
 
 
 class Block(NamedTuple):
@@ -99,24 +103,32 @@ class LocalDesign:
             layout, offset, directions, np.concatenate(rows), column, entry, int(corners[-1, 2])
         )
 
-    def take(self, sites: Int[np.ndarray, " chunk"]) -> "LocalDesign":
+    def take(self, sites: Int[np.ndarray, " chunk"] | slice) -> "LocalDesign":
         arrays = {name: getattr(self, name) for name in ("offset", "directions", "column", "entry")}
         return replace(self, **{name: a[sites] for name, a in arrays.items() if len(a) > 1})
 
-    def predictors(
+    def coordinates(
         self, coefficients: Float[np.ndarray, "coefficients *sites"], sites: int
-    ) -> Float[np.ndarray, "sites predictors"]:
-        """Random effects give each site coefficients of its own, on a second axis."""
+    ) -> Coordinates:
+        """z = A β. Random effects give each site coefficients of its own, on a second axis."""
         where = (self.column, np.arange(sites)[:, None])[: coefficients.ndim]
         local = (self.entry * coefficients[where]) @ self._row_indicators
-        flat = self.offset + (local[:, None] @ self.directions)[:, 0]
-        return flat if len(flat) == sites else flat.repeat(sites, 0)
+        return local if len(local) == sites else local.repeat(sites, 0)
+
+    def predictors(self, at: Coordinates) -> Float[np.ndarray, "sites predictors"]:
+        """η = offset + Dᵀ z."""
+        if len(self.directions) == 1:
+            return self.offset + at @ self.directions[0]
+        return self.offset + (at[:, None] @ self.directions)[:, 0]
 
     def projected(
         self, rows: Float[np.ndarray, "sites rows predictors"]
     ) -> Float[np.ndarray, "sites rows local"]:
         """From derivatives in a site's predictors to those in its coordinates z."""
-        return rows @ self.directions.swapaxes(1, 2)
+        if len(self.directions) == 1:
+            flat = rows.reshape(-1, rows.shape[2]) @ self.directions[0].T
+            return flat.reshape(*rows.shape[:2], flat.shape[1])
+        return rows @ self.directions.mT
 
     def loadings(self, sites: int) -> Float[np.ndarray, "sites local coefficients"]:
         """Each site's A, written out."""
@@ -124,22 +136,24 @@ class LocalDesign:
         np.add.at(matrix, (np.arange(sites)[:, None], self.row, self.column), self.entry)
         return matrix
 
-    def total(
-        self,
-        gradient: Float[np.ndarray, "sites predictors"],
-        products: Float[np.ndarray, "sites local predictors"],
-        frequencies: Float[np.ndarray, " sites"],
-    ) -> tuple[Vector, Square]:
-        """Σ w Aᵀ D g and Σ w Aᵀ (D H Dᵀ) A, from each site's gradient g and products D H."""
-        along = self.projected(np.concatenate([gradient[:, None], products], 1))
-        along = along[..., self.row] * (frequencies[:, None] * self.entry)[:, None]
-        first, second = along[:, 0], along[:, 1 + self.row] * self.entry[..., None]
-        if len(self.column) == 1:
-            first, second = first.sum(0), second.sum(0)
-        size = self.coefficients
-        cells = self.column[..., None] * size + self.column[:, None]
-        half = np.bincount(cells.ravel(), second.ravel() / 2, size**2).reshape(size, size)
-        return np.bincount(self.column.ravel(), first.ravel(), size), half + half.T
+    def gradient(self, by_site: Coordinates) -> Vector:
+        """Σ Aᵀ g, from each site's gradient g in its coordinates."""
+        first = by_site[:, self.row] * self.entry
+        first = first.sum(0) if len(self.column) == 1 else first
+        return np.bincount(self.column.ravel(), first.ravel(), self.coefficients)
+
+    def hessian(self, by_site: Float[np.ndarray, "sites local local"]) -> Square:
+        """Σ Aᵀ H A, from each site's Hessian H in its coordinates."""
+        size, step = self.coefficients, _MOST_NUMBERS // (1 + len(self.row) ** 2) + 1
+        total = np.zeros(size**2)
+        for first in range(0, len(by_site), step):
+            own = self.take(np.s_[first : first + step]) if step < len(by_site) else self
+            second = by_site[first : first + step, self.row[:, None], self.row]
+            second *= own.entry[..., None] * own.entry[:, None]
+            second = second.sum(0) if len(self.column) == 1 else second
+            cells = own.column[..., None] * size + own.column[:, None]
+            total += np.bincount(cells.ravel(), second.ravel(), size**2)
+        return total.reshape(size, size)
 
     def jacobian(
         self, along: Float[np.ndarray, "sites local ..."]

@@ -57,7 +57,7 @@ class Model:
         phi: A formula turns on temporary emigration, with availability on the logit scale.
         mixture: "poisson", "negbin" or "zip".
         dynamics: "closed", "constant", "autoreg", "power", "survivor", "notrend", "reshuffle",
-            "trend", "ricker" or "gompertz".
+            "stacked", "trend", "ricker" or "gompertz".
         gains: "poisson" or "negbin".
         protocol: "count", "presence", "removal", "double", "dependent_double", "capture", or a
             `Capture`, `Removal`, `Distance` or `CustomProtocol`.

@@ -44,6 +44,8 @@ def structure_of(
         raise InputError(f"{dynamics!r} dynamics do not use iota. Remove it, or use: {takers}.")
     if structure.negbin_gains and structure.dynamics.closed:
         raise InputError("A closed population has no gains. Remove gains=, or use open dynamics.")
+    if structure.negbin_gains and structure.dynamics.uses_mixture:
+        raise InputError("Stacked periods have no gains. Remove gains=, and use mixture='negbin'.")
     for name in structure.protocol.formulas:
         if name in _RESERVED | {"p"} or not str(name).isidentifier():
             raise InputError(f"A protocol's parameter cannot be called {name!r}. Rename it.")

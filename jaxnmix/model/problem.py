@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Bool, Float, Int
 
-from jaxnmix.core.engines import ClosedForm
+from jaxnmix.core.finite_sum import FiniteSum
 from jaxnmix.core.parameters import AXES, Parameter
 from jaxnmix.core.structure import Structure, Survey
 from jaxnmix.data.counts import Counts
@@ -19,7 +19,7 @@ from jaxnmix.data.formulas.random import RandomTerm
 from jaxnmix.data.labels import listing
 from jaxnmix.errors import DataWarning, InputError, warn
 from jaxnmix.model.cautions import cautions, check_can_be_fitted
-from jaxnmix.model.effects.layout import Places, lay_out
+from jaxnmix.model.effects.layout import Effects, Places, lay_out
 from jaxnmix.model.effects.rules import with_rule
 from jaxnmix.model.guards import check_suits
 from jaxnmix.model.likelihood import Likelihood, conditional
@@ -70,16 +70,12 @@ class Problem:
     @functools.cached_property
     def conditional(self) -> "Problem":
         """The problem given the random effects. It takes the coefficients of `given`."""
-        if self.likelihood.effects is None:
-            return self
         return replace(self, likelihood=conditional(self.likelihood)[0])
 
     @functools.cached_property
     def columns(self) -> Int[np.ndarray, "#sites columns"]:
         """Where each site's coefficients there are, among the coefficients and then the effects."""
         order, effects = conditional(self.likelihood)[1], self.likelihood.effects
-        if effects is None:
-            return order[None]
         fixed = len(order) - effects.shared - effects.own
         places = len(self.labels) + np.asarray(effects.places)
         return np.hstack([np.tile(np.arange(fixed), (len(places), 1)), places])[:, order]
@@ -106,7 +102,7 @@ class Problem:
                 unknown |= design.missing[:, None]
             elif design is not None and parameter.level == "step":
                 unknown[:, 1:] |= design.missing
-        if self.structure.stacked:
+        if self.structure.lam_by_period:
             return ~(unknown | self.designs["lam"].missing)
         return ~np.logical_or.accumulate(unknown, 1)
 
@@ -130,8 +126,10 @@ class Problem:
 def prepare(specification: Specification, counts: Counts) -> Problem:
     counts = _suited(counts, specification)
     structure, formulas, fixed = specification
-    if structure.dynamics.name == "reshuffle" and "lam" in formulas:
-        structure = replace(structure, stacked=varies_by_period("lam", formulas["lam"], counts))
+    if structure.dynamics.redraws and "lam" in formulas:
+        structure = replace(
+            structure, lam_by_period=varies_by_period("lam", formulas["lam"], counts)
+        )
     free = [parameter for parameter in structure.parameters if parameter.name in formulas]
 
     def build(y: np.ndarray) -> tuple[dict[str, Design], dict[str, np.ndarray]]:
@@ -154,10 +152,9 @@ def prepare(specification: Specification, counts: Counts) -> Problem:
     structure.protocol.check_definition(fixed, y.shape[2], counts.occasions)
     bases = {name: Basis.of(predictors[name]) for name in designs}
     survey = Survey.of(y, counts.times)  # type: ignore[arg-type]
-    likelihood = Likelihood(predictors, bases, survey, structure, ClosedForm())
+    likelihood = Likelihood(predictors, bases, survey, structure, FiniteSum(), Effects.none(len(y)))
     warnings += tuple(cautions(structure, designs, y, counts))
-    problem = Problem(counts, designs, likelihood, warnings)
-    return _with_effects(problem) if problem.random else problem
+    return _with_effects(Problem(counts, designs, likelihood, warnings))
 
 
 def _with_effects(problem: Problem) -> Problem:
@@ -165,9 +162,8 @@ def _with_effects(problem: Problem) -> Problem:
     likelihood, labels = problem.likelihood, problem.labels
     if taken := effects.sizes.keys() & likelihood.predictors.keys():
         raise InputError(f"Random effects need the name {taken.pop()!r}. Rename that parameter.")
-    if repeated := [
-        term for name, term in labels if labels.count((name, term)) > 1 and name == "sd"
-    ]:
+    deviations = [term for name, term in labels if name == "sd"]
+    if repeated := [term for term in deviations if deviations.count(term) > 1]:
         raise InputError(f"The random effect {repeated[0]} is in the formula twice. Remove one.")
     own: Any = {name: Basis(np.eye(n), np.zeros((n, 0))) for name, n in effects.sizes.items()}  # type: ignore[arg-type]
     likelihood = replace(likelihood, bases=likelihood.bases | own, effects=effects)

@@ -11,7 +11,8 @@ from jaxtyping import Array, ArrayLike, Float, Int
 
 from jaxnmix.core.compiling import is_traced
 from jaxnmix.core.dense import Dense
-from jaxnmix.core.engines import ClosedForm, Engine
+from jaxnmix.core.engines import Engine
+from jaxnmix.core.finite_sum import FiniteSum
 from jaxnmix.core.parameters import AXES, Parameter, Values
 from jaxnmix.core.protocols import Protocol
 from jaxnmix.core.structure import Structure, Survey
@@ -51,7 +52,8 @@ def log_likelihood(
             `lam`, `alpha` and `psi` are (sites,); `gamma`, `omega`, `iota`, `exponent` and
             `gain_alpha` are (sites, periods - 1); `phi` is (sites, periods); and `p` is shaped like
             y, with occasions in place of a multinomial protocol's cells. An axis of length 1 is
-            shared, which is faster. Giving `iota` or `phi` turns it on.
+            shared, which is faster. Under "stacked" and "reshuffle", `lam` may also be (sites,
+            periods). Giving `iota` or `phi` turns it on.
 
     Returns:
         Each site's log-likelihood, shaped (sites,).
@@ -78,6 +80,8 @@ def natural_inputs(
     given = {name: value for name, value in parameters.items() if value is not None}
     structure = structure_of(mixture, dynamics, gains, protocol, "iota" in given, "phi" in given)
     _check_names(structure, given)
+    by_period = structure.dynamics.redraws and np.ndim(given["lam"]) == 2
+    structure = replace(structure, lam_by_period=by_period)
     counts = checked_counts(y, structure.protocol, K)
     sites, periods, cells = counts.shape
     floats = [a for a in jax.tree.leaves((y, given)) if isinstance(a, jax.Array | np.float32)]
@@ -92,7 +96,7 @@ def natural_inputs(
         by_visit = [p.name for p in structure.parameters if p.level == "visit"]
         values |= {n: jnp.broadcast_to(values[n], (sites, periods, occasions)) for n in by_visit}
     survey = Survey.of(jnp.asarray(counts, dtype), _times(times, counts))
-    engine: Engine = ClosedForm() if K is None else Dense(checked_bound(K))
+    engine: Engine = FiniteSum() if K is None else Dense(checked_bound(K))
     if K is None and not structure.has_closed_form(periods):
         raise InputError("This model sums over N = 0…K. Give K, well above the largest abundance.")
     return replace(structure, natural=frozenset(values)), engine, values, survey

@@ -18,16 +18,15 @@ from jax.sharding import Mesh
 from jaxtyping import Array, Float, Int
 
 from jaxnmix.core.chunks import bucket, chunk_size
-from jaxnmix.core.compiling import quick_jit
+from jaxnmix.core.compiling import LazyProgram
+from jaxnmix.core.engines import Engine
 from jaxnmix.core.parameters import Values
 from jaxnmix.core.structure import Structure, Survey
 from jaxnmix.model.devices import over_devices, placed
 from jaxnmix.model.likelihood import Likelihood, rows_of
-from jaxnmix.model.local import Layout, LocalDesign, Vector, engine_values, unflatten
+from jaxnmix.model.local import Coordinates, Layout, LocalDesign, Vector, engine_values, unflatten
 
-# Below this many numbers in all, optimising a program takes longer than it saves.
-_WORTH_OPTIMISING = 2**17
-# Above this many, a program that takes just the directions needed repays its compilation.
+# Above this many numbers in all, a program that takes just the directions needed repays itself.
 _WORTH_SPECIALISING = 500_000
 
 
@@ -54,16 +53,22 @@ class Program:
     structure: Structure
     layout: Layout
     width: int = 0
-    optimise: bool = True
     mesh: Mesh | None = None
 
     def chunks(
-        self, design: LocalDesign, survey: Survey, sites: Int[np.ndarray, " sites"], size: int
+        self,
+        design: LocalDesign,
+        survey: Survey,
+        sites: Int[np.ndarray, " sites"],
+        size: int,
+        engine: Engine | None = None,
     ) -> Iterator[Chunk]:
         for first in range(0, len(sites), size):
             filled = sites[np.minimum(np.arange(first, first + size), len(sites) - 1)]
             own, count = design.take(filled), min(size, len(sites) - first)
-            arrays = rows_of(survey, filled, len(survey.y)), self._grouped(own.directions, size)
+            counts = rows_of(survey, filled, len(survey.y))
+            counts = counts if engine is None else engine.tabulated(self.structure, counts)
+            arrays = counts, self._grouped(own.directions, size)
             yield Chunk(filled, count, own, *placed(arrays, self.mesh))
 
     def _grouped(self, directions: np.ndarray, size: int) -> list[np.ndarray]:
@@ -77,10 +82,9 @@ class Program:
             np.broadcast_to(part, (size, *part.shape[1:])) for part in np.split(padded, groups, 1)
         ]
 
-    def __call__(self, chunk: Chunk, coefficients: Vector) -> tuple[Any, Any]:
+    def __call__(self, chunk: Chunk, at: Coordinates) -> tuple[Any, Any]:
         """The result, still on its device, and the derivatives along all of the directions."""
-        own = coefficients if coefficients.ndim == 1 else coefficients[:, chunk.sites]
-        predictors = placed(chunk.design.predictors(own, len(chunk.sites)), self.mesh)
+        predictors = placed(chunk.design.predictors(at[chunk.sites]), self.mesh)
         with jax.enable_x64(True), _explaining_memory():
             if not self.width:
                 return jax.block_until_ready(self._compiled(predictors, chunk.survey)), None
@@ -106,14 +110,7 @@ def _compile(program: Program) -> Callable[..., Any]:
         result, along = function(structure, values, survey, by_parameter, *program.options)
         return result, jnp.swapaxes(along, 0, 1)
 
-    return quick_jit(over_devices(run, program.mesh), program.optimise)
-
-
-def width_for(structure: Structure, design: LocalDesign, work: int) -> int:
-    """How many directions a program takes at once. More than that take further calls."""
-    if work > _WORTH_SPECIALISING:
-        return bucket(max(design.directions.shape[1], 1))
-    return max(len(structure.parameters), 4)
+    return LazyProgram(over_devices(run, program.mesh), program.mesh is not None)
 
 
 @contextmanager
@@ -144,18 +141,17 @@ class Sitewise:
         *options: Hashable,
         jacobian: bool = False,
         sites: Int[np.ndarray, " chosen"] | None = None,
+        design: LocalDesign | None = None,
     ) -> None:
-        design, structure, total = (
-            LocalDesign.of(likelihood),
-            likelihood.structure,
-            len(likelihood.survey.y),
-        )
-        width = width_for(structure, design, total * work) if jacobian else 0
+        self._design = design = design or LocalDesign.of(likelihood)
+        self._sites = total = len(likelihood.survey.y)
+        structure, width = likelihood.structure, 0
         if jacobian:
+            is_slow, local = total * work > _WORTH_SPECIALISING, design.directions.shape[1]
+            width = bucket(max(local, 1)) if is_slow else max(len(structure.parameters), 4)
             function, options = _with_derivatives, (function, *options)
         work *= 1 + width
-        optimise = work * total >= _WORTH_OPTIMISING
-        self._program = Program(function, options, structure, design.layout, width, optimise)
+        self._program = Program(function, options, structure, design.layout, width)
         chosen = np.arange(total) if sites is None else sites
         self._chunks = list(
             self._program.chunks(design, likelihood.survey, chosen, chunk_size(total, work))
@@ -169,8 +165,12 @@ class Sitewise:
 
     def chunks(self, coefficients: Vector) -> Iterator[tuple[Int[np.ndarray, " sites"], Any]]:
         """Each chunk's sites, and the result there."""
+        return self.at(self._design.coordinates(coefficients, self._sites))
+
+    def at(self, coordinates: Coordinates) -> Iterator[tuple[Int[np.ndarray, " sites"], Any]]:
+        """Each chunk's sites and result, from the sites' own coordinates."""
         for chunk in self._chunks:
-            result, along = self._program(chunk, coefficients)
+            result, along = self._program(chunk, coordinates)
             if along is not None:
                 along = np.broadcast_to(along, (len(chunk.sites), *along.shape[1:]))
                 result = result, chunk.design.jacobian(along)

@@ -3,7 +3,6 @@
 from collections.abc import Mapping
 from typing import Any
 
-import numpy as np
 import pandas as pd
 
 from jaxnmix.data.arrays import whole_option
@@ -80,7 +79,7 @@ def power(
             problem = prepare(specification(model), counts)
             problem.issue_warnings()
             truth = true_coefficients(problem, params)
-            smooths = new_effects(problem, truth, rng) if problem.random else np.zeros(0)
+            smooths = new_effects(problem, truth, rng)
             if decline is not None:
                 truth = with_decline(problem, truth, 0 * smooths, decline)
             tables[sizes] = power_table(

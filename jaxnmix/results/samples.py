@@ -15,10 +15,10 @@ from jaxnmix.inference.abundance import Quantity
 from jaxnmix.inference.nuts import Draws, Settings, posterior_draws
 from jaxnmix.inference.simulation import generator
 from jaxnmix.inference.tables import Numbers, coefficient_index, estimates, tail_of
+from jaxnmix.model.evaluator import Evaluator
 from jaxnmix.model.likelihood import split
 from jaxnmix.model.model import Model, specification
 from jaxnmix.model.problem import Problem, prepare_to_fit
-from jaxnmix.model.ranges import Ranges
 from jaxnmix.results.summary import Summary, model_facts
 
 # Beyond these the chains have not mixed.
@@ -143,8 +143,9 @@ class Sample:
 
         problem, draws = self._problem, self._draws
         params = split(problem.likelihood, np.moveaxis(draws.coefficients, -1, 0))
-        ranges = Ranges.of(replace(problem.conditional.likelihood, engine=draws.engine))
-        loglik = np.array([ranges.by_site(at).value for at in draws.conditionals(problem)])
+        evaluator = Evaluator(replace(problem.conditional.likelihood, engine=draws.engine))
+        points = map(evaluator.coordinates, draws.conditionals(problem))
+        loglik = np.array([evaluator.by_site(evaluator(at).value) for at in points])
         counted = ~np.isnan(problem.y).all((1, 2))
         groups = {
             "posterior": {name: np.moveaxis(own, 0, -1) for name, own in params.items()},

@@ -109,8 +109,10 @@ def fit_species(
                 fits[name] = Fit(
                     model, data[name], estimate(problem, progress=False, least=shared, **search)
                 )
-            except (InputError, MemoryError) as error:
-                errors[name] = InputError(error)
+            except Exception as error:
+                # Whatever goes wrong with one species, the fits of the others are kept.
+                is_explained = isinstance(error, InputError | MemoryError)
+                errors[name] = InputError(error if is_explained else repr(error))
             bar.advance(note=str(name))
     if not fits:
         raise next(iter(errors.values()))

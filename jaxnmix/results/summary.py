@@ -9,6 +9,7 @@ import pandas as pd
 
 from jaxnmix.estimation.estimate import Estimate
 from jaxnmix.inference.effects import smooths, variance_components
+from jaxnmix.model.bounds import finite_sum
 from jaxnmix.model.problem import Problem
 from jaxnmix.results import display
 from jaxnmix.results.display import Facts, plural
@@ -62,7 +63,7 @@ def summarise(
 ) -> Summary:
     """`table` has the link-scale estimate, se, lower and upper of each coefficient."""
     z = table["estimate"] / table["se"]
-    if estimate.effects is not None:
+    if estimate.problem.random:
         # A log standard deviation of 0 is no null hypothesis.
         z = z.where(table.index.get_level_values("parameter") != "sd")
     summary = Summary(table.assign(z=z, pvalue=[math.erfc(abs(one) / math.sqrt(2)) for one in z]))
@@ -134,11 +135,13 @@ def _method(estimate: Estimate) -> str:
     method = _METHODS.get(estimate.method, estimate.method)
     if estimate.K is None:
         return f"{method}, with no bound K on abundance"
+    if estimate.method == "exact" and not estimate.ceiling and finite_sum(estimate.likelihood):
+        return f"{method}, with no bound on abundance (K = {estimate.K} would suffice)"
     return f"{method}, K = {estimate.K} ({'given' if estimate.ceiling else 'chosen'})"
 
 
 def _integration(estimate: Estimate) -> Facts:
-    if (effects := estimate.likelihood.effects) is None:
+    if not (effects := estimate.likelihood.effects).terms:
         return []
     rule = f"quadrature, with {effects.nodes} nodes" if effects.nodes > 1 else "Laplace's method"
     return [("Integration", rule)]

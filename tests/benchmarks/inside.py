@@ -82,7 +82,7 @@ def site_effects(sites):
     """One Hessian of a closed model with a coefficient for each site."""
     counts = nm.Counts(open_counts(0, sites, 1, 3), site_covs={"id": np.arange(sites)})
     likelihood = nm.Model(lam="~ factor(id)", dynamics="closed").bind(counts, K=63)
-    objective, at = Objective.of(likelihood), np.zeros(sites + 1)
+    objective, at = Objective(likelihood), np.zeros(sites + 1)
     objective(at)
     return {"seconds": seconds(lambda: objective(at).hessian, 30)}
 

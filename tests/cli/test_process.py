@@ -48,7 +48,8 @@ def test_help_imports_nothing_heavy():
     assert not modules & {"jax", "numpy", "pandas"}
 
 
-def test_a_plain_fit_is_lean_and_fills_the_cache(folder):
+def test_a_plain_fit_is_lean_and_fills_the_cache(folder, monkeypatch):
+    monkeypatch.setenv("JAXNMIX_ALWAYS_COMPILE", "1")
     modules, out, err = imported(*FIT, "--no-check")
     assert "Log-likelihood" in out
     assert len(err.splitlines()) == 1
@@ -119,7 +120,7 @@ def test_python_can_turn_the_cache_on_after_a_first_compilation(folder):
         "nm.fit(nm.Model(dynamics='closed'), nm.read_counts('survey.csv'))"
     )
     settings = {k: v for k, v in os.environ.items() if "CACHE" not in k}
-    settings["XDG_CACHE_HOME"] = str(folder / "cache")
+    settings |= {"XDG_CACHE_HOME": str(folder / "cache"), "JAXNMIX_ALWAYS_COMPILE": "1"}
     run = subprocess.run(
         [sys.executable, "-c", script], env=settings, capture_output=True, text=True
     )

@@ -8,7 +8,7 @@ from scipy import special
 
 import jaxnmix as nm
 from jaxnmix.estimation import search
-from jaxnmix.model.ranges import Ranges
+from jaxnmix.model.evaluator import Evaluator
 from tests.surveys import open_counts
 
 
@@ -57,11 +57,14 @@ def test_a_fit_cannot_be_changed_and_pickles():
 
 def test_repeated_sites_are_computed_once(monkeypatch):
     y, sizes = open_counts(0), set()
-    total = Ranges.total
+    evaluate = Evaluator.__call__
     once = nm.fit(nm.Model(), nm.Counts(y))
-    monkeypatch.setattr(
-        Ranges, "total", lambda r, at: sizes.add(sum(map(len, r.groups.values()))) or total(r, at)
-    )
+
+    def counted(self, *given):
+        sizes.add(np.count_nonzero(self.frequencies))
+        return evaluate(self, *given)
+
+    monkeypatch.setattr(Evaluator, "__call__", counted)
     many = nm.fit(nm.Model(), nm.Counts(np.tile(y, (25, 1, 1))))
     assert sizes == {len(np.unique(y, axis=0))}
     assert many.loglik == pytest.approx(25 * once.loglik, rel=1e-10)
@@ -72,7 +75,7 @@ def test_chunks_and_a_sample_of_sites_give_the_same_fit(monkeypatch):
     x = np.random.default_rng(0).normal(size=61)
     model, counts = nm.Model(lam="~ x"), nm.Counts(open_counts(0, sites=61), site_covs={"x": x})
     whole = nm.fit(model, counts)
-    monkeypatch.setattr(Ranges, "_chunk_size", lambda *_: 8)
+    monkeypatch.setattr(Evaluator, "_chunk_size", lambda *_: 8)
     monkeypatch.setattr(search, "_SAMPLE", 20)
     chunked = nm.fit(model, counts)
     assert chunked.loglik == pytest.approx(whole.loglik, abs=1e-7)

@@ -11,9 +11,9 @@ from jaxnmix.core.dense import Dense
 from jaxnmix.estimation import coordinates
 from jaxnmix.estimation.newton import maximise
 from jaxnmix.estimation.objective import Objective
+from jaxnmix.model.evaluator import Evaluator
 from jaxnmix.model.likelihood import split
 from jaxnmix.model.local import LocalDesign
-from jaxnmix.model.ranges import Ranges
 from tests.surveys import open_counts
 
 
@@ -56,7 +56,7 @@ def test_the_hosts_chain_rule_matches_automatic_differentiation(formulas, x64):
     likelihood = nm.Model(dynamics="closed", **formulas).bind(survey(20, 5), K=30)
     white = coordinates.whitened(likelihood)
     at = np.random.default_rng(1).normal(0, 0.1, sum(white.sizes.values()))
-    point = Objective.of(likelihood)(at)
+    point = Objective(likelihood)(at)
 
     def loglik(at):
         return white(split(white, at))
@@ -74,9 +74,9 @@ def test_a_site_effect_costs_one_non_zero_however_many_there_are():
 def test_a_penalty_is_one_more_term_of_the_objective():
     y = np.random.default_rng(0).poisson(3, (40, 1, 1))
     model = nm.Model(dynamics="closed", protocol="removal", fix={"p": 1})
-    objective = Objective.of(model.bind(nm.Counts(y)))
+    objective = Objective(model.bind(nm.Counts(y)))
 
-    def penalised(at):
+    def penalised(at, near):
         point = objective(at)
         return point._replace(
             value=point.value - 25 * at @ at,
@@ -88,24 +88,23 @@ def test_a_penalty_is_one_more_term_of_the_objective():
     assert y.sum() - 40 * np.exp(b) == pytest.approx(50 * b, abs=1e-3)
 
 
-def test_only_the_sites_that_need_a_wider_range_get_one(monkeypatch):
-    monkeypatch.setattr(Ranges, "_chunk_size", lambda *_: 4)
-    y = np.array([1.0] * 11 + [14])[:, None, None]
-    likelihood = nm.Model(dynamics="closed", lam="~ x", fix={"p": 0.5}).bind(
-        nm.Counts(y, site_covs={"x": y[:, 0, 0] > 1}), K=23
-    )
-    at, ranges = np.log([2, 14]), Ranges.of(likelihood)
-    while (wider := ranges.widened(at, (total := ranges.total(at)).check)) is not None:
-        ranges = wider
-    assert ranges.groups[Dense(23)].tolist() == list(range(11))
-    assert total.value == pytest.approx(stats.poisson.logpmf(y, y).sum(), abs=1e-8)
+def test_only_the_sites_that_need_a_wide_range_get_one():
+    y = np.array([1.0] * 999 + [140])[:, None, None].repeat(2, 1)
+    model = nm.Model(lam="~ x", gamma="~ x", fix={"p": 0.5, "omega": 0})
+    likelihood = model.bind(nm.Counts(y, site_covs={"x": y[:, 0, 0] > 1}), K=191)
+    evaluator, found = Evaluator(likelihood), []
+    at = evaluator.coordinates(np.log([2, 140, 2, 140]))
+    evaluator.settle(at, lambda: found.append(evaluator(at)) or found[-1].check)
+    assert {engine.K > 280: len(rows) for engine, rows in found[-1].groups} == {False: 999, True: 1}
+    assert found[-1].value.sum() == pytest.approx(stats.poisson.logpmf(y, y).sum(), abs=1e-8)
 
 
 def test_a_refused_compiler_option_costs_only_itself(monkeypatch):
     monkeypatch.setitem(compiling._QUICK, "xla_no_such_option", True)
     monkeypatch.setattr(compiling, "_refused", set())
+    monkeypatch.setattr(compiling, "PATIENCE", 0)
     jit, used = jax.jit, []
     monkeypatch.setattr(jax, "jit", lambda f, **more: used.append(more) or jit(f, **more))
-    assert compiling.quick_jit(lambda x: x + 1)(1) == 2
+    assert compiling.LazyProgram(lambda x: x + 1)(np.array(1)) == 2
     assert "xla_no_such_option" not in used[-1]["compiler_options"]
     assert "xla_backend_optimization_level" in used[-1]["compiler_options"]

@@ -70,5 +70,5 @@ def test_a_year_with_no_counts_is_not_estimated():
 
 
 def test_other_dynamics_point_to_it():
-    with pytest.raises(nm.InputError, match="dynamics='reshuffle'"):
+    with pytest.raises(nm.InputError, match="dynamics='stacked'"):
         nm.fit(MODEL.replace(dynamics="constant"), COUNTS)

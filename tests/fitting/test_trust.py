@@ -143,11 +143,11 @@ def test_counts_that_the_model_cannot_give():
 
 
 def test_a_failed_widening_keeps_the_best_finite_point(monkeypatch):
-    def fails_when_wide(self, at):
-        point = evaluate(self, at)
+    def fails_when_wide(self, *given):
+        point = evaluate(self, *given)
         return (
             point
-            if self.ranges.widest.K < 100
+            if self.evaluator.widest.K < 100
             else point._replace(
                 value=-np.inf, check=point.check._replace(finite=~point.check.finite)
             )

@@ -9,7 +9,9 @@ from scipy.special import expit
 import jaxnmix as nm
 from jaxnmix.core.dense import Dense
 from jaxnmix.estimation.covariance import Covariance
+from jaxnmix.estimation.effects.posterior import EffectPosterior
 from jaxnmix.estimation.estimate import Estimate
+from jaxnmix.estimation.search import Ending
 from jaxnmix.model.likelihood import join
 from jaxnmix.model.model import specification
 from jaxnmix.model.problem import prepare
@@ -30,7 +32,8 @@ def fit_at(model, counts, params, *, K=None, engine=None, direction=None, loglik
     likelihood = problem.likelihood
     if K or engine:
         likelihood = replace(likelihood, engine=engine or Dense(K))
-    found = Estimate(problem, "exact", K, likelihood, coefficients, covariance, loglik, True, ())
+    rest = loglik, Ending.MAXIMUM, (), EffectPosterior.none(len(problem.y), size)
+    found = Estimate(problem, "exact", K, likelihood, coefficients, covariance, *rest)
     return nm.Fit(model, counts, found)
 
 

@@ -10,6 +10,7 @@ from scipy.special import expit
 
 import jaxnmix as nm
 from jaxnmix import Model
+from jaxnmix.estimation.search import Ending
 from jaxnmix.model.model import specification
 from jaxnmix.model.problem import prepare
 from tests.inference.builders import KNOWN_P, fit_at, two_passes
@@ -139,7 +140,7 @@ def test_criteria():
     with pytest.raises(nm.InputError, match="at least 1"):
         nm.compare(fits, c_hat=0.8)
     with pytest.warns(nm.ConvergenceWarning, match="stuck"):
-        nm.compare(fits | {"stuck": stub(CLOSED, -200.0, converged=False)})
+        nm.compare(fits | {"stuck": stub(CLOSED, -200.0, ending=Ending.STALLED)})
 
 
 def test_averages_include_the_disagreement():

@@ -1,13 +1,16 @@
 """Gradients and Hessians against finite differences, also on boundaries and far from the data."""
 
+from dataclasses import replace
+
 import jax
 import numpy as np
 import pytest
 
 import jaxnmix as nm
 from jaxnmix.core.dense import Arithmetic, Dense
+from jaxnmix.estimation import coordinates
+from jaxnmix.estimation.objective import Objective
 from jaxnmix.model.likelihood import join, split
-from jaxnmix.model.ranges import Ranges
 from tests.cases import load_case
 from tests.enumeration import enumerated
 
@@ -42,14 +45,13 @@ def test_the_hessian_that_fits_use(options, arithmetic):
         times=np.cumsum(rng.integers(1, 3, (6, 4)), 1),
     )
     likelihood = nm.Model(p="~ z", **options).bind(counts, K=11)
-    ranges = Ranges.of(likelihood, rng.integers(1, 4, 6) * 1.0).with_engine(Dense(11, arithmetic))
-    at = rng.normal(0, 0.4, sum(likelihood.sizes.values()))
-    point = ranges.total(at)
-    assert point.value == pytest.approx(
-        ranges.frequencies @ likelihood.per_site(split(likelihood, at))
-    )
-    gradient = central_differences(lambda x: ranges.total(x).value, at)
-    hessian = central_differences(lambda x: ranges.total(x).gradient, at)
+    frequencies = rng.integers(1, 4, 6) * 1.0
+    objective = Objective(replace(likelihood, engine=Dense(11, arithmetic)), frequencies)
+    white = coordinates.whitened(likelihood)
+    point = objective(at := rng.normal(0, 0.4, sum(likelihood.sizes.values())))
+    assert point.value == pytest.approx(frequencies @ white.per_site(split(white, at)))
+    gradient = central_differences(lambda x: objective(x).value, at)
+    hessian = central_differences(lambda x: objective(x).gradient, at)
     np.testing.assert_allclose(point.gradient, gradient, atol=1e-7)
     np.testing.assert_allclose(point.hessian, hessian, atol=1e-7)
 

@@ -64,8 +64,8 @@ def forward_backward(
     changes = jax.vmap(lambda d: jax.jvp(coordinates, (at,), (d,))[1][1], out_axes=2)(directions)
 
     def backward(message: Row, inputs: Any) -> tuple[Row, Any]:
-        rates, gaps, moves, observation = inputs
-        emission, log_scale = chain.emission(*observation).scaled()
+        rates, gaps, moves, observation, is_apart = inputs
+        emission, log_scale = chain.emission(*observation).or_one(is_apart[:, None]).scaled()
         stepped = step.backward(rates, gaps, emission * message)
         earlier = jnp.where(moves[:, None], stepped[0], emission * message)
         earlier *= 1 / earlier.sum(-1, keepdims=True)
@@ -73,77 +73,125 @@ def forward_backward(
 
     def forward(carry: tuple[Row, Rows], inputs: Any) -> tuple[tuple[Row, Rows], Any]:
         filtered, tangents = carry
-        (rates, gaps, moves, (y, statistics)), (message, emission, stepped), changes, used = inputs
-        moving = _stage(filtered, tangents, step.taylor(stepped), changes[0], moves)
+        (rates, gaps, moves, (y, statistics), _), (message, emission, stepped), changes, used = (
+            inputs
+        )
+        moving = _stage(_Moments.of(filtered, step.taylor(stepped)), tangents, changes[0], moves)
         predicted, predicted_tangents, by_rate = step.forward(rates, gaps, filtered, tangents)
-        predicted_tangents += _along(changes[0], by_rate)
+        predicted_tangents += _along(changes[0], jnp.stack(by_rate))
         filtered = jnp.where(moves[:, None], predicted, filtered)
         tangents = jnp.where(moves[:, None], predicted_tangents, tangents)
 
-        def shifted(by: Array) -> LogScaled:
-            return chain.emission(y, tuple(s.times_exp(by[i]) for i, s in enumerate(statistics)))
-
-        scores, taylor = _diagonal(shifted, len(statistics), emission * message)
-        observing = _stage(filtered, tangents, taylor, changes[1], used)
+        scores, curvature = _emission_scores(chain, y, statistics)
+        moments = _diagonal(scores, curvature, filtered, emission * message)
+        observing = _stage(moments, tangents, changes[1], used)
         tangents += _along(changes[1], scores * filtered)
         total = (filtered * emission).sum(-1, keepdims=True)
         update = emission * (1 / total)
         outputs = moving, observing, total[:, 0], filtered * update * message
         return (filtered * update, tangents * update), outputs
 
-    inputs = survey.scanned(transition.inputs, survey.gaps, chain.moves, (survey.y, statistics))
-    ones = jnp.ones((sites, chain.K + 1), dtype)
+    # The first counts may lie so far in the mixture's tail that only their product can be scaled.
+    is_apart = chain.moves | (jnp.arange(periods) > 0)
+    observations = survey.y, statistics
+    inputs = survey.scanned(transition.inputs, survey.gaps, chain.moves, observations, is_apart)
+    first_emission = chain.emission(*jax.tree.map(lambda part: part[0], inputs[3]))
+    ones = jnp.ones((sites, chain.size), dtype)
     message, (*saved, log_scales) = lax.scan(backward, ones, inputs, reverse=True)
 
-    def shifted_initial(by: Array) -> LogScaled:
+    def log_initial(by: Array) -> Row:
         start = structure.initial(chain.values).items()
-        return replace(chain, values={n: v + by[i] for i, (n, v) in enumerate(start)}).initial()
+        return replace(chain, values={n: v + by[i] for i, (n, v) in enumerate(start)}).initial().log
 
-    initial, first_scale = chain.initial().scaled()
-    scores, taylor = _diagonal(shifted_initial, len(changes[0][0]), message)
+    initial, first_scale = (chain.initial() * first_emission.or_one(~is_apart[:, :1])).scaled()
+    _, scores, curvature = expand(log_initial, len(changes[0][0]), dtype)
     tangents = _along(changes[0][0], scores * initial)
-    starting = _stage(initial, None, taylor, changes[0][0], survey.relevant[:, 0])
+    starting = _stage(
+        _diagonal(scores, curvature, initial, message), None, changes[0][0], survey.relevant[:, 0]
+    )
     scanned = inputs, saved, changes[1:], survey.relevant.T
     _, (moving, observing, totals, joint) = lax.scan(forward, (initial, tangents), scanned)
 
     stages = jax.tree.map(lambda part: part[None], starting), moving, observing
     gradient, products = _chain_rule(coordinates, at, directions, stages, changes)
-    log_totals = jnp.log(totals).sum(0)
-    loglik = chain.logarithm(
-        constant.prod().times_exp(first_scale + log_scales.sum(0) + log_totals)
-    )
+    log_scale = first_scale + (log_scales + jnp.log(totals)).sum(0)
+    loglik = chain.logarithm(constant.prod().times_exp(log_scale))
+    # What a period loses to underflow counts against the overlap of its two messages.
+    overlap = jnp.log(totals * joint.sum(-1)).min(0)
     joint = jnp.swapaxes(jnp.concatenate([(initial * message)[None], joint]), 0, 1)
-    evaluation = loglik, may_have_underflowed(log_totals, transition)
+    evaluation = loglik, may_have_underflowed(overlap, transition)
     return evaluation, gradient, products, joint * (1 / joint.sum(-1, keepdims=True))
 
 
+class _Moments(NamedTuple):
+    """α (stage) β and its two derivatives in θ, and (∂stage) β for the terms across stages."""
+
+    value: Float[Array, " sites"]
+    first: Float[Array, "own sites"]
+    second: Float[Array, "own own sites"]
+    columns: Rows
+
+    @staticmethod
+    def of(filtered: Row, taylor: Taylor) -> "_Moments":
+        own, second = len(taylor.first), (row for rows in taylor.second for row in rows)
+        columns = jnp.stack([taylor.value, *taylor.first, *second])
+        sums = _dot(filtered[None], columns)[0]
+        return _Moments(
+            sums[0], sums[1 : 1 + own], sums[1 + own :].reshape(own, own, -1), columns[1 : 1 + own]
+        )
+
+
 def _stage(
-    filtered: Row,
+    moments: _Moments,
     tangents: Rows | None,
-    taylor: Taylor,
     changes: Float[Array, "own directions sites"],
     used: Bool[Array, " sites"],
 ) -> _Stage:
-    own, second = len(taylor.first), (row for rows in taylor.second for row in rows)
-    sums = (filtered * jnp.stack([taylor.value, *taylor.first, *second])).sum(-1)
-    within = sums[1 + own :].reshape(own, own, 1, -1)
-    product = sum(within[:, i] * changes[i] for i in range(own))
+    product = (moments.second[:, :, None] * changes).sum(1)
     if tangents is not None:
-        product += 2 * (jnp.stack(taylor.first)[:, None] * tangents).sum(-1)
-    scale = jnp.where(used, 1 / sums[0], 0)
-    return _Stage(sums[1 : 1 + own] * scale, product * scale)
+        product += 2 * _dot(moments.columns, tangents)
+    scale = jnp.where(used, 1 / moments.value, 0)
+    return _Stage(moments.first * scale, product * scale)
 
 
-def _along(changes: Float[Array, "own directions sites"], rows: Any) -> Any:
+def _dot(left: Rows, right: Rows) -> Float[Array, "left right sites"]:
+    """Sums over the states, for every pair of rows."""
+    return jnp.einsum("isn,jsn->ijs", left, right, precision=lax.Precision.HIGHEST)
+
+
+def _along(changes: Float[Array, "own directions sites"], rows: Rows) -> Rows:
     """Σ dθ · row over a stage's coordinates, for each direction."""
-    return sum(change[..., None] * row for change, row in zip(changes, rows, strict=True))
+    return jnp.einsum("ids,isn->dsn", changes, rows, precision=lax.Precision.HIGHEST)
 
 
-def _diagonal(stage: Callable[[Array], LogScaled], own: int, row: Row) -> tuple[Rows, Taylor]:
-    """For a stage that multiplies each state by a number: its scores, and `row` expanded by it."""
-    _, first, second = expand(lambda by: stage(by).log, own, row.dtype)
-    second += first[:, None] * first
-    return first, Taylor(row, list(first * row), [list(rows) for rows in second * row])
+def _diagonal(scores: Rows, curvature: Array, filtered: Row, message: Row) -> _Moments:
+    """For a stage that multiplies each state by a number, from two derivatives of its logarithm.
+
+    The second are shaped (own, own, …), or (own, …) if they are 0 off the diagonal.
+    """
+    own, posterior = len(scores), filtered * message
+    second = (curvature * posterior).sum(-1)
+    second = second if second.ndim == 3 else jnp.eye(own, dtype=second.dtype)[..., None] * second
+    weighted = scores * posterior
+    return _Moments(
+        posterior.sum(-1), weighted.sum(-1), second + _dot(weighted, scores), scores * message
+    )
+
+
+def _emission_scores(
+    chain: Chain, y: Array, statistics: tuple[LogScaled, ...]
+) -> tuple[Rows, Array]:
+    """Two derivatives of the log emission, in the logarithms of its statistics."""
+
+    def log_emission(by: Array) -> Row:
+        shifted = tuple(one[:, None].times_exp(by[i]) for i, one in enumerate(statistics))
+        return chain.structure.protocol.emission(y, shifted, chain.states).log
+
+    if chain.structure.shares_available:
+        return expand(log_emission, len(statistics), y.dtype)[1:]
+    # With a shift of its own for every state, one reverse pass gives all of the scores.
+    zeros = jnp.zeros((len(statistics), len(y), chain.size), y.dtype)
+    return jax.jvp(jax.grad(lambda by: log_emission(by).sum()), (zeros,), (zeros + 1,))
 
 
 def _chain_rule(

@@ -1,7 +1,7 @@
 """The sum over 0…K, behind the interface that every engine has."""
 
 import enum
-import math
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -14,8 +14,8 @@ from jaxnmix.core.chunks import bucket
 from jaxnmix.core.dense import sampling
 from jaxnmix.core.dense.derivatives import forward_backward
 from jaxnmix.core.dense.forward import Chain, guarded_forward, log_forward, static_joint
+from jaxnmix.core.dense.spaced import SPACINGS, count_nodes, widest_spacing
 from jaxnmix.core.engines import (
-    NEGLIGIBLE,
     Derivatives,
     Engine,
     Evaluation,
@@ -30,7 +30,10 @@ from jaxnmix.core.structure import Structure, Survey
 _MOST_STEPS = 8
 # Within these, the few evaluations that follow a widening take less time than compiling windows.
 _LARGEST_K, _CHEAP_STEPS = 1600, 3e8
-_CHEAP_THINNING = 4e6
+_CHEAP_THINNING, _CHEAP_K = 4e6, 128
+# The largest K for spaced nodes, whose sites may still fall back on all of 0…K, and the most numbers
+# in the matrices that they would then share.
+_SPACED_K, _MOST_SHARED = 4095, 7e7
 
 
 class Arithmetic(enum.IntEnum):
@@ -45,6 +48,8 @@ class Arithmetic(enum.IntEnum):
 class Dense(Engine):
     K: int
     arithmetic: Arithmetic = Arithmetic.TILTED
+    # With a spacing, its derivatives come from a few nodes in place of all of 0…K.
+    spacing: float = 0.0
 
     derivatives_give_posterior = True
 
@@ -57,6 +62,10 @@ class Dense(Engine):
     @property
     def bound(self) -> int:
         return self.K
+
+    @property
+    def size(self) -> int:
+        return count_nodes(self.K, self.spacing)
 
     def evaluate(self, structure: Structure, values: Values, survey: Survey) -> Evaluation:
         chain = Chain(structure, values, survey, self.K)
@@ -78,13 +87,15 @@ class Dense(Engine):
         self, structure: Structure, values: Values, survey: Survey, directions: Values
     ) -> Derivatives:
         if not _takes_single_steps(structure, survey):
-            return self._derivatives(Chain(structure, values, survey, self.K), directions)
+            return self._derivatives(
+                Chain(structure, values, survey, self.K, None, self.spacing), directions
+            )
         steps, periods, ends = survey.in_single_steps()
 
         def spread(values: Values) -> Values:
             return structure.in_periods(values, periods)
 
-        chain = Chain(structure, spread(values), steps, self.K)
+        chain = Chain(structure, spread(values), steps, self.K, None, self.spacing)
         found = self._derivatives(chain, jax.vmap(spread)(directions))
         gather = jax.linear_transpose(spread, jax.tree.map(lambda part: part[0], directions))
         assert found.posterior is not None
@@ -105,7 +116,7 @@ class Dense(Engine):
             # A site that starts late has an abundance at the study's first time too.
             used = jnp.concatenate([chain.moves[:, :1], survey.relevant], 1)
         evaluation, gradient, products, posterior = found
-        check = _check(evaluation, posterior, used)
+        check = _check(chain, evaluation, posterior, used)
         return Derivatives(
             evaluation[0], gradient, products, check, posterior[:, -survey.y.shape[1] :]
         )
@@ -119,6 +130,29 @@ class Dense(Engine):
     ) -> Float[np.ndarray, "draws sites periods"]:
         return sampling.sample_backward(rng, filtered, draws)
 
+    def holds(
+        self, structure: Structure, survey: Survey, check: RangeCheck
+    ) -> Bool[np.ndarray, " sites"]:
+        return (check.extent <= self.K) & self.resolves(check)
+
+    def resolves(self, check: RangeCheck) -> Bool[np.ndarray, " sites"] | bool:
+        return not self.spacing or ~(check.spacing < self.spacing)
+
+    def narrower(self, structure: Structure, survey: Survey) -> Iterator[Engine]:
+        spacings = SPACINGS if structure.allows_spacing(survey) else ()
+        bounds = {min(2**power - 1, self.K) for power in range(4, self.K.bit_length() + 1)}
+        for K in sorted(bounds) if self.arithmetic == Arithmetic.TILTED else ():
+            yield from [Dense(K)] * (K < self.K)
+            spaced = (Dense(K, spacing=spacing) for spacing in spacings)
+            yield from (one for one in spaced if one.size < 0.75 * K)
+
+    def suits_spacing(self, structure: Structure, values: Values, survey: Survey) -> bool:
+        """Whether spaced nodes make this range quick enough to search with."""
+        is_small = (
+            self.K <= _SPACED_K and self.shared_work(structure, values, survey) < _MOST_SHARED
+        )
+        return is_small and structure.allows_spacing(survey)
+
     def widened(
         self,
         structure: Structure,
@@ -131,21 +165,18 @@ class Dense(Engine):
             return self._with_safer_arithmetic(structure, values, survey)
         if ceiling == self.K:
             return None
-
-        def is_cheap(engine: Dense) -> bool:
-            steps = len(check.mean) * sum(survey.longest_gaps)
-            shared = not (
-                structure.is_static(survey) or structure.steps_differ_by_site(values, survey)
-            )
-            shared &= not structure.shares_available
-            return shared and engine.K < _LARGEST_K and steps * engine.K**2 < _CHEAP_STEPS
-
-        # A negbin tail is long, and one generous range saves compiling another.
-        wider = Dense.reaching(self._needed(check, 3 if "alpha" in values else 1), ceiling)
-        if not is_cheap(wider):
-            wider = Dense.reaching(self._needed(check, 1), ceiling)
-        wider = replace(wider, arithmetic=self.arithmetic)
-        return wider if ceiling or is_cheap(wider) else wider.or_windows(structure, values, survey)
+        # A range that holds N down says little of where N would end. A negbin tail is long, and
+        # one generous range saves compiling another.
+        is_generous = structure.allows_spacing(survey) or ("alpha" in values and self.K < _CHEAP_K)
+        most = (4 if is_generous and 4 * self.K <= _SPACED_K else 2) * self.K
+        reach = np.clip(1.1 * float(check.extent.max()), 1.25 * self.K, most)
+        wider = replace(Dense.reaching(reach, ceiling), arithmetic=self.arithmetic)
+        steps = len(check.mean) * sum(survey.longest_gaps) * wider.K**2
+        has_own = structure.shares_available or structure.steps_differ_by_site(values, survey)
+        is_cheap = not has_own and wider.K < _LARGEST_K and steps < _CHEAP_STEPS
+        if ceiling or is_cheap or wider.suits_spacing(structure, values, survey):
+            return wider
+        return wider.or_windows(structure, values, survey)
 
     def _with_safer_arithmetic(
         self, structure: Structure, values: Values, survey: Survey
@@ -157,14 +188,6 @@ class Dense(Engine):
 
     def _is_tilted(self, structure: Structure) -> bool:
         return self.arithmetic == Arithmetic.TILTED and structure.poisson_arrivals
-
-    def _needed(self, check: RangeCheck, most: int) -> float:
-        """A bound at which the tail should be negligible, with at most `most` × more states."""
-        before, last = map(float, check.last_states.sum(0))
-        extra = math.inf
-        if 0 < last < min(1e-4, before):
-            extra = 1.5 * math.log(NEGLIGIBLE / 100 / check.tail.sum()) / math.log(last / before)
-        return self.K + min(max(extra, self.K / 4), most * (self.K + 1))
 
     def is_costly(self, structure: Structure, survey: Survey) -> bool:
         """Whether the sums take longer than compiling a program that avoids them."""
@@ -195,12 +218,14 @@ class Dense(Engine):
         return None if wider == self else wider
 
     def covers(self, other: Engine) -> bool:
-        return (
-            isinstance(other, Dense) and other.arithmetic == self.arithmetic and other.K <= self.K
+        if not isinstance(other, Dense) or other.arithmetic > self.arithmetic:
+            return False
+        return other.K <= self.K and (
+            not self.spacing or self.spacing <= other.spacing or other.K < self.K
         )
 
     def work(self, structure: Structure, values: Values, survey: Survey) -> int:
-        states, cells = self.K + 1, survey.y.shape[2]
+        states, cells = self.size, survey.y.shape[2]
         steps = sum(survey.longest_gaps) if _has_gaps(structure, survey) else survey.y.shape[1]
         periods = min(steps, _MOST_STEPS * survey.y.shape[1])
         work = periods * structure.protocol.work(cells, states, structure.availability)
@@ -209,14 +234,23 @@ class Dense(Engine):
         if self.arithmetic == Arithmetic.LOGARITHMIC:
             return work + 16 * states**2
         if structure.steps_differ_by_site(values, survey) and not self._is_tilted(structure):
-            return work + max(periods, 8) * states**2
+            return work + (max(periods, 8) if structure.dynamics.survives else 2) * states**2
         return work
 
     def shared_work(self, structure: Structure, values: Values, survey: Survey) -> int:
         if structure.is_static(survey):
             return 0
         periods = max((rate.shape[1] for rate in structure.rates(values).values()), default=1)
-        return (self.K + 1) ** 2 * (1 if structure.poisson_arrivals else 4 * periods)
+        matrices = periods * (4 if structure.dynamics.survives else 1)
+        return self.size**2 * (1 if structure.poisson_arrivals else matrices)
+
+    def seconds(self, structure: Structure, values: Values, survey: Survey) -> float:
+        if structure.is_static(survey) or self.arithmetic == Arithmetic.LOGARITHMIC:
+            return super().seconds(structure, values, survey) / 2
+        has_own = structure.steps_differ_by_site(values, survey) and not self._is_tilted(structure)
+        steps, cells, states = max(sum(survey.longest_gaps), 1), survey.y.shape[2], self.size
+        emission = structure.protocol.work(cells, states, structure.availability)
+        return steps * (2e-7 * emission + (1e-8 if has_own else 8e-10) * states**2)
 
     def posterior_work(self, structure: Structure, values: Values, survey: Survey) -> int:
         kernels = 0 if structure.is_static(survey) else survey.y.shape[1] * (self.K + 1) ** 2
@@ -270,11 +304,17 @@ def _log_derivatives(chain: Chain, directions: Values) -> tuple[Evaluation, Valu
 
 
 def _check(
+    chain: Chain,
     evaluation: Evaluation,
     posterior: Float[Array, "sites times states"],
     used: Bool[Array, "sites times"],
 ) -> RangeCheck:
     """Times after a site's last count are not `used`, since they say nothing of K."""
-    mass = jnp.where(used[..., None], posterior, 0).sum(1)
-    mean = (mass * jnp.arange(mass.shape[-1])).sum(-1) / jnp.maximum(used.sum(1), 1)
-    return RangeCheck(jnp.isfinite(evaluation[0]), evaluation[1], mass[:, -2:], mean)
+    structure, survey, n = chain.structure, chain.survey, chain.states.n
+    check = RangeCheck.of(evaluation, n, jnp.where(used[..., None], posterior, 0).sum(1))
+    if not structure.allows_spacing(survey):
+        return check
+    least: Any = structure.protocol.min_abundance(survey.y)  # type: ignore[arg-type]
+    least = least.max(1, keepdims=True) if structure.is_static(survey) else least
+    least = jnp.pad(least, ((0, 0), (used.shape[1] - least.shape[1], 0)))
+    return check._replace(spacing=jnp.where(used, widest_spacing(posterior, n, least), 9.0).min(1))

@@ -14,7 +14,9 @@ from jaxnmix.core.arrivals import Arrivals
 from jaxnmix.core.chunks import in_chunks
 from jaxnmix.core.dense import matrices
 from jaxnmix.core.dense.matrices import Logarithmic
+from jaxnmix.core.dense.spaced import count_nodes, states_of
 from jaxnmix.core.dense.transitions import Transition, built_once, step_matrices
+from jaxnmix.core.independent import period_by_period
 from jaxnmix.core.logscale import LogScaled
 from jaxnmix.core.parameters import Values, indexed
 from jaxnmix.core.protocols.base import EmissionFactors
@@ -34,10 +36,16 @@ class Chain:
     K: int = field(metadata={"static": True})
     # Added to each log emission probability. The log-likelihood's gradient in it is P(N | counts).
     perturbation: Float[Array, "sites periods states"] | None = None
+    # With a spacing, the states are nodes that stand for the whole numbers up to K.
+    spacing: float = field(default=0.0, metadata={"static": True})
 
     @property
-    def states(self) -> distributions.Range:
-        return distributions.Range(self.K, self.survey.y.dtype)
+    def states(self) -> Any:
+        return states_of(self.K, self.survey.y.dtype, self.spacing)
+
+    @property
+    def size(self) -> int:
+        return count_nodes(self.K, self.spacing)
 
     @property
     def moves(self) -> Bool[Array, "sites periods"]:
@@ -46,7 +54,7 @@ class Chain:
     def initial(self) -> LogScaled:
         natural = self.structure.to_natural(self.structure.initial(self.values))
         mass = self.structure.mixture.mass(indexed(natural, (..., None)), self.states)
-        return mass.map(lambda part: jnp.broadcast_to(part, (len(self.survey.y), self.K + 1)))
+        return mass.map(lambda part: jnp.broadcast_to(part, (len(self.survey.y), self.size)))
 
     def transition(self, tilting: bool = False) -> Transition:
         return Transition.of(self.structure, self.values, self.survey, self.states, tilting)
@@ -58,7 +66,8 @@ class Chain:
     def emission(
         self, y: Array, statistics: tuple[LogScaled, ...], perturbation: Array | None = None
     ) -> LogScaled:
-        emission = self.structure.protocol.emission(y, statistics, self.states)
+        by_state = tuple(statistic[..., None] for statistic in statistics)
+        emission = self.structure.protocol.emission(y, by_state, self.states)
         return emission if perturbation is None else emission.times_exp(perturbation)
 
     def logarithm(self, likelihood: LogScaled) -> Sites:
@@ -195,12 +204,19 @@ def _over_members(size: int, batched: list[bool], condition: Array) -> tuple[Arr
     return _in_any_member(condition.any()), False
 
 
+@period_by_period
 def marginal_distributions(
-    chain: Chain, given_earlier: bool = False
+    structure: Structure,
+    values: Values,
+    survey: Survey,
+    K: int,
+    spacing: float = 0.0,
+    given_earlier: bool = False,
 ) -> Float[Array, "sites periods states"]:
     """P(Nₜ) = initial · P₁ ⋯ Pₜ before any count is seen, or else given the earlier counts."""
-    survey, first = chain.survey, chain.initial().value
-    transition = None if chain.structure.is_static(survey) else chain.transition()
+    chain = Chain(structure, values, survey, K, spacing=spacing)
+    first = chain.initial().value
+    transition = None if structure.is_static(survey) else chain.transition()
     if transition is None and not given_earlier:
         return jnp.repeat(first[:, None], survey.y.shape[1], 1)
     build = transition and built_once(transition.build, transition.inputs)

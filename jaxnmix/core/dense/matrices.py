@@ -195,7 +195,7 @@ def step_factors(
     """
     if dynamics.approximation is not None:
         return (semiring.convert(dynamics.approximation(rates, states)),)
-    by_state, size = indexed(rates, (..., None, None)), states.K + 1
+    by_state, size = indexed(rates, (..., None, None)), len(states.n)
     gains = semiring.convert(dynamics.gain_mass(by_state, states.n[:, None], states))
     if not dynamics.survives:
         # Gains that depend on nobody have a single row, which stands for all of them.

@@ -10,16 +10,23 @@ from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from jaxnmix.core.dense.forward import Chain, log_filter, static_joint
 from jaxnmix.core.dense.transitions import built_once
+from jaxnmix.core.independent import period_by_period
+from jaxnmix.core.parameters import Values
+from jaxnmix.core.structure import Structure, Survey
 
 # P(the last N | counts), and P(each earlier N | the next one, counts).
 BackwardKernels = tuple[Float[Array, "sites states"], Float[Array, "sites steps next states"]]
 
 
-def sample_counts(chain: Chain, key: PRNGKeyArray) -> Float[Array, "sites periods cells"]:
+@period_by_period
+def sample_counts(
+    structure: Structure, values: Values, survey: Survey, K: int, key: PRNGKeyArray
+) -> Float[Array, "sites periods cells"]:
     """Inside a JAX program, from the very probabilities that the likelihood sums.
 
-    The chain's own counts give only the shape.
+    The survey's own counts give only the shape.
     """
+    chain = Chain(structure, values, survey, K)
     path_key, available_key, count_key = random.split(key, 3)
     protocol, natural = chain.structure.protocol, chain.structure.to_natural(chain.values)
     animals = _sample_path(chain, path_key)

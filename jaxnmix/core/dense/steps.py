@@ -41,7 +41,8 @@ def differentiated(chain: Chain, transition: Transition) -> Step:
     if chain.structure.poisson_arrivals:
         return _arrivals_step(chain, transition)
     if chain.structure.poisson_offspring and chain.survey.gap_bits == 1:
-        return _offspring_step(chain, transition)
+        step = _offspring_step if chain.structure.dynamics.survives else _births_step
+        return step(chain, transition)
     return _general_step(chain, transition)
 
 
@@ -87,6 +88,38 @@ def _arrivals_step(chain: Chain, transition: Transition) -> Step:
     return Step(coordinates, backward, taylor, forward)
 
 
+def _births_step(chain: Chain, transition: Transition) -> Step:
+    """With no survivors P[j] is Poisson with mean m(j), so ∂P/∂ log m = (n - m) P at any nodes n."""
+    structure, names, n = chain.structure, list(transition.inputs), chain.states.n
+
+    def parts(rates: Values) -> tuple[Any, tuple[Array, Array, Array]]:
+        def log_mean(shifted: Values) -> Row:
+            natural = indexed(structure.to_natural(shifted), (..., None))
+            return structure.dynamics.gain_mean(natural, n).log
+
+        return transition.build(rates), _in_rates(log_mean, rates, names)
+
+    build = built_once(parts, transition.inputs)
+
+    def backward(inputs: Any, gaps: Array, row: Row) -> Rows:
+        matrix, (log_m, first, second) = build(inputs)
+        columns, m = jnp.stack([row, n * row, n**2 * row]), jnp.exp(log_m)
+        value, weighted, squared = transition.apply_backward(matrix, gaps, columns)
+        once = weighted - m * value
+        twice = squared - m * (weighted + once + value)
+        seconds = second * once + first[:, None] * first * twice
+        return jnp.concatenate([value[None], first * once, seconds.reshape(-1, *row.shape)])
+
+    def forward(inputs: Any, gaps: Array, row: Row, tangents: Rows) -> tuple[Row, Rows, list[Row]]:
+        matrix, (log_m, first, _) = build(inputs)
+        rows = [row[None], first * row, jnp.exp(log_m) * first * row, tangents]
+        moved = transition.apply(matrix, gaps, jnp.concatenate(rows))
+        value, by_n, by_m, rest = jnp.split(moved, [1, 1 + len(names), 1 + 2 * len(names)])
+        return value[0], rest, list(n * by_n - by_m)
+
+    return _in_link_scale_rates(chain, names, backward, forward)
+
+
 def _offspring_step(chain: Chain, transition: Transition) -> Step:
     """With Poisson gains of mean m(j), P is the only matrix that the derivatives need.
 
@@ -94,14 +127,14 @@ def _offspring_step(chain: Chain, transition: Transition) -> Step:
     by one. That is the mean of the binomial score, since E(gains | j, n) P[j, n] = m P[j, n - 1].
     """
     structure, names, n = chain.structure, list(transition.inputs), chain.states.n
-    survival = names.index("omega") if structure.dynamics.survives else None
+    survival = names.index("omega")
 
     def parts(rates: Values) -> tuple[Any, Array, tuple[Array, Array, Array]]:
         def mean(shifted: Values) -> Row:
             natural = indexed(structure.to_natural(shifted), (..., None))
             return structure.dynamics.gain_mean(natural, n).value
 
-        stay = lax.logistic(rates["omega"])[:, None] if survival is not None else 0 * n
+        stay = lax.logistic(rates["omega"])[:, None]
         return transition.build(rates), stay, _in_rates(mean, rates, names)
 
     build = built_once(parts, transition.inputs)
@@ -109,35 +142,31 @@ def _offspring_step(chain: Chain, transition: Transition) -> Step:
     def backward(inputs: Any, gaps: Array, row: Row) -> Rows:
         matrix, stay, (m, m_first, m_second) = build(inputs)
         once = shift_down(row) - row
-        columns = [row, once, shift_down(once) - once]
-        columns += [] if survival is None else [n * row, n * once, n**2 * row]
+        columns = [row, once, shift_down(once) - once, n * row, n * once, n**2 * row]
         value, by_m, by_mm, *weighted = transition.apply_backward(matrix, gaps, jnp.stack(columns))
         first = m_first * by_m
         second = m_second * by_m + m_first[:, None] * m_first * by_mm
-        if survival is not None:
-            total, by_m_weighted, squared = n * stay + m, weighted[1], weighted[2]
-            by_w = weighted[0] - total * value - m * by_m
-            by_mw = by_m_weighted - total * by_m - m * by_mm
-            # The same derivative of nβ, in which Δ(nβ) = nΔβ + β + Δβ.
-            of_weighted = squared - total * weighted[0] - m * (by_m_weighted + value + by_m)
-            by_ww = of_weighted - total * by_w - m * by_mw - n * stay * (1 - stay) * value
-            own = jnp.eye(len(names), dtype=row.dtype)[survival][:, None, None]
-            mixed = own[:, None] * m_first * by_mw
-            first += own * by_w
-            second += mixed + jnp.swapaxes(mixed, 0, 1) + own[:, None] * own * by_ww
+        total, by_m_weighted, squared = n * stay + m, weighted[1], weighted[2]
+        by_w = weighted[0] - total * value - m * by_m
+        by_mw = by_m_weighted - total * by_m - m * by_mm
+        # The same derivative of nβ, in which Δ(nβ) = nΔβ + β + Δβ.
+        of_weighted = squared - total * weighted[0] - m * (by_m_weighted + value + by_m)
+        by_ww = of_weighted - total * by_w - m * by_mw - n * stay * (1 - stay) * value
+        own = jnp.eye(len(names), dtype=row.dtype)[survival][:, None, None]
+        mixed = own[:, None] * m_first * by_mw
+        first += own * by_w
+        second += mixed + jnp.swapaxes(mixed, 0, 1) + own[:, None] * own * by_ww
         return jnp.concatenate([value[None], first, second.reshape(-1, *row.shape)])
 
     def forward(inputs: Any, gaps: Array, row: Row, tangents: Rows) -> tuple[Row, Rows, list[Row]]:
         matrix, stay, (m, m_first, _) = build(inputs)
-        weights = [*m_first] if survival is None else [*m_first, m]
-        if survival is not None:
-            # The gains do not depend on survival, so its row is free to carry the survivors' mean.
-            weights[survival] = n * stay
+        # The gains do not depend on survival, so its row is free to carry the survivors' mean.
+        weights = [*m_first, m]
+        weights[survival] = n * stay
         stacked = jnp.concatenate([jnp.stack([row, *(row * w for w in weights)]), tangents])
         moved = transition.apply(matrix, gaps, stacked)
         by_rate = [shift_up(part) - part for part in moved[1 : 1 + len(names)]]
-        if survival is not None:
-            by_rate[survival] = n * moved[0] - moved[1 + survival] - shift_up(moved[len(weights)])
+        by_rate[survival] = n * moved[0] - moved[1 + survival] - shift_up(moved[len(weights)])
         return moved[0], moved[1 + len(weights) :], by_rate
 
     return _in_link_scale_rates(chain, names, backward, forward)

@@ -205,11 +205,10 @@ class Protocol(ABC):
 
     @abstractmethod
     def emission(self, y: Observed, statistics: tuple[LogScaled, ...], states: States) -> LogScaled:
-        """The factor of P(y | N) that involves N, with the states on a new last axis."""
+        """The factor of P(y | N) that involves N, with the states on the last axis.
 
-    def poisson_factors(self, y: Observed, values: NaturalValues) -> tuple[LogScaled, Array]:
-        """∏ (λπ)^y/y! and Σ λπ over one period's exclusive cells, which give a closed form."""
-        raise NotImplementedError
+        Without `phi`, its logarithm is a sum with a term for each statistic.
+        """
 
     def work(self, cells: int, states: int, availability: bool) -> int:
         """The size of the largest array made for one site and period."""

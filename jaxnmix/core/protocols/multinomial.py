@@ -7,7 +7,6 @@ from typing import Any, Literal
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.scipy.special import gammaln
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
 from jaxnmix.core.compiling import array_module
@@ -69,18 +68,16 @@ class Multinomial(Protocol):
         _, seen = recorded(y)
         cells, unseen = self.outcomes(y, values)
         constant = (cells**seen).times_exp(-states.log_factorial(seen)).prod()
-        return EmissionFactors(constant, (unseen,))
+        # Where few are seen, only the cells hold the digits of 1 - q.
+        share = cells.value.sum(-1)
+        rare = LogScaled(jnp.log1p(-jnp.minimum(share, 0.5)))
+        return EmissionFactors(constant, (rare.where(share < 0.5, unseen),))
 
     def emission(self, y: Observed, statistics: tuple[LogScaled, ...], states: States) -> LogScaled:
         """q^(N - Σ y) N!/(N - Σ y)!."""
         total = recorded(y)[1].sum(-1)
         others = jnp.maximum(states.n - total[..., None], 0)
-        return (statistics[0][..., None] ** others).times_exp(states.log_falling(total))
-
-    def poisson_factors(self, y: Observed, values: NaturalValues) -> tuple[LogScaled, Array]:
-        _, seen = recorded(y)
-        means = self.outcomes(y, values).yes * values["lam"][:, None, None]
-        return (means**seen).times_exp(-gammaln(seen + 1)).prod()[:, 0], means.value.sum((1, 2))
+        return (statistics[0] ** others).times_exp(states.log_falling(total))
 
     def cell_probabilities(self, y: Observed, values: NaturalValues) -> Observed:
         present = {name: value for name, value in values.items() if name != "phi"}

@@ -49,7 +49,7 @@ class RepeatedCounts(Protocol):
         missed, *availability = statistics
         others = jnp.maximum(states.n - seen.max(-1, keepdims=True), 0)
         orderings = states.log_falling(jnp.moveaxis(seen, -1, 0)).sum(0)
-        emission = (missed[..., None] ** others).times_exp(orderings)
+        emission = (missed**others).times_exp(orderings)
         return _sum_over_available(emission, tuple(availability), states)
 
     def work(self, cells: int, states: int, availability: bool) -> int:
@@ -96,22 +96,28 @@ class Presence(RepeatedCounts):
     def emission_factors(
         self, y: Observed, values: NaturalValues, states: States
     ) -> EmissionFactors:
+        """The statistics are each visit's q = 1 - p, and on the natural scale its p as well."""
         hit, miss = values["p"].or_never(~jnp.isnan(y))
-        visits = [part[..., visit] for visit in range(y.shape[-1]) for part in (hit, miss)]
+        parts = [miss] if hit.factor is None else [miss, hit]
+        visits = [part[..., visit] for part in parts for visit in range(y.shape[-1])]
         one = LogScaled(jnp.zeros(y.shape[:-1], y.dtype))
         return EmissionFactors(one, (*visits, *values.get("phi", ())))
 
     def emission(self, y: Observed, statistics: tuple[LogScaled, ...], states: States) -> LogScaled:
-        """∏ (1 - q^N) over the visits that found some, times ∏ q^N over the rest. q is 1 - p."""
-        emission = LogScaled(jnp.zeros((), y.dtype))
-        for visit in range(y.shape[-1]):
-            hit, miss = (part[..., None] for part in statistics[2 * visit : 2 * visit + 2])
-            # 1 - q^N = p (1 + q + … + q^(N - 1)) has no cancellation, even at p = 0 or 1.
-            terms = jnp.where(states.n > 0, (miss ** jnp.maximum(states.n - 1, 0)).value, 0)
-            series = jnp.log(jnp.where(states.n > 0, jnp.cumsum(terms, -1), 1))
-            found = hit.times_exp(series).or_zero(states.n > 0)
-            emission *= found.where(y[..., visit, None] > 0, miss**states.n)
-        return _sum_over_available(emission, statistics[2 * y.shape[-1] :], states)
+        """∏ (1 - q^N) over the visits that found some, times ∏ q^N over the rest."""
+        visits, has_hits = y.shape[-1], statistics[0].factor is not None
+        emission, n = LogScaled(jnp.zeros((), y.dtype)), jnp.maximum(states.n, 1)
+        for visit in range(visits):
+            miss, is_found = statistics[visit], y[..., visit, None] > 0
+            if has_hits:
+                # 1 - q^N = p (1 + q + … + q^(N - 1)) has exact derivatives at p = 0 and 1.
+                terms = jnp.where(states.n > 0, (miss ** (n - 1)).value, 0)
+                series = jnp.log(jnp.where(states.n > 0, jnp.cumsum(terms, -1), 1))
+                found = statistics[visits + visit].times_exp(series)
+            else:
+                found = LogScaled(jnp.log(-jnp.expm1(n * jnp.where(is_found, miss.log, -1))))
+            emission *= found.or_zero(states.n > 0).where(is_found, miss**states.n)
+        return _sum_over_available(emission, statistics[visits * (1 + has_hits) :], states)
 
     def count_mean(self, detection: Cells, abundance: Marginal) -> Cells:
         return 1 - self.count_cdf(np.zeros(detection.shape), detection, abundance)
@@ -128,5 +134,5 @@ def _sum_over_available(
     if not availability:
         return emission
     assert isinstance(states, distributions.Range)
-    thinning = distributions.thinning(Probability(*availability), states)
+    thinning = distributions.thinning(Probability(*(part[..., 0] for part in availability)), states)
     return (thinning * emission[..., None, :]).sum()

@@ -10,7 +10,7 @@ import jax
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from jaxnmix.core.compiling import quick_jit
+from jaxnmix.core.compiling import LazyProgram
 from jaxnmix.core.engines import (
     Derivatives,
     Engine,
@@ -143,7 +143,9 @@ def plan_windows(structure: Structure, values: Values, survey: Survey) -> Window
     if structure.negbin_gains and structure.dynamics.parents != "none":
         # Such gains pass on a heavier tail than the placement allows for.
         windows = Windows(12, 120, 1.5 * windows.depth, steps)
-    marginals, placed = jax.tree.map(np.asarray, _marginals(structure, values, survey, steps))
+    marginals, placed = jax.tree.map(
+        np.asarray, _marginals_program(structure, steps)(values, survey)
+    )
     # Sites with no counts add nothing, however wide their N may be.
     used = placed & np.resize(~np.isnan(survey.y).all((1, 2)), len(placed))
     abundance = jax.tree.map(lambda part: part[used], marginals[0])
@@ -155,9 +157,13 @@ def plan_windows(structure: Structure, values: Values, survey: Survey) -> Window
     return dataclasses.replace(windows, sqrt_nodes=max(sqrt_nodes, windows.sqrt_nodes))
 
 
-@functools.partial(quick_jit, optimise=False, static_argnums=(0, 3))
+@functools.lru_cache(maxsize=8)
+def _marginals_program(structure: Structure, steps: int) -> LazyProgram:
+    return LazyProgram(functools.partial(_marginals, structure, steps))
+
+
 def _marginals(
-    structure: Structure, values: Values, survey: Survey, steps: int
+    structure: Structure, steps: int, values: Values, survey: Survey
 ) -> tuple[tuple[Marginal, Marginal, Marginal], Bool[Array, " chains"]]:
     chain = Chain.of(structure, values, survey, steps)
     _, abundance, predicted, gains, converged, _ = place(chain)

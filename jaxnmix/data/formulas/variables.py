@@ -56,7 +56,7 @@ def from_counts(name: str, counts: Counts, level: str, parameter: str = "") -> V
         cure = f"Use it in the formula for p, or reduce it to one value for each {unit}"
         if kind == "period" and parameter == "lam":
             cure = (
-                "A separate abundance for each period needs dynamics='reshuffle'. Otherwise lam is "
+                "A separate abundance for each period needs dynamics='stacked'. Otherwise lam is "
                 "the abundance at the start, and the covariate can go on a rate such as gamma"
             )
         raise InputError(

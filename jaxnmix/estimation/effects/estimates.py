@@ -4,127 +4,146 @@ from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
-from jaxtyping import Float
 
 from jaxnmix.errors import ApproximationWarning, BoundaryWarning, InputError, JaxnmixWarning
 from jaxnmix.estimation import coordinates
 from jaxnmix.estimation.covariance import EXTREME
-from jaxnmix.estimation.effects.joint import EffectVector
-from jaxnmix.estimation.effects.laplace import Integral, laplace_error
-from jaxnmix.estimation.effects.objective import MarginalObjective, objective_of
+from jaxnmix.estimation.effects.integrals import laplace_error
+from jaxnmix.estimation.effects.integrand import EffectVector, Mode
 from jaxnmix.estimation.effects.posterior import EffectPosterior
-from jaxnmix.estimation.multistart import local_maxima
 from jaxnmix.estimation.objective import Objective, Point
-from jaxnmix.model.effects import variances
-from jaxnmix.model.likelihood import Likelihood, join, link_values, split
+from jaxnmix.estimation.search import Search, choose_engine
+from jaxnmix.model.effects.rules import tolerance_of, with_more_nodes
+from jaxnmix.model.effects.variances import Term, term_by_term
+from jaxnmix.model.likelihood import Likelihood, join, link_values, split, without_effects
 from jaxnmix.model.local import Square, Vector
 from jaxnmix.model.problem import Problem
 
 # An error in the log-likelihood at which estimates begin to move by a tenth of a standard error.
 _POOR = 0.3
-# Sites on which the model without effects is maximised, to start from.
-_SAMPLE = 2048
 
 
 def start_with_effects(
-    plain: Objective, white: Likelihood, starts: Sequence[Vector], default: Vector
+    objective: Objective, likelihood: Likelihood, method: str, defaults: Sequence[Vector]
 ) -> Vector:
-    """The maximum with no effects, which is cheap to find from many starts.
+    """The maximum with no effects, which is cheap to find. The objective is given its first engine.
 
     Variation that is left out can drive it to a boundary or to a vast abundance, from where a
     search would not return. The default start then takes the place of those values.
     """
-    best = local_maxima(plain.sample(_SAMPLE) or plain, starts)[0]
-    if not best.converged or best.point.tail > 1:
+    evaluator, white, default = objective.evaluator, coordinates.whitened(likelihood), defaults[0]
+    plain = Objective(without_effects(likelihood), ceiling=evaluator.ceiling, mesh=evaluator.mesh)
+    starts: Any = [at[: plain.transform.shape[1]] for at in defaults]
+    starts = starts if method == "mvn" else choose_engine(plain, starts)
+    evaluator.use(plain.evaluator.widest)
+    plain.is_rough, search = True, Search()
+    best, converged = search.local_maxima(plain, search.promising(plain, starts))[0]
+    if not converged or best.tail > 1:
         return default
-    at = np.append(best.point.at, default[len(best.point.at) :])
+    at = np.append(best.at, default[len(best.at) :])
     values, usual = link_values(white, at), link_values(white, default)
     far = [name for name in values if abs(values[name] - usual[name]).mean() > EXTREME / 2]
     return join(white, split(white, at) | {name: split(white, default)[name] for name in far})
 
 
-class Reported(NamedTuple):
+class ReportedPoint(NamedTuple):
     """A maximum, with `sd` and `cor` in place of the Cholesky entries."""
 
     point: Point
     posterior: EffectPosterior
     # How far the integral over the effects is thought to be out, if that is too far.
-    error: float | None
+    error: float | None = None
 
 
-def reported(objective: MarginalObjective, likelihood: Likelihood, point: Point) -> Reported:
-    joint, terms = objective.joint, objective.effects.terms
-    fixed = joint.fixed
-    own = variances.from_cholesky(terms, point.at[fixed:], point.hessian.diagonal()[fixed:])
-    at = np.append(point.at[:fixed], variances.to_cholesky(terms, own))
-    start = objective.effects.times(joint.factor(point.at), objective.expected_mode(point.at))
-    found = _integral(objective, at, start)
+def on_reported_scale(
+    objective: Objective, likelihood: Likelihood, point: Point, checks_error: bool
+) -> ReportedPoint:
+    integrand, effects, terms = objective.integrand, objective.effects, objective.effects.terms
+    if integrand is None or (found := point.integral) is None:
+        none = EffectPosterior.none(len(likelihood.survey.y), sum(likelihood.sizes.values()))
+        return ReportedPoint(point, none)
+    fixed = integrand.fixed
+    own = term_by_term(Term.to_reported, terms, point.at[fixed:], point.hessian.diagonal()[fixed:])
+    at = np.append(point.at[:fixed], term_by_term(Term.to_entries, terms, own))
+    if objective.is_rough or not np.allclose(at, found.at, 0, 1e-9):
+        peak = effects.times(integrand.factor(found.at), found.mode.b + found.mode.step)
+        point = _from_effects(objective, at, peak, point)
+    error, found = 0.0, point.integral
+    assert found is not None
+    if checks_error and effects.nodes == 1:
+        error = laplace_error(integrand, found.at, found.mode)
+    elif checks_error and with_more_nodes(effects)[1]:
+        # Any earlier rule has agreed with the next one already.
+        error = objective.quadrature_error(point)
     to_entries = _entry_jacobian(fixed, terms, own)
-    hessian = to_entries.T @ objective.hessian(at, found) @ to_entries
-    if objective.effects.nodes == 1:
-        error, tolerance = laplace_error(joint, at, found.mode), _POOR
-    else:
-        error, tolerance = (
-            objective.quadrature_error(point),
-            10 * objective.tolerance,
-        )
-    return Reported(
-        point._replace(at=np.append(at[:fixed], own), value=found.value, hessian=hessian),
-        EffectPosterior.of(
-            joint, at, found, to_entries @ coordinates.from_coefficients(likelihood)
+    jacobian = to_entries @ coordinates.from_coefficients(likelihood)
+    return ReportedPoint(
+        point._replace(
+            at=np.append(at[:fixed], own), hessian=to_entries.T @ point.hessian @ to_entries
         ),
-        None if abs(error) < tolerance else error,
+        EffectPosterior.of(integrand, effects, found, jacobian),
+        None
+        if abs(error) < (_POOR if effects.nodes == 1 else 10 * tolerance_of(effects))
+        else error,
     )
 
 
 def posterior_at(
-    likelihood: Likelihood, coefficients: Vector, start: EffectVector
+    objective: Objective, likelihood: Likelihood, coefficients: Vector, start: EffectVector
 ) -> tuple[EffectPosterior, float]:
     """The effects at known coefficients, and the marginal log-likelihood there."""
-    objective: Any = objective_of(likelihood, evaluations=10)
-    joint, terms = objective.joint, objective.effects.terms
+    integrand, terms = objective.integrand, objective.effects.terms
+    assert integrand is not None
     to_coordinates = coordinates.from_coefficients(likelihood)
-    at, own = np.split(to_coordinates @ coefficients, [joint.fixed])
-    at = np.append(at, variances.to_cholesky(terms, own))
-    found, to_entries = _integral(objective, at, start), _entry_jacobian(joint.fixed, terms, own)
-    while found.check.failed.any() and (
-        wider := objective.ranges.widened(objective.coefficients(at), found.check)
-    ):
-        objective = objective.over(wider)
-        found = _integral(objective, at, start)
-    return EffectPosterior.of(joint, at, found, to_entries @ to_coordinates), found.value
+    at, own = np.split(to_coordinates @ coefficients, [integrand.fixed])
+    at = np.append(at, term_by_term(Term.to_entries, terms, own))
+    point = _from_effects(objective, at, start, None)
+    assert point.integral is not None
+    jacobian = _entry_jacobian(integrand.fixed, terms, own) @ to_coordinates
+    return EffectPosterior.of(integrand, objective.effects, point.integral, jacobian), point.value
 
 
-def _integral(objective: MarginalObjective, at: Vector, effects: EffectVector) -> Integral:
-    inverse = np.linalg.pinv(objective.joint.factor(at))
-    start = np.clip(objective.effects.times(inverse, effects), -10, 10)
-    if (found := objective.integral(at, start)) is None:
+def _from_effects(
+    objective: Objective, at: Vector, effects: EffectVector, near: Point | None
+) -> Point:
+    """The exact point, with the search for its mode starting from these effects u."""
+    integrand, objective.is_rough = objective.integrand, False
+    assert integrand is not None
+    b = np.clip(objective.effects.times(np.linalg.pinv(integrand.factor(at)), effects), -10, 10)
+    while True:
+        mode = integrand.mode(at, b, near and near.terms, 1e-10)
+        point = (
+            objective.at_mode(at, mode, near) if isinstance(mode, Mode) else Point.failure(at, mode)
+        )
+        if not (point.is_inaccurate and objective.evaluator.widen(point.terms.at, point.check)):
+            break
+    if point.integral is None:
         raise InputError(
             "The likeliest random effects could not be found at the estimates. Simplify the random "
             "terms, or give other values in start=."
         )
-    return found
+    return point._replace(tail=objective.evaluator.tail(point.check))
 
 
-def _entry_jacobian(fixed: int, terms: Sequence[variances.Term], own: Vector) -> Square:
-    """Whatever is on its boundary is held there."""
-    jacobian: Float[np.ndarray, "rank rank"] = np.eye(fixed + len(own))
-    jacobian[fixed:, fixed:] = variances.cholesky_jacobian(terms, own) * ~variances.on_boundary(
-        terms, own
-    )
+def _entry_jacobian(fixed: int, terms: Sequence[Term], own: Vector) -> Square:
+    """Of the optimiser's coordinates in the reported ones. Whatever is on a boundary is held."""
+    steps = 1e-20j * np.eye(len(own)) * ~term_by_term(Term.on_boundary, terms, own)
+    columns = [term_by_term(Term.to_entries, terms, own + step).imag * 1e20 for step in steps]
+    jacobian = np.eye(fixed + len(own))
+    jacobian[fixed:, fixed:] = np.stack(columns, 1)
     return jacobian
 
 
 def held_on_boundary(problem: Problem, coefficients: Vector) -> list[tuple[str, str]]:
     """The labels of the standard deviations and correlations that are on a boundary."""
-    if (effects := problem.likelihood.effects) is None:
-        return []
-    count = sum(effects.sizes.values())
-    held = variances.on_boundary(effects.terms, coefficients[-count:])
-    return [label for label, is_held in zip(problem.labels[-count:], held, strict=True) if is_held]
+    effects = problem.likelihood.effects
+    first = len(coefficients) - effects.variances
+    held = term_by_term(Term.on_boundary, effects.terms, coefficients[first:])
+    labels = problem.labels[len(problem.labels) - effects.variances :]
+    return [label for label, is_held in zip(labels, held, strict=True) if is_held]
 
 
-def effect_warnings(problem: Problem, found: Reported) -> Iterator[JaxnmixWarning]:
+def effect_warnings(problem: Problem, found: ReportedPoint) -> Iterator[JaxnmixWarning]:
     held = held_on_boundary(problem, found.point.at)
     correlations = dict(zip(reversed(problem.labels), reversed(found.point.at), strict=False))
     for name, term in held:

@@ -7,12 +7,11 @@ from typing import Any
 import numpy as np
 from jaxtyping import Float
 
-from jaxnmix.estimation.effects.joint import EffectVector, Joint
-from jaxnmix.estimation.effects.laplace import Integral
+from jaxnmix.estimation.effects.integrals import Integral
+from jaxnmix.estimation.effects.integrand import EffectVector, Integrand
 from jaxnmix.model.effects.arrowhead import Root
 from jaxnmix.model.effects.layout import Effects
 from jaxnmix.model.effects.rules import gauss_hermite
-from jaxnmix.model.local import Vector
 
 # Pairs of points that stand for a normal distribution.
 _FEWEST_PAIRS, _MOST_PAIRS = 16, 48
@@ -37,14 +36,24 @@ class EffectPosterior:
     freedom: Float[np.ndarray, " shared"]
 
     @staticmethod
+    def none(sites: int, coefficients: int) -> "EffectPosterior":
+        """For a model with no effects. It has one point, which is empty."""
+        nothing, root = np.zeros(0), Root(np.zeros((0, 0)), np.zeros((1, 0, 0)))
+        slopes = np.zeros((0, coefficients))
+        return EffectPosterior(Effects.none(sites), nothing, nothing, root, None, slopes, nothing)
+
+    @staticmethod
     def of(
-        joint: Joint, at: Vector, found: Integral, jacobian: Float[np.ndarray, "rank coefficients"]
+        integrand: Integrand,
+        effects: Effects,
+        found: Integral,
+        jacobian: Float[np.ndarray, "rank coefficients"],
     ) -> "EffectPosterior":
         """`jacobian` is that of the optimiser's coordinates in the coefficients."""
-        effects, factor, mode, fixed = joint.effects, joint.factor(at), found.mode, joint.fixed
+        factor, mode, fixed = integrand.factor(found.at), found.mode, integrand.fixed
         slopes = effects.times(factor, found.slopes)
         slopes[:, fixed:] += np.stack(
-            [effects.times(s, found.mean) for s in joint.factor_slopes], 1
+            [effects.times(s, found.mean) for s in integrand.factor_slopes], 1
         )
         # One less the variance of b, with the fixed coefficients uncertain too.
         shared = found.slopes[: effects.shared, :fixed]
@@ -65,7 +74,7 @@ class EffectPosterior:
         """Values of u, each with its weight at every site."""
         points, count, cluster = self._points(), self.effects.shared, self.effects.cluster
         for number, point in enumerate(points):
-            effects = self.centre + self.root.times(point[:count], point[count:])
+            effects = self.centre + self.root.at(point[:count], point[count:])
             if self.weights is None:
                 yield effects, np.full(len(cluster), 1 / len(points))
             elif self.weights[number].max() > 1e-8:
@@ -78,16 +87,16 @@ class EffectPosterior:
         else:
             chosen = (self.weights.cumsum(0)[:-1] < rng.random(effects.clusters)).sum(0)
             own = self._points()[chosen]
-        return self.centre + self.root.times(rng.standard_normal(effects.shared), own)
+        return self.centre + self.root.at(rng.standard_normal(effects.shared), own)
 
     def variances(self, jacobian: Any) -> Float[np.ndarray, " rows"]:
         """Of functions with these gradients in u, dense or sparse, at known coefficients."""
-        from scipy.sparse import bsr_array
-
         effects, own = self.effects, self.root.own
         variances = ((jacobian @ self.root.shared) ** 2).sum(1)
         if not effects.own:
             return variances
+        from scipy.sparse import bsr_array
+
         covariance = own @ self._point_covariance() @ own.mT
         blocks = bsr_array((covariance, np.arange(len(own)), np.arange(len(own) + 1)))
         within = jacobian[:, effects.shared :]
@@ -95,7 +104,7 @@ class EffectPosterior:
 
     def _points(self) -> Float[np.ndarray, "points slots"]:
         slots = self.effects.shared + self.effects.own
-        if self.weights is not None:
+        if self.weights is not None or not slots:
             return gauss_hermite(self.effects.nodes, slots)[0]
         # Orthogonal points have an exact covariance, if there are as many pairs as slots.
         pairs = int(np.clip(slots, _FEWEST_PAIRS, _MOST_PAIRS))

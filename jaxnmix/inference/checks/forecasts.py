@@ -1,17 +1,17 @@
 """The distribution of N in each period given the site's earlier counts, and of a count given N."""
 
-from typing import NamedTuple
+from dataclasses import replace
+from typing import Any, NamedTuple
 
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Float
 from scipy.special import bdtr, betainc, expit, gammaln, xlog1py, xlogy
 
-from jaxnmix.core.dense.forward import Chain, marginal_distributions
-from jaxnmix.core.parameters import Values
-from jaxnmix.core.structure import Structure, Survey
-from jaxnmix.model.likelihood import Likelihood, holding, link_values, shapes_of
+from jaxnmix.core.dense.forward import marginal_distributions
+from jaxnmix.core.independent import as_closed
+from jaxnmix.model.evaluator import Evaluator
+from jaxnmix.model.likelihood import Likelihood, link_values, shapes_of
 from jaxnmix.model.local import Vector
-from jaxnmix.model.ranges import Ranges
 from jaxnmix.model.sitewise import Sitewise
 
 ByPeriod = Float[np.ndarray, "sites periods"]
@@ -102,22 +102,25 @@ def forecasts(likelihood: Likelihood, at: Vector) -> Forecast:
         return _from_mixture(likelihood, at)
     if K is None:
         return _from_windows(likelihood, at)
-    matrices = structure.steps_differ_by_site(values, survey) * 4 * survey.gap_bits * (K + 1) ** 2
-    work = likelihood.engine.work(structure, values, survey) + matrices
-    return OnGrid(
-        Sitewise(_on_grid, likelihood, work, K)(at), structure.protocol.largest_count == 1
+    is_chain = not structure.has_independent_periods
+    matrices = is_chain * structure.steps_differ_by_site(values, survey) * 4 * survey.gap_bits
+    work = (
+        survey.y[0].size * (K + 1) * (K + 1) ** structure.shares_available + matrices * (K + 1) ** 2
     )
-
-
-def _on_grid(structure: Structure, values: Values, survey: Survey, K: int) -> Array:
-    return marginal_distributions(Chain(structure, values, survey, K), given_earlier=True)
+    mass = Sitewise(marginal_distributions, likelihood, work, K, 0.0, True)(at)
+    return OnGrid(mass, structure.protocol.largest_count == 1)
 
 
 def _from_mixture(likelihood: Likelihood, at: Vector) -> ByMoments:
-    """For one count at each site. Its moments fix its distribution, so this is exact."""
-    values = {"alpha": np.inf, "psi": -np.inf} | dict(link_values(likelihood, at))
+    """For one count of each N. Its moments fix its distribution, so this is exact."""
+    links: Any = link_values(likelihood, at)
+    shape, (_, values, survey) = (
+        likelihood.survey.y.shape[:2],
+        as_closed(likelihood.structure, links, likelihood.survey),
+    )
+    known: Any = {"alpha": np.inf, "psi": -np.inf} | dict(values)
     lam, size, empty = (
-        np.broadcast_to(np.reshape(values[name], (-1, 1)), likelihood.survey.y.shape[:2])
+        np.broadcast_to(known[name], len(survey.y)).reshape(shape)
         for name in ("lam", "alpha", "psi")
     )
     return ByMoments(expit(empty), np.exp(lam), np.exp(lam) * (1 + np.exp(lam - size)))
@@ -126,11 +129,15 @@ def _from_mixture(likelihood: Likelihood, at: Vector) -> ByMoments:
 def _from_windows(likelihood: Likelihood, at: Vector) -> ByMoments:
     """Each period's posterior, with that period's counts and the later ones hidden."""
     y = np.asarray(likelihood.survey.y)
-    sums, periods = np.zeros((3, *y.shape[:2])), np.arange(y.shape[1])
+    evaluator = Evaluator(replace(likelihood, survey=likelihood.survey.followed_to_the_end()))
+    sums, periods = np.zeros((3, *y.shape[:2])), np.arange(evaluator.as_rows(y).shape[1])
     for period in periods:
-        hidden = holding(likelihood, np.where(periods[:, None] < period, y, np.nan))
-        for sites, nodes, posterior, _ in Ranges.of(hidden).posteriors(at):
+        hidden = evaluator.with_counts(
+            np.where(periods[:, None] < period, evaluator.as_rows(y), np.nan)
+        )
+        for rows, _, (nodes, posterior) in hidden.posteriors(evaluator.coordinates(at)):
             n, mass = nodes[:, period], posterior[:, period]
-            sums[:, sites, period] = [(mass * part).sum(-1) for part in (n > 0, n, n**2)]
+            for whole, part in zip(sums, (n > 0, n, n**2), strict=True):
+                evaluator.as_rows(whole)[rows, period] = (mass * part).sum(-1)
     mean, square = sums[1:] / np.maximum(sums[0], 1e-300)
     return ByMoments(np.clip(1 - sums[0], 0, 1), mean, np.maximum(square - mean**2, 0))

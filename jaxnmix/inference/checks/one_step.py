@@ -16,7 +16,7 @@ from jaxnmix.core.structure import Structure
 from jaxnmix.estimation.estimate import Estimate
 from jaxnmix.inference.checks.forecasts import ByPeriod, binomial_mass, forecasts
 from jaxnmix.model.bounds import engine_near
-from jaxnmix.model.likelihood import Likelihood, holding, link_values
+from jaxnmix.model.likelihood import Likelihood, link_values, with_counts
 from jaxnmix.model.local import Vector
 from jaxnmix.model.sitewise import Sitewise
 
@@ -36,7 +36,7 @@ class OneStep(NamedTuple):
 
 
 def one_step(estimate: Estimate, rng: np.random.Generator) -> OneStep:
-    at, likelihood = estimate.shifted(rng=rng), estimate.problem.conditional.likelihood
+    at, likelihood = estimate.conditional_after(rng=rng), estimate.problem.conditional.likelihood
     engine = estimate.likelihood.engine
     lacks_range = engine.bound is None and (not engine.has_range or estimate.method != "exact")
     if lacks_range and not likelihood.structure.has_closed_form(likelihood.survey.y.shape[1]):
@@ -48,7 +48,7 @@ def one_step(estimate: Estimate, rng: np.random.Generator) -> OneStep:
     )
     nothing = 0 * y
     (below, equal), (_, none) = _chances(likelihood, at, cells, y, nothing)
-    never = _chances(holding(likelihood, nothing), at, cells, nothing)
+    never = _chances(with_counts(likelihood, nothing), at, cells, nothing)
     surveyed = ~np.isnan(y).all(-1)
     return OneStep(
         _randomised(below, equal, rng),

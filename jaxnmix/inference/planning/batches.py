@@ -14,11 +14,11 @@ from jaxtyping import Float
 from jaxnmix.core.engines import NEGLIGIBLE
 from jaxnmix.estimation import coordinates
 from jaxnmix.estimation.verdict import PRECISE
-from jaxnmix.model.bounds import first_range
+from jaxnmix.model.bounds import finite_sum, first_range
+from jaxnmix.model.evaluator import Evaluator
 from jaxnmix.model.likelihood import Likelihood, split
 from jaxnmix.model.local import Vector
 from jaxnmix.model.problem import Problem
-from jaxnmix.model.ranges import Ranges
 
 Rows = Float[np.ndarray, "replicates coefficients"]
 
@@ -31,9 +31,9 @@ MOST_NUMBERS, _LARGEST_K = 2**22, 400
 
 def suits_batches(problem: Problem) -> bool:
     structure, likelihood = problem.structure, problem.likelihood
-    is_plain = likelihood.effects is None and not structure.shares_available
+    is_plain = not problem.random and not structure.shares_available
     has_aliases = any(basis.aliased.size for basis in likelihood.bases.values())
-    return is_plain and not has_aliases and structure.is_static(likelihood.survey)
+    return is_plain and not has_aliases and structure.dynamics.closed
 
 
 def fit_batch(
@@ -41,19 +41,19 @@ def fit_batch(
 ) -> tuple[Rows, Rows]:
     """The coefficients and their errors, by Newton's method. Both are NaN where it is in doubt."""
     likelihood, (count, sites) = problem.likelihood, y.shape[:2]
-    ranges = Ranges.of(_stacked(coordinates.whitened(likelihood), y))
+    evaluator = Evaluator(_side_by_side(coordinates.whitened(likelihood), y))
     effective = coordinates.effective_directions(likelihood)
     at, errors = (
         np.tile(np.linalg.solve(effective, start), (count, 1)),
         np.full((count, len(start)), np.nan),
     )
-    if (ranges.likelihood.K or 0) > _LARGEST_K:
+    if (evaluator.likelihood.K or 0) > _LARGEST_K:
         return errors, errors
-    loadings = ranges.design.take(np.arange(sites)).loadings(sites)
+    loadings = evaluator.design.take(np.arange(sites)).loadings(sites)
     active, precise = np.arange(count), _limits(likelihood)
     for _ in range(_MAX_STEPS):
         kept = np.isin(np.arange(count), active).repeat(sites)
-        found = ranges.only(kept).by_site(at.repeat(sites, 0).T)
+        found = evaluator.only(kept)(evaluator.coordinates(at.repeat(sites, 0).T))
         gradient, hessian, tail, failed = (
             part[kept].reshape(len(active), sites, *part.shape[1:])
             for part in (found.gradient, found.hessian, found.check.tail, found.check.failed)
@@ -80,7 +80,7 @@ def _limits(likelihood: Likelihood) -> Vector:
     return limits
 
 
-def _stacked(likelihood: Likelihood, y: np.ndarray) -> Likelihood:
+def _side_by_side(likelihood: Likelihood, y: np.ndarray) -> Likelihood:
     count, sites = y.shape[:2]
 
     def repeated(part: Any) -> Any:
@@ -99,6 +99,6 @@ def _stacked(likelihood: Likelihood, y: np.ndarray) -> Likelihood:
     likelihood = replace(
         likelihood, predictors=jax.tree.map(repeated, likelihood.predictors), survey=survey
     )
-    if likelihood.structure.has_closed_form(y.shape[2]):
-        return likelihood
-    return replace(likelihood, engine=first_range(likelihood, spare=False))
+    return replace(
+        likelihood, engine=finite_sum(likelihood) or first_range(likelihood, spare=False)
+    )

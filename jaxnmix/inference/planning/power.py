@@ -19,7 +19,7 @@ from jaxnmix.inference.planning.batches import MOST_NUMBERS, fit_batch, suits_ba
 from jaxnmix.inference.simulation import Simulator, new_effects
 from jaxnmix.inference.tables import critical_value, in_given_order
 from jaxnmix.model.devices import map_in_threads
-from jaxnmix.model.likelihood import holding, split
+from jaxnmix.model.likelihood import split, with_counts
 from jaxnmix.model.local import Vector
 from jaxnmix.model.problem import Problem
 from jaxnmix.progress import Progress
@@ -39,7 +39,9 @@ class Outcome(NamedTuple):
 
 def has_trend(problem: Problem) -> bool:
     structure = problem.structure
-    changes = structure.stacked or not (structure.dynamics.closed or structure.dynamics.uses_lam)
+    changes = structure.lam_by_period or not (
+        structure.dynamics.closed or structure.dynamics.uses_lam
+    )
     return changes and problem.y.shape[1] > 1
 
 
@@ -55,7 +57,7 @@ def with_decline(problem: Problem, coefficients: Vector, effects: Vector, declin
     if isinstance(decline, bool) or not isinstance(decline, Real) or not float(decline) < 1:
         raise InputError(f"decline is a share of the first total, such as 0.3, not {decline!r}.")
     unit = np.eye(len(coefficients))[place := _lever(problem)]
-    if problem.structure.stacked:
+    if problem.structure.lam_by_period:
         unit = unit / np.ptp(problem.designs["lam"].matrix[..., place])
 
     def excess(shift: float) -> float:
@@ -65,7 +67,7 @@ def with_decline(problem: Problem, coefficients: Vector, effects: Vector, declin
     now = excess(0.0)
     for reach, sign in itertools.product((0.1, 0.5, 2.0, 10.0), (-1, 1)):
         far = sign * reach * math.copysign(1, now)
-        if (sign < 0 or problem.structure.stacked) and excess(far) * now <= 0:
+        if (sign < 0 or problem.structure.lam_by_period) and excess(far) * now <= 0:
             return coefficients + brentq(excess, 0, far) * unit
     name = problem.labels[place][0]
     raise InputError(f"No {name} gives a decline of {decline}. Lower survival, or add periods.")
@@ -74,7 +76,7 @@ def with_decline(problem: Problem, coefficients: Vector, effects: Vector, declin
 def _lever(problem: Problem) -> int:
     """The coefficient that sets the trend: lam's slope in time, or the intercept of a rate."""
     structure, labels = problem.structure, problem.labels
-    if has_trend(problem) and structure.stacked:
+    if has_trend(problem) and structure.lam_by_period:
         if len(varying := np.flatnonzero(np.ptp(problem.designs["lam"].matrix, axis=1).any(0))):
             return int(varying[0])
     elif has_trend(problem):
@@ -83,7 +85,7 @@ def _lever(problem: Problem) -> int:
             return labels.index((rate, "Intercept"))
     raise InputError(
         "A decline needs several periods, and open dynamics whose gamma has an intercept to "
-        "estimate, or dynamics='reshuffle' with the period in the formula for lam."
+        "estimate, or dynamics='stacked' with the period in the formula for lam."
     )
 
 
@@ -127,7 +129,7 @@ def _ordinary_fit(problem: Problem, truth: Vector, at: Vector, y: Any) -> Outcom
     """From the true values, with every check that a fit makes."""
     start, with_trend = split(problem.likelihood, truth), has_trend(problem)
     truth = np.append(truth, [_log_trend(problem, at)] if with_trend else [])
-    own = replace(problem, likelihood=holding(problem.likelihood, y))
+    own = replace(problem, likelihood=with_counts(problem.likelihood, y))
     try:
         found = estimate(own, start=start, progress=False)
     except InputError:

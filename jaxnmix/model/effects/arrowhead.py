@@ -9,10 +9,9 @@ from typing import Any, NamedTuple
 
 from jaxtyping import Float
 
+from jaxnmix.core.compiling import AnyArray as Array
 from jaxnmix.core.compiling import array_module
 
-# NumPy's or JAX's.
-Array = Any
 Columns = Float[Array, "effects columns"]
 # Block diagonal, with one block for the shared effects and one for any cluster's own.
 BySlot = Float[Array, "slots slots"]
@@ -38,13 +37,19 @@ class Root(NamedTuple):
     shared: Float[Array, "effects shared"]
     own: Float[Array, "clusters own own"]
 
-    def covariance_times(self, columns: Columns) -> Any:
-        first, own = _parts(columns, self.own)
-        within = _joined(0 * first, self.own @ (self.own.mT @ own))
-        return within + self.shared @ (self.shared.T @ columns)
+    def covariance_times(self, columns: Columns) -> Columns:
+        return self.times(self.transpose_times(columns))
 
-    def times(self, shared: Float[Array, " shared"], own: Float[Array, "#clusters own"]) -> Any:
-        """Effects with this covariance, from independent standard normal values."""
+    def times(self, columns: Columns) -> Columns:
+        """Effects with this covariance, from columns of independent standard normal values."""
+        first, own = _parts(columns, self.own)
+        return _joined(0 * first, self.own @ own) + self.shared @ first
+
+    def transpose_times(self, columns: Columns) -> Columns:
+        return _joined(self.shared.T @ columns, self.own.mT @ _parts(columns, self.own)[1])
+
+    def at(self, shared: Float[Array, " shared"], own: Float[Array, "#clusters own"]) -> Any:
+        """`times` for one vector, in which the clusters may all have the same values."""
         within = _joined(0 * shared[:, None], self.own @ own[..., None])
         return within[:, 0] + self.shared @ shared
 
@@ -62,11 +67,6 @@ class Arrowhead(NamedTuple):
     shared: Float[Array, "shared shared"]
     cross: Float[Array, "clusters own shared"]
     own: Float[Array, "clusters own own"]
-
-    def times(self, columns: Columns) -> Any:
-        first, own = _parts(columns, self.own)
-        top = self.shared @ first + _flat(self.cross).T @ columns[len(first) :]
-        return _joined(top, self.cross @ first + self.own @ own)
 
     def standardised(self, factor: BySlot) -> "Arrowhead":
         """I + Λᵀ W Λ: from the counts' information on u = Λb, the posterior precision of b."""
@@ -93,11 +93,6 @@ class Arrowhead(NamedTuple):
         shared = xp.linalg.cholesky(self.shared - whitened.T @ whitened)
         first, second = (xp.log(xp.diagonal(part, 0, -2, -1)).sum(-1) for part in (own, shared))
         return 2 * first, 2 * second
-
-    def trace(self, left: Root, right: Root) -> Any:
-        """tr(Aᵀ M B), where A and B are two roots written out as matrices."""
-        shared = (left.shared * self.times(right.shared)).sum()
-        return shared + (left.own * (self.own @ right.own)).sum()
 
 
 def _flat(cross: Float[Array, "clusters own shared"]) -> Any:

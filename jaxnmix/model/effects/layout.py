@@ -19,7 +19,7 @@ from jaxnmix.core.compiling import array_module
 from jaxnmix.data.formulas.random import RandomTerm
 from jaxnmix.data.limits import MAX_COEFFICIENTS, MAX_DESIGN_ENTRIES
 from jaxnmix.errors import InputError
-from jaxnmix.model.effects.variances import Term, positions, to_cholesky, triangles
+from jaxnmix.model.effects.variances import Term, positions, term_by_term
 
 Clusters = Int[np.ndarray, " sites"]
 # For each term, where the effect of each level and column is in the vector of all effects.
@@ -38,10 +38,24 @@ class Effects:
     # Quadrature nodes for each effect. One node is Laplace's approximation.
     nodes: int = field(default=1, metadata={"static": True})
 
+    @staticmethod
+    def none(sites: int) -> "Effects":
+        return Effects({}, np.zeros(sites, int), (), 1, False)  # type: ignore[arg-type]
+
     @property
     def sizes(self) -> dict[str, int]:
-        sd, cor = (sum(map(len, part)) for part in zip(*positions(self.terms), strict=True))
-        return {"sd": sd, "cor": cor} if cor else {"sd": sd}
+        sd = sum(len(term.scales) for term in self.terms)
+        sizes = {"sd": sd, "cor": sum(term.correlations for term in self.terms)}
+        return {name: size for name, size in sizes.items() if size}
+
+    @property
+    def variances(self) -> int:
+        """How many coefficients the covariances have. They come after all of the others."""
+        return sum(self.sizes.values())
+
+    @property
+    def leaves_sites_independent(self) -> bool:
+        return not self.terms or (self.clusters_are_sites and not self.shared)
 
     @property
     def shared(self) -> int:
@@ -62,18 +76,16 @@ class Effects:
 
     def entries(self, params: Mapping[str, Any]) -> Any:
         """The entries of the Cholesky factors, from `sd` and `cor`."""
-        reported = [params[name] for name in self.sizes]
-        return to_cholesky(self.terms, array_module(reported).concatenate(reported))
+        reported = [np.zeros(0, np.float32), *(params[name] for name in self.sizes)]
+        whole = array_module(reported).concatenate(reported)
+        return term_by_term(Term.to_entries, self.terms, whole)
 
     def factor(self, entries: Any) -> Any:
-        """Λ, over the slots. It is linear in the entries."""
+        """Λ over the slots, with each term's own on the diagonal. It is linear in the entries."""
         xp, size = array_module(entries), self.shared + self.own
         factor = xp.zeros((size, size), entries.dtype)
-        parts = zip(self.terms, _slots(self.terms), triangles(self.terms, entries), strict=True)
-        for term, slots, triangle in parts:
-            scaled = triangle / np.array(term.scales, entries.dtype)[:, None]
-            block = xp.kron(np.eye(term.copies, dtype=entries.dtype), scaled)
-            factor += xp.pad(block, (slots[0], size - 1 - slots[-1]))
+        for term, slots, own in zip(self.terms, _slots(self.terms), positions(self.terms)):  # noqa: B905
+            factor += xp.pad(term.factor(entries[own]), (slots[0], size - 1 - slots[-1]))
         return factor
 
     def times(self, matrix: Any, effects: Any) -> Any:
@@ -105,6 +117,8 @@ class Effects:
         """Sums over each cluster's sites."""
         if self.clusters_are_sites:
             return by_site
+        if self.clusters == 1:
+            return by_site.sum(0, keepdims=True)
         if array_module(by_site, self.cluster) is jnp:
             return jax.ops.segment_sum(by_site, self.cluster, self.clusters)
         order = np.argsort(self.cluster, kind="stable")
@@ -113,8 +127,9 @@ class Effects:
 
     def take(self, sites: Any, columns: dict[str, Any]) -> "Effects":
         if not self.clusters_are_sites:
-            return replace(self, columns=columns, cluster=jnp.asarray(self.cluster)[sites])
-        cluster: Any = np.arange(len(sites))
+            cluster: Any = array_module(sites, self.cluster).asarray(self.cluster)[sites]
+            return replace(self, columns=columns, cluster=cluster)
+        cluster = np.arange(len(sites))
         return replace(self, columns=columns, cluster=cluster, clusters=len(sites))
 
 
@@ -131,7 +146,8 @@ def _slots(terms: tuple[Term, ...]) -> list[np.ndarray]:
 
 def lay_out(random: Sequence[tuple[str, RandomTerm]], sites: int) -> tuple[Effects, Places]:
     """With the clusters that need the fewest slots. `random` pairs each term with its parameter."""
-    found = [term for _, term in random]
+    if not (found := [term for _, term in random]):
+        return Effects.none(sites), ()
     groupings = [one for term in found if (one := _of_whole_sites(term, sites)) is not None]
 
     def slots_needed(cluster: Clusters) -> tuple[int, int]:
@@ -201,6 +217,17 @@ def _columns(source: RandomTerm, term: Term, copy: np.ndarray, sites: int) -> np
 
 
 def _check_size(sources: Sequence[RandomTerm], terms: Sequence[Term], sites: int) -> None:
+    """Refuse what could not be fitted, before its arrays are made."""
+    for source, term in zip(sources, terms, strict=True):
+        columns, levels = len(term.scales), len(source.levels)
+        if columns + term.correlations > MAX_COEFFICIENTS:
+            raise InputError(
+                f"The random term of {term.parameter} that is grouped by {source.group} has "
+                f"{columns:,} correlated effects at each of its {levels:,} levels. That makes "
+                f"{columns + term.correlations:,} variances and correlations, and the limit is "
+                f"{MAX_COEFFICIENTS:,}. The group goes after the bar, as in (1 | {source.group}). For "
+                "an effect of each combination of two factors, write (1 | a:b)."
+            )
     slots = sum(term.slots for term in terms)
     rows = sites * max(source.codes[0].size for source in sources)
     if slots > MAX_COEFFICIENTS or slots * rows > MAX_DESIGN_ENTRIES:

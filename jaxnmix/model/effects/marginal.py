@@ -45,7 +45,7 @@ def shortening(effects: Effects, entries: Any, step: Any) -> Any:
     return 1 / (longest * abs(entries).max() / LONGEST_STEP).clip(1)
 
 
-class Joint(NamedTuple):
+class JointDensity(NamedTuple):
     """log p(counts, b), but for a constant, as a function of the standardised effects b."""
 
     effects: Effects
@@ -77,7 +77,7 @@ class Joint(NamedTuple):
         return gradient, Arrowhead(products[:shared, :shared], *jnp.split(rows, [shared], -1))
 
 
-def _mode(joint: Joint, loglik: BySite) -> tuple[Standardised, Root, Array]:
+def _mode(joint: JointDensity, loglik: BySite) -> tuple[Standardised, Root, Array]:
     """By Newton's method, with a root of the covariance and its log determinant for each cluster.
 
     They are constants to differentiation, and NaN if the search fails.
@@ -109,7 +109,7 @@ def _mode(joint: Joint, loglik: BySite) -> tuple[Standardised, Root, Array]:
     return jnp.where(left < 100 * tolerance, b, jnp.nan), root, log_determinant
 
 
-def _nodes(joint: Joint, loglik: BySite, function: BySite) -> tuple[Array, Array]:
+def _nodes(joint: JointDensity, loglik: BySite, function: BySite) -> tuple[Array, Array]:
     """At each node of the adaptive quadrature: each cluster's log term, and a function."""
     mode, root, log_determinant = _mode(joint, loglik)
     rule = gauss_hermite(joint.effects.nodes, joint.effects.own)
@@ -117,15 +117,17 @@ def _nodes(joint: Joint, loglik: BySite, function: BySite) -> tuple[Array, Array
 
     @jax.checkpoint
     def at(point: Array) -> tuple[Array, Array]:
-        b = mode + root.times(point[:0], point)
+        b = mode + root.at(point[:0], point)
         return joint.log_density(loglik, b), joint.given(function, b)
 
     densities, results = lax.map(at, points)
     return densities + log_weights[:, None] - log_determinant / 2, results
 
 
-def marginal_loglik(joint: Joint, loglik: BySite) -> Float[Array, " units"]:
+def marginal_loglik(joint: JointDensity, loglik: BySite) -> Float[Array, " units"]:
     """log ∫ p(counts | b) p(b) db, for each independent part of the data."""
+    if not joint.effects.terms:
+        return loglik(joint.values, joint.survey)
     if joint.effects.nodes > 1:
         return jax.nn.logsumexp(_nodes(joint, loglik, lambda *_: jnp.zeros(0))[0], 0)
     b, root, _ = _mode(joint, loglik)
@@ -137,8 +139,10 @@ def marginal_loglik(joint: Joint, loglik: BySite) -> Float[Array, " units"]:
     return joint.log_density(loglik, b) - by_unit(joint.effects, *curvature.log_determinant()) / 2
 
 
-def posterior_mean(joint: Joint, loglik: BySite, function: BySite) -> Array:
+def posterior_mean(joint: JointDensity, loglik: BySite, function: BySite) -> Array:
     """A function of each site, averaged over the nodes, or under Laplace's method at the mode."""
+    if not joint.effects.terms:
+        return function(joint.values, joint.survey)
     if joint.effects.nodes == 1:
         return joint.given(function, _mode(joint, loglik)[0])
     terms, results = _nodes(joint, loglik, function)

@@ -15,16 +15,19 @@ INTEGRATIONS = ("quadrature", "laplace")
 _NODES = {1: (9, 15, 25, 41, 65, 101), 2: (5, 9, 15, 25, 35), 3: (5, 9, 13, 17)}
 # With more effects than this in a cluster, quadrature is too slow to be the default.
 _MOST_BY_DEFAULT = 2
+# Two rules agree if their values are this near: with one effect in a cluster, and with more. Beyond
+# this many clusters that grows as the root of their number, as a standard error's worth does.
+_AGREEMENT, _CLUSTERS = (1e-4, 1e-3), 200
 
 
-def with_rule(effects: Effects | None, integration: str | None, rung: int = 0) -> Effects | None:
+def with_rule(effects: Effects, integration: str | None, rung: int = 0) -> Effects:
     """With the nodes for the user's `integration`, at this place in the list of their numbers."""
     if integration is not None and integration not in INTEGRATIONS:
         raise InputError(
             f"There is no integration {integration!r}. {suggest(integration, INTEGRATIONS)}"
         )
-    if effects is None:
-        return None
+    if not effects.terms:
+        return effects
     applies = not effects.shared and effects.own in _NODES
     if integration == "quadrature" and not applies:
         raise InputError(
@@ -37,8 +40,8 @@ def with_rule(effects: Effects | None, integration: str | None, rung: int = 0) -
     return replace(effects, nodes=_NODES[effects.own][rung] if integration == "quadrature" else 1)
 
 
-def integration_of(effects: Effects | None) -> str | None:
-    return None if effects is None else INTEGRATIONS[effects.nodes == 1]
+def integration_of(effects: Effects) -> str | None:
+    return INTEGRATIONS[effects.nodes == 1] if effects.terms else None
 
 
 def with_more_nodes(effects: Effects) -> tuple[Effects, bool]:
@@ -48,11 +51,15 @@ def with_more_nodes(effects: Effects) -> tuple[Effects, bool]:
     return replace(effects, nodes=nodes), nodes == choices[-1]
 
 
+def tolerance_of(effects: Effects) -> float:
+    return _AGREEMENT[effects.own > 1] * max(effects.clusters / _CLUSTERS, 1) ** 0.5
+
+
 def gauss_hermite(
     nodes: int, dimensions: int
 ) -> tuple[Float[np.ndarray, "points dimensions"], Float[np.ndarray, " points"]]:
     """Points z and log weights, so that ∫ exp f(z) dz/(2π)^(d/2) ≈ Σ exp(f(z) + log weight)."""
     points, weights = np.polynomial.hermite_e.hermegauss(nodes)
     log_weights = np.log(weights / weights.sum()) + points**2 / 2
-    grid = np.array(list(itertools.product(range(nodes), repeat=dimensions)))
+    grid = np.array(list(itertools.product(range(nodes), repeat=dimensions)), int)
     return points[grid], log_weights[grid].sum(1)

@@ -6,22 +6,22 @@ et al. 2015), since a variance of 0 or a correlation of 1 is an ordinary point t
 list every diagonal entry first, and then those below the diagonals.
 """
 
-from collections.abc import Iterator, Sequence
-from typing import Any, NamedTuple
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Bool, Float
+from jaxtyping import Bool, Float, Int
 
-from jaxnmix.core.compiling import array_module
+from jaxnmix.core.compiling import AnyArray, array_module
 
-Vector = Float[np.ndarray, " variances"]
+Variances = Float[AnyArray, " variances"]
 
 # Stand for a standard deviation of 0, in units of its column, and for a correlation of 1.
 _LOG_ZERO_SD, _LARGEST_Z = -14.0, 10.0
 
 
 class Term(NamedTuple):
-    """What a compiled program must know of a random term."""
+    """A random term and its covariance. Its methods take its own part of a vector of variances."""
 
     parameter: str
     # The root mean square of each column that has its own standard deviation.
@@ -34,53 +34,42 @@ class Term(NamedTuple):
     def slots(self) -> int:
         return self.copies * len(self.scales)
 
+    @property
+    def correlations(self) -> int:
+        return len(self.scales) * (len(self.scales) - 1) // 2
 
-def positions(terms: Sequence[Term]) -> Iterator[tuple[Any, Any]]:
-    """Where each term's diagonal entries are in a vector, and those below its diagonal."""
-    diagonal, below = 0, sum(len(term.scales) for term in terms)
-    for term in terms:
-        size = len(term.scales)
-        pairs = size * (size - 1) // 2
-        yield np.arange(diagonal, diagonal + size), np.arange(below, below + pairs)
-        diagonal, below = diagonal + size, below + pairs
+    def factor(self, entries: Variances) -> Float[AnyArray, "slots slots"]:
+        """Λ, where Λ Λᵀ is the covariance of the effects in its slots."""
+        identity = np.eye(self.copies, dtype=entries.dtype)
+        return array_module(entries).kron(identity, self.root(entries))
 
+    def root(self, entries: Variances) -> Float[AnyArray, "columns columns"]:
+        """The Cholesky factor for one level, in the units of its columns."""
+        return self._triangle(entries) / np.array(self.scales, entries.dtype)[:, None]
 
-def triangles(terms: Sequence[Term], entries: Any) -> list[Any]:
-    """Each term's Cholesky factor, for columns of unit size."""
-    xp, found = array_module(entries), []
-    for diagonal, below in positions(terms):
-        index = np.diag(diagonal + 1)
-        index[np.tril_indices(len(diagonal), -1)] = below + 1
-        found.append(xp.concatenate([xp.zeros(1, entries.dtype), entries])[index])
-    return found
+    def _triangle(self, entries: Variances) -> Float[AnyArray, "columns columns"]:
+        xp, size = array_module(entries), len(self.scales)
+        index = np.diag(np.arange(size) + 1)
+        index[np.tril_indices(size, -1)] = np.arange(size, len(entries)) + 1
+        return xp.concatenate([xp.zeros(1, entries.dtype), entries])[index]
 
-
-def to_cholesky(terms: Sequence[Term], reported: Any) -> Any:
-    """It takes NumPy's complex numbers too, for derivatives by the complex step."""
-    xp, diagonals, belows = array_module(reported), [], []
-    for term, (diagonal, below) in zip(terms, positions(terms), strict=True):
-        partial = iter(reported[below])
-        for row, scale in enumerate(term.scales):
-            rest = xp.exp(reported[diagonal[row]]) * scale
+    def to_entries(self, reported: Variances) -> Variances:
+        """It takes NumPy's complex numbers too, for derivatives by the complex step."""
+        xp, diagonal, below = array_module(reported), [], []
+        partial = iter(reported[len(self.scales) :])
+        for row, scale in enumerate(self.scales):
+            rest = xp.exp(reported[row]) * scale
             for _ in range(row):
                 z = next(partial)
-                belows.append(rest * xp.tanh(z))
+                below.append(rest * xp.tanh(z))
                 rest = rest / xp.cosh(z)
-            diagonals.append(rest)
-    return xp.stack(diagonals + belows)
+            diagonal.append(rest)
+        return xp.stack(diagonal + below)
 
-
-def cholesky_jacobian(terms: Sequence[Term], reported: Vector) -> Float[np.ndarray, "entries sds"]:
-    steps = 1e-20j * np.eye(len(reported))
-    return np.stack([to_cholesky(terms, reported + step).imag for step in steps], 1) * 1e20
-
-
-def from_cholesky(terms: Sequence[Term], entries: Vector, curvature: Vector) -> Vector:
-    """Entries within a hundredth of a standard error of 0 put the covariance on its boundary."""
-    reported = np.zeros(len(entries))
-    small = (abs(curvature) * entries**2 < 1e-4) & (abs(entries) < 0.1)
-    parts = zip(terms, positions(terms), triangles(terms, entries), triangles(terms, 1.0 * ~small))  # noqa: B905
-    for term, (diagonal, below), factor, matters in parts:
+    def to_reported(self, entries: Variances, curvature: Variances) -> Variances:
+        """Entries within a hundredth of a standard error of 0 put the covariance on its boundary."""
+        small = (abs(curvature) * entries**2 < 1e-4) & (abs(entries) < 0.1)
+        factor, matters = np.array(self._triangle(entries)), self._triangle(1.0 * ~small)
         np.fill_diagonal(factor, factor.diagonal() * matters.diagonal())
         factor *= matters.any(1, keepdims=True)
         sd = np.maximum(np.linalg.norm(factor, axis=1), np.exp(_LOG_ZERO_SD))
@@ -90,16 +79,34 @@ def from_cholesky(terms: Sequence[Term], entries: Vector, curvature: Vector) -> 
         rest = np.sqrt(np.cumsum(rows[:, ::-1] ** 2, 1)[:, ::-1])
         lower = np.tril_indices(len(sd), -1)
         z = np.arctanh(rows[lower] / rest[lower] * (1 - 1e-15))
-        reported[diagonal] = np.log(sd / term.scales)
-        reported[below] = np.clip(z, -_LARGEST_Z, _LARGEST_Z)
-    return reported
+        return np.append(np.log(sd / self.scales), np.clip(z, -_LARGEST_Z, _LARGEST_Z))
+
+    def on_boundary(self, reported: Variances) -> Bool[np.ndarray, " variances"]:
+        """Standard deviations of 0, and the correlations that are ±1 or have no meaning."""
+        log_sd, z = np.split(reported, [len(self.scales)])
+        zero = log_sd + np.log(self.scales) < _LOG_ZERO_SD + 1e-6
+        row, column = np.tril_indices(len(zero), -1)
+        return np.append(zero, zero[row] | zero[column] | (abs(z) >= _LARGEST_Z))
 
 
-def on_boundary(terms: Sequence[Term], reported: Vector) -> Bool[np.ndarray, " variances"]:
-    """Standard deviations of 0, and the correlations that are ±1 or have no meaning."""
-    found = np.zeros(len(reported), bool)
-    for term, (diagonal, below) in zip(terms, positions(terms), strict=True):
-        found[diagonal] = zero = reported[diagonal] + np.log(term.scales) < _LOG_ZERO_SD + 1e-6
-        row, column = np.tril_indices(len(diagonal), -1)
-        found[below] = zero[row] | zero[column] | (abs(reported[below]) >= _LARGEST_Z)
+def positions(terms: Sequence[Term]) -> list[Int[np.ndarray, " own"]]:
+    """Where each term's part is in a vector of variances."""
+    found, diagonal, below = [], 0, sum(len(term.scales) for term in terms)
+    for term in terms:
+        size, pairs = len(term.scales), term.correlations
+        found.append(np.r_[diagonal : diagonal + size, below : below + pairs])
+        diagonal, below = diagonal + size, below + pairs
     return found
+
+
+def term_by_term(
+    method: Callable[..., Variances], terms: Sequence[Term], *vectors: Variances
+) -> Variances:
+    """A method of each term, applied to its part of these vectors and put back in their order."""
+    if not terms:
+        return vectors[0]
+    places = positions(terms)
+    parts = [
+        method(term, *(v[own] for v in vectors)) for term, own in zip(terms, places, strict=True)
+    ]
+    return array_module(parts).concatenate(parts)[np.argsort(np.concatenate(places))]

@@ -11,6 +11,7 @@ import jax
 import numpy as np
 
 from jaxnmix import errors
+from jaxnmix.core.independent import as_closed
 from jaxnmix.core.limit import InfiniteAbundance
 from jaxnmix.core.protocols.custom import CustomProtocol
 from jaxnmix.data.counts import Counts
@@ -19,8 +20,11 @@ from jaxnmix.errors import InputError, JaxnmixWarning
 from jaxnmix.estimation.approximations import approximated
 from jaxnmix.estimation.covariance import Covariance
 from jaxnmix.estimation.effects.estimates import posterior_at
-from jaxnmix.estimation.estimate import METHODS, Estimate
-from jaxnmix.model.bounds import with_bound
+from jaxnmix.estimation.effects.posterior import EffectPosterior
+from jaxnmix.estimation.estimate import METHODS, Estimate, objective_near
+from jaxnmix.estimation.refits import position
+from jaxnmix.estimation.search import Ending
+from jaxnmix.model.bounds import finite_sum, with_bound
 from jaxnmix.model.guards import check_suits, checked_bound
 from jaxnmix.model.likelihood import Likelihood, conditional, link_values
 from jaxnmix.model.local import Vector
@@ -52,7 +56,7 @@ def write_fit(path: FilePath, model: Model, counts: Counts, estimate: Estimate) 
     arrays["variances"] = estimate.covariance.variances
     if estimate.covariance.ridge is not None:
         arrays["ridge"] = estimate.covariance.ridge
-    if estimate.effects is not None:
+    if estimate.problem.random:
         header["nodes"], arrays["effects"] = estimate.effects.effects.nodes, estimate.effects.mode
     write_archive(path, header, arrays)
 
@@ -69,7 +73,7 @@ def read_fit(path: FilePath, protocol: Supplied) -> tuple[Model, Counts, Estimat
     # With a function from the caller, the fault may be the function's.
     with _as_damage(path, *([] if custom else [InputError])):
         estimate = _estimate(prepare(specification(model), counts), header, arrays)
-    if custom and estimate.effects is None:
+    if custom and not estimate.problem.random:
         _check_function(estimate)
     return model, counts, estimate
 
@@ -112,8 +116,8 @@ def _estimate(problem: Problem, header: Header, arrays: dict[str, np.ndarray]) -
     likelihood = approximated(problem.likelihood, method)
     # Format 1 has no fits at the limit, and no ridge.
     at_limit = header["version"] > 1 and header["at_limit"] is True
-    at, posterior = coefficients, None
-    if (effects := likelihood.effects) is not None:
+    at, posterior = coefficients, EffectPosterior.none(len(problem.y), len(coefficients))
+    if (effects := likelihood.effects).terms:
         if header["nodes"] not in range(1, 200) or arrays["effects"].shape != (effects.count,):
             raise Damage("its random effects do not match its formulas")
         likelihood = replace(likelihood, effects=replace(effects, nodes=int(header["nodes"])))
@@ -121,8 +125,9 @@ def _estimate(problem: Problem, header: Header, arrays: dict[str, np.ndarray]) -
     if method != "mvn":
         ranged = _with_range(conditional(likelihood)[0], summed or given, at, at_limit)
         likelihood = replace(likelihood, engine=ranged.engine)
-    if effects is not None:
-        posterior, value = posterior_at(likelihood, coefficients, arrays["effects"])
+    if effects.terms:
+        objective = objective_near(likelihood, method, ceiling=given, evaluations=2)
+        posterior, value = posterior_at(objective, likelihood, coefficients, arrays["effects"])
         if not math.isclose(value, loglik, abs_tol=0.01):
             raise Damage("its random effects do not give the log-likelihood that it states")
     return Estimate(
@@ -133,9 +138,8 @@ def _estimate(problem: Problem, header: Header, arrays: dict[str, np.ndarray]) -
         coefficients=coefficients,
         covariance=covariance,
         loglik=float(loglik),
-        converged=converged,
+        ending=Ending.of(converged, at_limit),
         warnings=tuple(_warning(*pair) for pair in header["warnings"]),
-        at_limit=at_limit,
         effects=posterior,
     )
 
@@ -170,6 +174,8 @@ def _with_range(
         return likelihood
     if at_limit and not likelihood.structure.negbin_gains:
         return replace(likelihood, engine=InfiniteAbundance())
+    if (exact := finite_sum(likelihood)) is not None:
+        return replace(likelihood, engine=exact)
     if not likelihood.structure.allows_windows:
         raise Damage("its model needs a K, and it has none")
     from jaxnmix.core.windows import plan_windows
@@ -177,7 +183,7 @@ def _with_range(
     # Whatever computes with these windows checks them, and widens them if it must.
     with jax.enable_x64(True):
         values: Any = link_values(likelihood, coefficients)
-        windows = plan_windows(likelihood.structure, values, likelihood.survey)
+        windows = plan_windows(*as_closed(likelihood.structure, values, likelihood.survey))
     return replace(likelihood, engine=windows)
 
 
@@ -190,7 +196,7 @@ def _warning(name: str, message: str) -> JaxnmixWarning:
 def _check_function(estimate: Estimate) -> None:
     """Another function would quietly give other predictions, so it must give the same value."""
     with jax.enable_x64(True):
-        value = float(estimate.likelihood(estimate.params))
+        value = estimate.objective()(position(estimate)).value
     if not math.isclose(value, estimate.loglik, rel_tol=1e-8, abs_tol=1e-6):
         raise InputError(
             f"With this function the log-likelihood is {value:.6f}, but the saved fit's is "

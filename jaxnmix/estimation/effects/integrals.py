@@ -1,0 +1,243 @@
+"""The marginal log-likelihood and its two derivatives, by Laplace's method or by quadrature."""
+
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Float
+
+from jaxnmix.core.engines import RangeCheck
+from jaxnmix.estimation.effects.integrand import (
+    ByRow,
+    EffectVector,
+    Integrand,
+    Loadings,
+    Mode,
+    summed,
+    times,
+)
+from jaxnmix.model.effects.rules import gauss_hermite
+from jaxnmix.model.local import Coordinates, Square, Vector
+
+# The step on the link scale for differences of the rows' exact Hessians.
+_DIFFERENCE = 2e-3
+# They are taken anew beyond this many standard errors, and until then follow to first order.
+_NEARBY = 0.1
+# Laplace's error is gauged along at most this many axes of a cluster's effects, and of the shared.
+_MOST_AXES = 3
+# A node with less than this share of its cluster's integral may be inaccurate at no cost.
+_NO_WEIGHT = 1e-8
+
+
+class HigherDerivatives(NamedTuple):
+    """The first two derivatives of each row's Hessian H, along axes e that its effects move."""
+
+    # Where they were taken: the optimiser's point, and the rows' coordinates.
+    at: Vector
+    coordinates: Coordinates
+    axes: Float[np.ndarray, "axes rows local"]
+    third: Float[np.ndarray, "axes rows local local"]
+    fourth: Float[np.ndarray, "axes rows local local"]
+
+    @staticmethod
+    def of(
+        integrand: Integrand, at: Vector, mode: Mode, loadings: Loadings, most: int | None
+    ) -> "HigherDerivatives":
+        """By central differences, along at most this many principal axes of the row's covariance."""
+        evaluator, terms, (random, rank) = integrand.evaluator, mode.terms, integrand.random_axes
+        # Effects whose variance is 0 here may have some at the next point, and need their axes too.
+        own = np.concatenate([loadings, 1e-5 * integrand.loadings], 2)[:, random]
+        vectors = np.linalg.eigh(own @ own.mT)[1]
+        axes = np.zeros((rank if most is None else most, *terms.at.shape))
+        third, fourth = np.zeros((2, len(axes), *terms.hessian.shape))
+        for number, axis in enumerate(axes):
+            axis[:, random] = vectors[..., -1 - number]
+            reach = abs(axis[:, None] @ evaluator.design.directions).max(2, keepdims=True)
+            step = _DIFFERENCE / np.where(reach > 0, reach, 1)
+            above, below = (evaluator.beside(terms, side * step[:, 0] * axis) for side in (1, -1))
+            third[number] = (above.hessian - below.hessian) / (2 * step)
+            fourth[number] = (above.hessian + below.hessian - 2 * terms.hessian) / step**2
+        return HigherDerivatives(at, terms.at, axes, third, fourth)
+
+
+class Integral(NamedTuple):
+    """The marginal log-likelihood at a point, and what it shows of the standardised effects b."""
+
+    at: Vector
+    value: float
+    gradient: Vector
+    hessian: Square
+    check: RangeCheck
+    mode: Mode
+    # The posterior mean of b, and how that moves with the point.
+    mean: EffectVector
+    slopes: Float[np.ndarray, "effects coordinates"]
+    # Under quadrature, each node's share of each cluster's integral.
+    weights: Float[np.ndarray, "points clusters"] | None = None
+    # Under Laplace's method, these are kept for the points nearby, if they have every axis.
+    higher: HigherDerivatives | None = None
+
+
+def jacobian(integrand: Integrand, b: EffectVector) -> ByRow:
+    """∂z/∂x, of the rows' coordinates in the optimiser's, with b held."""
+    by_entry = np.stack([integrand.effects.times(slope, b) for slope in integrand.factor_slopes], 1)
+    random = integrand.to_rows(integrand.loadings, by_entry)
+    return np.concatenate([integrand.fixed_loadings, random], 2)
+
+
+def laplace(
+    integrand: Integrand,
+    at: Vector,
+    mode: Mode,
+    most_axes: int | None,
+    near: Integral | None = None,
+) -> Integral:
+    """ℓ(x) = f(x, b̂) - ½ log det H, where H = -∇²f at the mode b̂ (Kristensen et al. 2016).
+
+    The effects are written as w, in which H = I at this point, and P is the rows' loadings on w.
+    With W and T for the rows' negative second and their third derivatives, and z′ for the total
+    derivative of their coordinates in one element of x,
+
+        H′ = Σ (P′ᵀ W P + Pᵀ W P′ - Pᵀ T[z′] P),    ℓ′ = ∂f - ½ tr H′.
+
+    The Hessian differentiates that once more. It needs w″ only in a product with the gradient of
+    log det H, which takes no further solve. With too few axes the derivatives are approximate.
+    """
+    fixed, terms, root = integrand.fixed, mode.terms, mode.root
+    P, *P_slopes = (
+        integrand.whitened(times(integrand.loadings, matrix), root)
+        for matrix in (integrand.factor(at), *integrand.factor_slopes)
+    )
+    W, score, J = -terms.hessian, terms.gradient[..., None], jacobian(integrand, mode.b)
+    w_slopes = integrand.to_effects(P, -W @ J)
+    w_slopes[:, fixed:] += np.hstack([integrand.to_effects(slope, score) for slope in P_slopes])
+    z_slopes = J + integrand.to_rows(P, w_slopes)
+
+    higher = near and near.higher
+    if not (
+        near and higher and abs((at - higher.at) @ near.hessian @ (at - higher.at)) < _NEARBY**2
+    ):
+        higher = HigherDerivatives.of(integrand, at, mode, P, most_axes)
+    # With C = P Pᵀ, these are the gradient of ½ tr(C ∇²ℓ) in z, and twice its Hessian.
+    P_along = (higher.axes[:, :, None] @ P)[:, :, 0]
+    fourth = np.einsum("ar,arij->rij", (P_along**2).sum(2), higher.fourth)
+    skew = (higher.third @ (P @ P_along[..., None])).sum(0) / 2
+    skew += fourth @ (terms.at - higher.coordinates)[..., None] / 2
+    v = integrand.to_effects(P, skew)
+    z_shift = integrand.to_rows(P, v)
+    along_shift = np.einsum("ar,arij->rij", (higher.axes * z_shift[..., 0]).sum(2), higher.third)
+    hessian = w_slopes.T @ w_slopes - summed(J, W @ J)
+    hessian += summed(z_slopes, (fourth / 2 + along_shift) @ z_slopes)
+
+    # H′ for each element of x, and the terms of the Hessian that its transpose completes.
+    H_slopes, half = [], np.zeros_like(hessian)
+    bent = higher.third @ z_slopes
+    for i in range(len(at)):
+        TP = bent[..., i].transpose(1, 2, 0) @ P_along.swapaxes(0, 1)
+        WP = W @ P_slopes[i - fixed] if i >= fixed else 0 * TP
+        lower, upper = (
+            integrand.crossproduct(P, 2 * WP - TP),
+            integrand.crossproduct(2 * WP - TP, P),
+        )
+        shared, cross, own = ((one + other) / 2 for one, other in zip(lower, upper, strict=True))
+        H_slopes.append(np.r_[shared.ravel(), np.sqrt(2) * cross.ravel(), own.ravel()])
+        half[fixed:, i] += [np.vdot(slope, TP - WP / 2) for slope in P_slopes]
+    for i, slope in enumerate(P_slopes, fixed):
+        half[i] += integrand.to_effects(slope, skew - W @ z_shift)[:, 0] @ w_slopes
+        half[i] -= summed(W @ integrand.to_rows(slope, v), z_slopes)[0]
+    hessian += half + half.T + np.array(H_slopes) @ np.array(H_slopes).T / 2
+
+    # The mode is not quite exact, and the step that is left corrects for that.
+    left = root.transpose_times(mode.gradient[:, None])[:, 0]
+    value = (mode.log_density - mode.log_determinant / 2).sum() + left @ (left / 2 + v[:, 0])
+    gradient = summed(score, J)[0] + summed(skew, z_slopes)[0] + left @ w_slopes
+    gradient[fixed:] -= [np.vdot(W @ slope, P) for slope in P_slopes]
+    mean, slopes = mode.b + mode.step + root.times(v)[:, 0], root.times(w_slopes)
+    kept = higher if most_axes is None else None
+    return Integral(
+        at, float(value), gradient, hessian, terms.check, mode, mean, slopes, None, kept
+    )
+
+
+def laplace_error(integrand: Integrand, at: Vector, mode: Mode) -> float:
+    """Roughly how far its value is out, by five-point quadrature along axes of the posterior."""
+    effects, (points, log_weights) = integrand.effects, gauss_hermite(5, 1)
+    count, error = effects.shared, 0.0
+
+    def gain(axis: int) -> float:
+        unit = np.arange(count + effects.own) == axis
+        direction = mode.root.at(1.0 * unit[:count], 1.0 * unit[count:])
+        terms = np.array([by_cluster(point * direction) for point in points[:, 0]])
+        # Given the shared effects, clusters are independent.
+        terms = terms[:, :-1] if axis >= count else terms.sum(1, keepdims=True)
+        terms = terms - terms[len(points) // 2]
+        return float(np.log(np.exp(terms + log_weights[:, None]).sum(0)).sum())
+
+    def by_cluster(step: EffectVector) -> np.ndarray:
+        """Each cluster's log density, and last that of the shared effects."""
+        b = mode.b + step
+        terms = integrand.given(at, b, mode.terms)[0] if step.any() else mode.terms
+        own = (b[count:] ** 2).reshape(effects.clusters, effects.own).sum(1)
+        counts = integrand.by_cluster(np.where(terms.check.finite, terms.value, -np.inf))
+        return np.append(counts - own / 2, -b[:count] @ b[:count] / 2)
+
+    for first, size in ((0, count), (count, effects.own)):
+        shown = min(size, _MOST_AXES)
+        axes = first + ((np.arange(shown) + 0.5) * size / max(shown, 1)).astype(int)
+        error -= sum(gain(axis) for axis in axes) * size / max(shown, 1)
+    return error
+
+
+def quadrature(integrand: Integrand, at: Vector, mode: Mode, nodes: int) -> Integral:
+    """Adaptive Gauss–Hermite quadrature over each cluster's effects (Liu and Pierce 1994).
+
+    The nodes are centred on the mode and scaled by the curvature there. Over the posterior that
+    they give, the gradient is the mean of the scores, and the Hessian is the mean of the Hessians
+    plus the covariance of the scores (Louis 1982).
+    """
+    effects, cluster = integrand.effects, integrand.cluster
+    weights, sums, terms, extent = [], [0.0] * 7, mode.terms, mode.terms.check.extent
+    for point, log_weight in zip(*gauss_hermite(nodes, effects.own), strict=True):
+        b = mode.b + mode.step + mode.root.at(point[:0], point)
+        terms, density = integrand.given(at, b, terms)
+        # Relative to the mode, so that the sums can be gathered in one pass.
+        weight = np.exp(np.minimum(density - mode.log_density + log_weight, 300))
+        own, kept, J = b.reshape(effects.clusters, -1), weight[cluster] > 0, jacobian(integrand, b)
+        score = integrand.by_cluster((weighted(kept, terms.gradient)[..., None] * J).sum(1))
+        second = integrand.by_cluster(J.mT @ weighted(kept, terms.hessian) @ J)
+        moments = (
+            score,
+            second + score[..., None] * score[:, None],
+            own,
+            own[..., None] * score[:, None],
+        )
+        check = terms.check
+        parts = [weighted(weight, part) for part in moments]
+        parts += [
+            weighted(weight[cluster], part) for part in (check.inaccurate, check.tail, check.mean)
+        ]
+        sums = [total + part for total, part in zip(sums, parts, strict=True)]
+        extent = np.fmax(extent, np.where(weight[cluster] > _NO_WEIGHT**0.5, check.extent, 0))
+        weights.append(weight)
+
+    total = np.sum(weights, 0)
+    score, second, mean, cross = (weighted(1 / total, part) for part in sums[:4])
+    inaccurate, tail, abundance = (weighted(1 / total[cluster], part) for part in sums[4:])
+    return Integral(
+        at,
+        float((mode.log_density - mode.log_determinant / 2 + np.log(total)).sum()),
+        score.sum(0),
+        second.sum(0) - score.T @ score,
+        mode.terms.check._replace(
+            inaccurate=inaccurate > _NO_WEIGHT, tail=tail, extent=extent, mean=abundance
+        ),
+        mode,
+        mean.ravel(),
+        (cross - mean[..., None] * score[:, None]).reshape(effects.count, -1),
+        np.array(weights) / total,
+    )
+
+
+def weighted(weights: np.ndarray, rows: np.ndarray) -> np.ndarray:
+    """Rows times their weights. A row with no weight may hold NaN."""
+    weights = weights.reshape(-1, *(1,) * (rows.ndim - 1))
+    return np.where(weights > 0, rows, 0) * weights

@@ -1,0 +1,162 @@
+"""The density that the random effects are integrated out of, and its mode.
+
+With u = Λb, it is exp f(b) for f(b) = log p(counts | b) - |b|²/2. Row r has the coordinates
+z = A x + B u, where x is the fixed part of the optimiser's point. The rest are the entries of Λ.
+"""
+
+import functools
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Float, Int
+
+from jaxnmix.model.effects.arrowhead import Arrowhead, Root
+from jaxnmix.model.effects.layout import Effects
+from jaxnmix.model.effects.marginal import by_unit, for_each_effect, shortening, sums_by_unit
+from jaxnmix.model.evaluator import Evaluator, RowTerms
+from jaxnmix.model.local import Coordinates, LocalDesign, Vector
+
+EffectVector = Float[np.ndarray, " effects"]
+Columns = Float[np.ndarray, "effects columns"]
+ByRow = Float[np.ndarray, "rows local columns"]
+# How a row's coordinates depend on the effects in its slots.
+Loadings = Float[np.ndarray, "rows local slots"]
+
+_MAX_STEPS, _MAX_RETREATS = 40, 12
+
+
+class Mode(NamedTuple):
+    """The standardised effects b that are likeliest, and what holds there."""
+
+    b: EffectVector
+    terms: RowTerms
+    # f(b), for each cluster, or in all if some effects are shared.
+    log_density: Float[np.ndarray, " units"]
+    # A root of (-∇²f)⁻¹, and the log determinant of -∇²f.
+    root: Root
+    log_determinant: Float[np.ndarray, " units"]
+    # The gradient that is left, and the Newton step that it gives.
+    gradient: EffectVector
+    step: EffectVector
+
+
+class Integrand:
+    """Its evaluator holds the likelihood given the effects, whose slots are some of its columns."""
+
+    def __init__(
+        self,
+        evaluator: Evaluator,
+        transform: Float[np.ndarray, "coefficients fixed"],
+        slots: Int[np.ndarray, " slots"],
+        effects: Effects,
+    ) -> None:
+        design: LocalDesign = evaluator.design
+        matrix = design.loadings(len(evaluator.frequencies))
+        self.fixed_loadings: ByRow = times(matrix, transform)
+        self.loadings: Loadings = matrix[..., slots]
+        self.evaluator, self.effects, self.fixed = evaluator, effects, transform.shape[1]
+        self.cluster = evaluator.for_each_row(np.asarray(effects.cluster))
+        # ∂Λ in each of its entries.
+        self.factor_slopes = np.stack([effects.factor(unit) for unit in np.eye(effects.variances)])
+
+    @functools.cached_property
+    def random_axes(self) -> tuple[Int[np.ndarray, " axes"], int]:
+        """The coordinates that any effect moves, and the most dimensions of them in one row."""
+        axes = np.flatnonzero(self.loadings.any((0, 2)))
+        loadings = self.loadings[:, axes]
+        loadings = loadings / np.maximum(abs(loadings).max((0, 1)), 1e-300)
+        values = np.linalg.eigvalsh(loadings @ loadings.mT)
+        return axes, int((values > 1e-12 * values.max()).sum(1).max())
+
+    def factor(self, at: Vector) -> Float[np.ndarray, "slots slots"]:
+        return np.tensordot(at[self.fixed :], self.factor_slopes, 1)
+
+    def coordinates(self, at: Vector, b: EffectVector) -> Coordinates:
+        u = self.effects.times(self.factor(at), b[:, None])
+        fixed = times(self.fixed_loadings, at[: self.fixed, None])
+        return (fixed + self.to_rows(self.loadings, u))[..., 0]
+
+    def given(
+        self, at: Vector, b: EffectVector, near: RowTerms | None
+    ) -> tuple[RowTerms, Float[np.ndarray, " units"]]:
+        """Each row's terms, and f(b) for each unit. It is -inf where a row fails."""
+        terms = self.evaluator(self.coordinates(at, b), near)
+        values = self.by_cluster(np.where(terms.check.finite, terms.value, -np.inf))
+        return terms, by_unit(self.effects, values, 0.0) - sums_by_unit(self.effects, b**2) / 2
+
+    def mode(
+        self, at: Vector, b: EffectVector, near: RowTerms | None, tolerance: float
+    ) -> Mode | RowTerms:
+        """By Newton's method from b, to within a squared distance in standard deviations.
+
+        Units that are independent each retreat by themselves. If it fails, its last terms say why.
+        """
+        effects, factor, loadings = self.effects, self.factor(at), self.loadings
+        terms, density = self.given(at, b, near)
+        for _ in range(_MAX_STEPS * bool(np.isfinite(density).all())):
+            score = self.to_effects(loadings, terms.gradient[..., None])[:, 0]
+            information = self.crossproduct(loadings, -terms.hessian @ loadings)
+            root, *logs = information.standardised(factor).inverse_root()
+            gradient = effects.times(factor.T, score) - b
+            step = root.covariance_times(gradient[:, None])[:, 0]
+            left = sums_by_unit(effects, step * gradient).max()
+            if left < tolerance + 1e-13 * abs(density).max():
+                return Mode(b, terms, density, root, by_unit(effects, *logs), gradient, step)
+            step *= for_each_effect(effects, shortening(effects, at[self.fixed :], step))
+            for _ in range(_MAX_RETREATS):
+                terms, trial = self.given(at, b + step, terms)
+                if not (worse := trial < density - 1e-6).any():
+                    break
+                step = np.where(for_each_effect(effects, worse), step / 3, step)
+            else:
+                break
+            b, density = b + step, trial
+        return terms
+
+    # Sums and products over the rows
+
+    def by_cluster(self, by_row: np.ndarray) -> np.ndarray:
+        by_site = by_row.reshape(self.evaluator.sites, -1, *by_row.shape[1:]).sum(1)
+        return self.effects.by_cluster(by_site)
+
+    def to_rows(self, loadings: Loadings, columns: Columns) -> ByRow:
+        """B times columns of effects."""
+        count, effects = self.effects.shared, self.effects
+        product = times(loadings[..., :count], columns[:count])
+        if effects.own:
+            within = columns[count:].reshape(effects.clusters, effects.own, columns.shape[1])
+            product += loadings[..., count:] @ within[self.cluster]
+        return product
+
+    def to_effects(self, loadings: Loadings, columns: ByRow) -> Columns:
+        """Bᵀ times columns of coordinates."""
+        count = self.effects.shared
+        own = self._within(loadings[..., count:], columns).reshape(-1, columns.shape[2])
+        return np.vstack([summed(loadings[..., :count], columns), own])
+
+    def crossproduct(self, left: Loadings, right: Loadings) -> Arrowhead:
+        """Σ leftᵀ right over the rows, in the blocks on and below the diagonal."""
+        count = self.effects.shared
+        rows = self._within(left[..., count:], right)
+        return Arrowhead(summed(left[..., :count], right[..., :count]), *np.split(rows, [count], 2))
+
+    def whitened(self, loadings: Loadings, root: Root) -> Loadings:
+        """The loadings on independent standard normal values, for effects with this root."""
+        own = loadings[..., self.effects.shared :] @ root.own[self.cluster]
+        return np.concatenate([self.to_rows(loadings, root.shared), own], 2)
+
+    def _within(self, left: ByRow, right: ByRow) -> Float[np.ndarray, "clusters left right"]:
+        sites, depth = self.evaluator.sites, len(left) // self.evaluator.sites * left.shape[1]
+        left, right = (part.reshape(sites, depth, part.shape[2]) for part in (left, right))
+        return self.effects.by_cluster(left.mT @ right)
+
+
+def times(by_row: ByRow, matrix: Float[np.ndarray, "columns other"]) -> ByRow:
+    """Every row's matrix times this one, as a single product."""
+    rows, local, columns = by_row.shape
+    return (by_row.reshape(rows * local, columns) @ matrix).reshape(rows, local, matrix.shape[1])
+
+
+def summed(left: ByRow, right: ByRow) -> Float[np.ndarray, "left right"]:
+    """Σ leftᵀ right over the rows."""
+    return np.tensordot(left, right, ((0, 1), (0, 1)))
