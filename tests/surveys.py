@@ -44,6 +44,3 @@ def untidy_counts(kind, seed=0):
         y = _survey(rng, 5000 * np.cumprod(noise(0.15, 1, 25), 1), 1, 0.6 * noise(0.12, 1, 25, 1))
     y[(rng.random(y.shape) < 0.08) & (kind != "series")] = np.nan
     return y, 2001 + years
-
-
-UNTIDY = ("patchy", "years", "visits", "scarce", "gaps", "series")

@@ -1,4 +1,4 @@
-"""Programs that the host calls. Compiling one takes longer than most fits run, so that is put off."""
+"""Programs that the host calls. Compiling takes longer than most fits run, so it is put off."""
 
 import contextlib
 import functools
@@ -14,7 +14,8 @@ import jax.numpy as jnp
 import numpy as np
 from threadpoolctl import ThreadpoolController
 
-from jaxnmix.core.interpreter import Interpreter, Unsupported
+from jaxnmix.core.interpreter import Interpreter
+from jaxnmix.core.operations import Unsupported
 from jaxnmix.garbage import collection_paused
 
 # NumPy's array or JAX's, for code that runs on the host and inside a compiled program alike.
@@ -99,7 +100,7 @@ class LazyProgram:
 
 
 class _OneBlasThread:
-    """Its products are small, and run in threads of their own, so further threads would only spin."""
+    """An interpreter's products are small and have threads already, so more would only spin."""
 
     def __init__(self) -> None:
         self._lock, self._users, self._limits = threading.Lock(), 0, contextlib.ExitStack()

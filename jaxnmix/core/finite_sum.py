@@ -8,13 +8,13 @@ term then has a closed form under the mixture. If N is Poisson with mean λG,
     L = constant · Σₖ cₖ qᵏ λ^(y + k) E[G^(y + k) exp(-λG (1 - q))].
 
 The terms are positive, and k is at most Σ yⱼ - y. So the cost depends on the counts alone, and a
-detection of 0 is a boundary like any other. Dennis, Morgan and Ridout (2015) show the same by way of
-the multivariate Poisson distribution.
+detection of 0 is a boundary like any other. Dennis, Morgan and Ridout (2015) show the same by way
+of the multivariate Poisson distribution.
 """
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from typing import NamedTuple
+from typing import Any, NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
@@ -166,9 +166,9 @@ def _factors(
     structure: Structure, natural: NaturalValues, survey: Survey
 ) -> tuple[LogScaled, Sites, LogScaled, Sites]:
     """The constant, y, q, and the mean number of animals that are counted, λ (1 - q)."""
-    protocol, states = structure.protocol, WholeNumbers(jnp.zeros(1, survey.y.dtype))
-    constant, (missed,) = protocol.emission_factors(survey.y, natural, states)
-    by_period = protocol.min_abundance(survey.y)  # type: ignore[arg-type]
+    protocol, y = structure.protocol, cast(Any, survey.y)
+    constant, (missed,) = protocol.emission_factors(y, natural, WholeNumbers(jnp.zeros(1, y.dtype)))
+    by_period = jnp.asarray(protocol.min_abundance(y))
     largest = by_period.max(1)
     constant, missed = (constant * missed ** (largest[:, None] - by_period)).prod(), missed.prod()
     seen = jnp.where(missed.log > -1, -jnp.expm1(missed.log), 1 - missed.value)
@@ -182,11 +182,12 @@ def _summed(structure: Structure, values: Values, survey: Survey) -> tuple[Sites
     first = constant * natural["lam"] ** largest * mixture.tilted_mean(natural, largest, seen)
     log_factor, size = mixture.updated(natural, largest, seen)
     log_unseen = natural["lam"].log + missed.log + log_factor
-    log_sum, mean, variance = 0.0, 0 * largest, 0 * largest
+    log_sum = mean = variance = 0 * largest
     if survey.log_overlaps is not None:
         log_sum, mean, variance = _series(survey.log_overlaps, log_unseen, size)
-    size = np.inf if size is None else size
-    abundance = _Abundance(largest + mean, variance, jnp.exp(log_unseen) * (1 + mean / size), size)
+    shape = np.inf if size is None else size
+    unseen = jnp.exp(log_unseen) * (1 + mean / shape)
+    abundance = _Abundance(largest + mean, variance, unseen, shape)
     return first.times_exp(log_sum).logarithm, abundance
 
 
@@ -200,7 +201,7 @@ def _series(
     """
     k = jnp.arange(log_overlaps.shape[1], dtype=log_x.dtype)
     terms = log_overlaps + k * lax.stop_gradient(log_x)[:, None]
-    steps, scores, curvature = [log_x - lax.stop_gradient(log_x)], [k], 0.0
+    steps, scores, curvature = [log_x - lax.stop_gradient(log_x)], [k], 0 * k
     if size is not None:
         log_previous = jnp.where(k > 1, jnp.log(jnp.maximum(k - 1, 1)), LOG_ZERO)
         fixed = lax.stop_gradient(jnp.log(size))
@@ -216,7 +217,7 @@ def _series(
 
     means = [expectation(score) for score in scores]
     centred = [score - mean[:, None] for score, mean in zip(scores, means, strict=True)]
-    log_sum = peak[:, 0] + jnp.log(total) + expectation(curvature) * steps[-1] ** 2 / 2  # type: ignore[arg-type]
+    log_sum = peak[:, 0] + jnp.log(total) + expectation(curvature) * steps[-1] ** 2 / 2
     for i, (step, mean) in enumerate(zip(steps, means, strict=True)):
         log_sum += step * (mean + step * expectation(centred[i] ** 2) / 2)
     if size is not None:

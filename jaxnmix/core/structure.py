@@ -228,7 +228,7 @@ class Survey:
 
 
 def by_period(lam: Any) -> Any:
-    """Values of lam as (sites, periods), with shared axes kept, whether or not it varies by period."""
+    """Values of lam as (sites, periods), whether or not it varies by period. Shared axes stay."""
     return lam[:, None] if lam.ndim == 1 else lam
 
 

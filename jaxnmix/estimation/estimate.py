@@ -296,7 +296,7 @@ def estimate_at(
 
 
 def _sufficient_engine(result: Result) -> Engine:
-    """The search's own. After a finite sum it is a range that holds N, for posteriors and `bind`."""
+    """The search's own, or after a finite sum a range that holds N, for posteriors and `bind`."""
     evaluator = result.objective.evaluator
     structure, _, survey = shapes_of(evaluator.likelihood)
     if not isinstance(engine := evaluator.widest, FiniteSum) or structure.has_closed_form(

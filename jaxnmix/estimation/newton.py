@@ -69,7 +69,7 @@ class _Quadratic(NamedTuple):
             length = math.sqrt(step @ step)
             if length <= 1.05 * radius:
                 break
-            shift += (length / radius - 1) / ((step / length) ** 2 @ (1 / (values + shift)))
+            shift += (length / radius - 1) / ((step / length) ** 2 @ (1 / (values + shift))).item()
         return step, shift == 0
 
 
@@ -114,7 +114,7 @@ def maximise(
             return None
         outward = _towards_boundary(model, step, previous if is_newton else None)
         extrapolation = 2 * extrapolation + 1 if outward.any() else 1.0
-        further = np.minimum(np.log(np.maximum(gains / EXACT.tolerance, 1)) + 2, extrapolation)
+        further = np.minimum(np.log(np.maximum(gains / min(tolerance, 1e-6), 1)) + 2, extrapolation)
         taken, longer = (here.hessian, heading), np.where(outward, step * further, step)
         trial = function(move(here, model.eigenvectors @ longer), here)
         expected, length = max(model.gain(step), 1e-300), math.sqrt(step @ step)
@@ -184,16 +184,13 @@ def _last_step(function: Function, here: Point, model: _Quadratic) -> Point:
 
     A rough point is not worth it, and one with random effects must keep to their mode.
     """
-    if here.precision is not EXACT or here.integral is not None:
+    if here.precision is not EXACT:
         return here
     curved = model.eigenvalues > _WEAK
     step = model.eigenvectors[:, curved] @ (model.gradient[curved] / model.eigenvalues[curved])
     if curved.all() or model.gains[curved].sum() < 1e-15:
-        value, gradient = (
-            here.value + model.gains[curved].sum(),
-            here.gradient + here.hessian @ step,
-        )
-        return here._replace(at=here.at + step, value=float(value), gradient=gradient)
+        value, change = here.value + float(model.gains[curved].sum()), here.hessian @ step
+        return here._replace(at=here.at + step, value=value, gradient=here.gradient + change)
     # A ridge shows as a singular Hessian only at its very top.
     trial = function(here.at + step, here)
     return trial if trial.value > here.value - EXACT.error else here

@@ -22,9 +22,9 @@ from jaxnmix.model.likelihood import Likelihood, conditional, shapes_of, without
 from jaxnmix.model.local import Coordinates, Square, Vector
 
 # Squared distances from the mode of the effects, in standard deviations, that are near enough.
-_EXACT_MODE, _ROUGH_MODE = 1e-10, 1e-2
-# About how many more evaluations a model takes if it has random effects.
-_WITH_EFFECTS = 4
+_EXACT_MODE, _ROUGH_MODE = 1e-9, 1e-2
+# About how many evaluations a search takes, without random effects and with them.
+_EVALUATIONS = (30, 120)
 
 
 class Precision(NamedTuple):
@@ -34,7 +34,7 @@ class Precision(NamedTuple):
     error: float
 
 
-EXACT, _ROUGH = Precision(1e-8, 1e-5), Precision(1e-2, 5e-2)
+EXACT, _INTEGRATED, _ROUGH = Precision(1e-8, 1e-5), Precision(1e-6, 1e-4), Precision(1e-2, 5e-2)
 
 
 class Point(NamedTuple):
@@ -89,12 +89,12 @@ class Objective:
         self.transform = np.zeros((len(order), own.shape[1]))
         self.transform[places[: len(own)]] = own
         self.effects: Effects = likelihood.effects
+        options.setdefault("evaluations", _EVALUATIONS[bool(self.effects.terms)])
         self.evaluator = Evaluator(given, frequencies, **options)
         self.integrand: Integrand | None = None
         # While it is rough, a search stops early, and the effects get the cheapest integral.
         self.is_rough = bool(self.effects.terms)
         if self.effects.terms:
-            self.evaluator.evaluations *= _WITH_EFFECTS
             slots = places[len(own) :]
             self.integrand = Integrand(self.evaluator, self.transform, slots, self.effects)
         elif frequencies is None:
@@ -110,7 +110,7 @@ class Objective:
         return other
 
     def sample(self, size: int) -> "Objective | None":
-        """This many of the rows, drawn at random, unless that is most of them or they are linked."""
+        """This many rows, drawn at random, unless that is most of them or effects link them."""
         counted = np.flatnonzero(self.evaluator.frequencies)
         if 2 * size > len(counted) or self.integrand is not None:
             return None
@@ -150,7 +150,8 @@ class Objective:
         if near is not None and (last := near.integral) is not None:
             # While the search takes long steps, a rough mode serves as well.
             b, step = self._expected_mode(at, last), at - last.at
-            tolerance = np.clip(1e-4 * (step @ last.hessian @ step) ** 2, tolerance, _ROUGH_MODE)
+            length = abs(step @ last.hessian @ step)
+            tolerance = np.clip(0.1 * length if self.is_rough else 1e-2 * length**2, tolerance, 1.0)
         mode = self.integrand.mode(at, b, near and near.terms, tolerance)
         if not isinstance(mode, Mode) and b.any():
             mode = self.integrand.mode(at, 0 * b, near and near.terms, tolerance)
@@ -158,7 +159,7 @@ class Objective:
 
     def at_mode(self, at: Vector, mode: Mode, near: Point | None) -> Point:
         assert self.integrand is not None
-        precision = EXACT
+        precision = _INTEGRATED
         if self.is_rough:
             # A row's longest axis is that of its own effects, and shared ones matter far less.
             found = laplace(self.integrand, at, mode, min(self.effects.own, 1))
@@ -167,7 +168,7 @@ class Objective:
         else:
             found = quadrature(self.integrand, at, mode, self.effects.nodes)
             # A coarse rule's value is not quite the integral of its gradient.
-            precision = Precision(100 * EXACT.tolerance, 1e-3 * self.effects.clusters)
+            precision = precision._replace(error=1e-3 * self.effects.clusters)
         parts = found.value, found.gradient, found.hessian, mode.terms, found.check
         return Point(at, *parts, precision=precision, integral=found)
 
@@ -216,9 +217,10 @@ class Objective:
     def accurate(self, at: Vector, near: Point | None = None) -> Point:
         """The point, once nothing more can be refined there."""
         self.is_rough = False
-        while self.refine(near := self(at, near)):
-            pass
-        return near
+        point = self(at, near)
+        while self.refine(point):
+            point = self(at, point)
+        return point
 
     def _widen_gaps(self, point: Point) -> bool:
         """Compare with a wider range, if some N escapes the engine's own check."""

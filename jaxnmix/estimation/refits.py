@@ -9,6 +9,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float
 
+from jaxnmix.core.dense import Dense
 from jaxnmix.core.finite_sum import FiniteSum
 from jaxnmix.errors import InputError
 from jaxnmix.estimation import coordinates
@@ -29,6 +30,8 @@ from jaxnmix.model.local import Vector
 _BATCH = 16
 # Evaluations that a refit takes, from the original's estimates.
 _EVALUATIONS = 6
+# This many replicates repay a program for the range that the estimate needs, with this much room.
+_MANY, _ROOM = 300, 1.1
 # Below this detection, a fit that does not bound abundance differs little from its limit.
 _FAINT = 0.1
 
@@ -56,6 +59,9 @@ def refit(
     objective = original.objective(np.ones(sites), evaluations=count * _EVALUATIONS)
     is_unbounded = original.covariance.ridge is not None or original.at_limit
     is_at_limit = is_unbounded and ridge.has_limit and ridge.detection(start) < _FAINT
+    if count >= _MANY and (K := objective.evaluator.widest.bound) and not is_at_limit:
+        extent = np.nanmax(objective(position(original)).check.extent)
+        objective.evaluator.use(Dense.reaching(_ROOM * extent, K))
 
     def one(replicate: Replicate) -> Estimate | None:
         y = np.where(np.isnan(original.problem.y), np.nan, replicate.y)
@@ -86,7 +92,7 @@ def refit(
             effects = posterior_at(
                 objective.over(), likelihood, found.coefficients, original.effects.mode
             )
-            return replace(found, likelihood=likelihood, effects=effects[0])
+            return replace(found, likelihood=likelihood, effects=effects)
         except InputError:
             return None
 

@@ -112,6 +112,16 @@ class Ridge:
         return default_starts(self.whitened, _THINNING)
 
 
+def moved_deviations(deviations: Vector, step: Vector) -> Vector:
+    """Where a step leads standard deviations, in which the likelihood is even and not quadratic.
+
+    One that would overshoot 0 falls to a third, and none much more than triples.
+    """
+    at, size = deviations + step, abs(deviations)
+    at = np.where((at * deviations < 0) & (np.minimum(abs(at), size) > 0.05), deviations / 3, at)
+    return at.clip(-3 * size - 0.1, 3 * size + 0.1)
+
+
 class Turnover(NamedTuple):
     """The positions of the intercepts of gains and survival.
 

@@ -14,7 +14,7 @@ from jaxnmix.core.mvn import Normal
 from jaxnmix.errors import InputError
 from jaxnmix.estimation.newton import LocalMaximum, local_maxima
 from jaxnmix.estimation.objective import Objective, Point
-from jaxnmix.estimation.ridge import Ridge, Turnover
+from jaxnmix.estimation.ridge import Ridge, Turnover, moved_deviations
 from jaxnmix.model.bounds import finite_sum, first_range
 from jaxnmix.model.likelihood import shapes_of
 from jaxnmix.model.local import Vector
@@ -111,9 +111,9 @@ class Search:
         assert result is not None
         return result
 
-    def promising(self, objective: Objective, starts: Starts) -> Starts:
-        """With very many rows, the maxima of a sample of them."""
-        if len(starts) == 1 or (sample := objective.sample(_SAMPLE)) is None:
+    def promising(self, objective: Objective, starts: Starts, rows: int = _SAMPLE) -> Starts:
+        """The leading maxima on a sample of this many rows, if there are far more."""
+        if len(starts) == 1 or (sample := objective.sample(rows)) is None:
             return starts
         maxima = [one.point for one in self.local_maxima(sample, starts)]
         return [one.at for one in maxima if one.value >= maxima[0].value - MARGIN]
@@ -122,6 +122,8 @@ class Search:
         """Under the objective as it is, with steps that bend along the ridges that are known."""
         held, ridge = self.held, self.ridge if self.ridge and self.ridge.is_in_p else None
         turnover = Turnover.of(objective.evaluator.likelihood, objective.transform, held)
+        first = objective.transform.shape[1]
+        deviations = np.s_[first : first + objective.effects.sizes.get("sd", 0)]
 
         def evaluate(at: Vector, near: Point | None) -> Point:
             point = objective(at, near)
@@ -131,6 +133,7 @@ class Search:
 
         def move(here: Point, step: Vector) -> Vector:
             at = here.at + step if turnover is None else turnover.moved(here, step)
+            at[deviations] = moved_deviations(here.at[deviations], step[deviations])
             return at if ridge is None else at + ridge.correction(here, step)
 
         return local_maxima(evaluate, starts, move)
@@ -210,10 +213,8 @@ def _from_normal_approximation(
 
     Where it turns out to differ from the exact one, the rough starts are kept as well.
     """
-    evaluator, (structure, _, survey) = (
-        objective.evaluator,
-        shapes_of(objective.evaluator.likelihood),
-    )
+    evaluator = objective.evaluator
+    structure, _, survey = shapes_of(evaluator.likelihood)
 
     def use_exact(at: Vector) -> None:
         values = evaluator.values(objective.coordinates(at))

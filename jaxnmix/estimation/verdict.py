@@ -70,8 +70,8 @@ def assess_identifiability(search: Search, ridge: Ridge, result: Result) -> Verd
             rival = search(objective.over(), [ridge.at_detection_of(point.at, limit.point.at)])
             result = max(result, rival, key=lambda one: one.point.value)
         gap = result.point.value - limit.point.value
-        if abs(gap) < _LEVEL and np.isnan(error) and ridge.detection(point.at) > 0.01:
-            # The whole ridge is level, and shows as a flat direction.
+        if abs(gap) < _LEVEL and np.isnan(error) and _share_counted(result) > 0.01:
+            # The ridge is level, if only at sites with no counts, and shows as a flat direction.
             return Verdict(result)
         if result.ending.at_limit or (gap < _LEVEL and not K):
             return Verdict.of(limit if gap < _LEVEL else result)
@@ -104,6 +104,20 @@ def _could_reach_limit(ridge: Ridge, result: Result, total_error: float) -> bool
         return True
     end = objective.coordinates(ridge.at_detection_of(ridge.limit_starts[0], point.at))
     return not objective.evaluator.total_of(limit_loglik, end) < point.value - 3 * MARGIN
+
+
+def _share_counted(result: Result) -> float:
+    """Roughly the share of the animals that were counted, in the rows where any were."""
+    evaluator = result.objective.evaluator
+    structure, survey = evaluator.likelihood.structure, evaluator.likelihood.survey
+    seen = structure.protocol.min_abundance(np.asarray(survey.y)).max(1) * evaluator.frequencies
+    log_lam = by_period(evaluator.values(result.point.terms.at)["lam"])[:, 0]
+    return float(
+        seen.sum()
+        / (evaluator.frequencies * np.exp(np.minimum(log_lam, 300))).sum(
+            where=seen > 0, initial=1e-300
+        )
+    )
 
 
 def _covariance(point: Point) -> Covariance:

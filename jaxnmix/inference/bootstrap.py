@@ -207,9 +207,8 @@ def bootstrap(
     refits, rng = [], generator(seed, "paths")
     for replicate, found in refitted(estimate, kind, n, seed, progress):
         if found is not None and estimate.problem.random:
-            refits.append(
-                (found, found.effects.draw(rng) if kind == "sites" else replicate.effects)
-            )
+            drawn = replicate.effects
+            refits.append((found, found.effects.draw(rng) if drawn is None else drawn))
         coefficients.append(np.nan * estimate.coefficients if found is None else found.coefficients)
         infinite.append(_infinite_signs(found, len(estimate.coefficients)))
         if statistic is not None:

@@ -135,7 +135,7 @@ class Marginals:
         work = self._work
         if K:
             spacing = self._spacing * (function is not marginal_distributions)
-            states, gap_bits = count_nodes(*K, spacing), self._likelihood.survey.gap_bits
+            states, gap_bits = count_nodes(K[0], spacing), self._likelihood.survey.gap_bits
             matrices = self._own_matrices * 4 * gap_bits * states**2
             work, K = states * self._periods + (0 if self._static else matrices), (*K, spacing)
         return Sitewise(function, self._likelihood, work, *K, jacobian=jacobian)

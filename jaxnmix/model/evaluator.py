@@ -4,8 +4,8 @@ It works in rows. A row is a site, or a site in one period where the periods are
 """
 
 import copy
-import math
-from collections.abc import Callable, Iterator, Sequence
+import operator
+from collections.abc import Callable, Iterator
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -13,35 +13,27 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Bool, Float
 
-from jaxnmix.core.chunks import bucket, chunk_size
 from jaxnmix.core.engines import NEGLIGIBLE, Engine, RangeCheck
 from jaxnmix.core.parameters import Values
 from jaxnmix.core.structure import Structure, Survey
 from jaxnmix.model.devices import map_in_threads
 from jaxnmix.model.likelihood import Likelihood, check_memory, fits_in_memory, in_rows, shapes_of
 from jaxnmix.model.local import Coordinates, Layout, LocalDesign, engine_values, flatten
-from jaxnmix.model.sitewise import Chunk, Program, Sitewise
+from jaxnmix.model.schedule import Groups, Rows, Schedule
+from jaxnmix.model.sitewise import Chunk, Sitewise
 
-Rows = Int[np.ndarray, " chosen"]
+Mask = Bool[np.ndarray, " rows"]
 ByRow = Float[np.ndarray, " rows"]
-Groups = list[tuple[Engine, Rows]]
 # For a chunk of rows: their check, and any arrays with a first axis for them.
-Results = Iterator[tuple[Rows, RangeCheck, tuple[Any, ...]]]
+Result = tuple[Rows, RangeCheck, tuple[Any, ...]]
+Results = Iterator[Result]
 
-# Rough seconds, by which the work is divided: to trace a program, to call one, and to build a number
-# that the rows of a call share.
-_TRACING, _CALL, _SHARED = 0.3, 3e-3, 8e-9
-# A division of the rows among engines lasts for about this share of the evaluations.
-_LASTING = 1 / 3
-# Numbers held for one chunk. A CPU wants them in its cache, and a GPU wants enough to be busy.
-_CPU_CHUNK, _GPU_CHUNK = 2**18, 2**24
 # Below this many rows, looking for repeats takes longer than computing them.
 _FEW_ROWS = 128
-_KEPT_CHUNKS = 8
 # The spacing of nodes that a row is tried with, before anything is known of its posterior.
-_USUAL_SPACING = 0.55
+_USUAL_SPACING = 0.5
 _CHECK = len(RangeCheck._fields)
 
 
@@ -82,7 +74,7 @@ class Evaluator:
     ) -> None:
         self.sites, self.likelihood = len(likelihood.survey.y), in_rows(likelihood)
         self.design = LocalDesign.of(self.likelihood)
-        self.ceiling, self.mesh, self.evaluations = ceiling, mesh, evaluations
+        self.ceiling, self.mesh, self._evaluations = ceiling, mesh, evaluations
         self._weigh(frequencies)
         self.use(likelihood.engine)
 
@@ -97,9 +89,14 @@ class Evaluator:
         self.likelihood = replace(self.likelihood, engine=engine)
         check_memory(self.likelihood)
         # Engines with safer arithmetic, and the rows that may use each.
-        self._safer = dict[Engine, Bool[np.ndarray, " rows"]]()
-        # The sizes of chunk that each engine has been traced for, and the latest chunks.
-        self._sizes, self._chunks = dict[Engine, tuple[int, ...]](), dict[Any, list[Chunk]]()
+        self._safer = dict[Engine, Mask]()
+        self.schedule = Schedule(
+            _derivatives, self.likelihood, self.design, self.mesh, self._evaluations
+        )
+
+    @property
+    def _is_at_ceiling(self) -> bool:
+        return self.ceiling is not None and self.ceiling == self.widest.bound
 
     @property
     def widest(self) -> Engine:
@@ -112,7 +109,7 @@ class Evaluator:
         rows: Any = y.reshape(survey.y.shape)
         other.likelihood = replace(self.likelihood, survey=replace(survey, y=rows))
         other._weigh(frequencies)
-        other._chunks = {}
+        other.schedule = self.schedule.with_survey(other.likelihood.survey)
         return other
 
     def only(self, kept: Bool[np.ndarray, " rows"]) -> "Evaluator":
@@ -164,16 +161,16 @@ class Evaluator:
 
     def _terms(self, at: Coordinates, groups: Groups, moves_on: bool = True) -> RowTerms:
         def derivatives(engine: Engine, rows: Rows) -> Results:
-            program, chunks = self._chunks_of(engine, rows, any(rows is own for _, own in groups))
+            is_lasting = any(rows is own for _, own in groups)
+            program, chunks = self.schedule.chunks(engine, rows, is_lasting)
 
-            def of_chunk(chunk: Chunk) -> tuple[Rows, RangeCheck, tuple[Any, ...]]:
+            def of_chunk(chunk: Chunk) -> Result:
                 (table, _), products = program(chunk, at)
                 table, own = np.asarray(table), np.s_[: chunk.unfilled]
                 # Once a row fails nothing else is used, so the warnings of its NaNs are noise.
                 with np.errstate(all="ignore"):
-                    along = chunk.design.projected(
-                        np.hstack([table[:, None, 1 + _CHECK :], products])
-                    )
+                    gradient = table[:, None, 1 + _CHECK :]
+                    along = chunk.design.projected(np.hstack([gradient, products]))
                 return chunk.sites[own], _unpacked(table[own]), (table[own, 0], along[own])
 
             # Devices that exchange results must all take the chunks in one order.
@@ -196,7 +193,7 @@ class Evaluator:
 
         def posteriors(engine: Engine, rows: Rows) -> Results:
             if engine.derivatives_give_posterior and not is_static:
-                program, chunks = self._chunks_of(engine, rows, False)
+                program, chunks = self.schedule.chunks(engine, rows, is_lasting=False)
                 for chunk in chunks:
                     found = program(chunk._replace(directions=chunk.directions[:1]), at)[0]
                     table, mass = (np.asarray(part)[: chunk.unfilled] for part in found)
@@ -226,78 +223,49 @@ class Evaluator:
 
     def _results(
         self, compute: Callable[[Engine, Rows], Results], groups: Groups, moves_on: bool
-    ) -> Iterator[tuple[Engine, tuple[Rows, RangeCheck, tuple[Any, ...]]]]:
-        """Each row's results from the first engine that suffices, or else from the last there is."""
+    ) -> Iterator[tuple[Engine, Result]]:
+        """Each row's results from the first engine that suffices, or else from the last one."""
         waiting, seen = list(groups), self.blank_check()
         while waiting:
             engine, rows = waiting.pop(0)
-            safer = [other for other in self._safer if other != engine and other.covers(engine)]
-            short, failed = [rows[:0]], [rows[:0]]
+            short, failed = np.zeros((2, len(self.frequencies)), bool)
             for own, check, results in compute(engine, rows):
-                is_short = (
-                    ~check.failed & self._is_short(check) & (engine.bound != self.widest.bound)
-                )
-                is_short |= ~check.failed & np.logical_not(engine.resolves(check))
-                is_failed = check.failed & np.any([self._safer[other][own] for other in safer], 0)
-                is_failed |= ~check.finite & (engine not in (self.widest, *self._safer))
-                if (again := (is_short | is_failed) & moves_on).any():
-                    short.append(own[is_short])
-                    failed.append(own[is_failed])
+                if moves_on and (engine != self.widest or self._safer):
+                    short[own], failed[own] = self._could_gain(engine, own, check)
                     seen.extent[own], seen.spacing[own] = check.extent, check.spacing
-                    own, check, results = jax.tree.map(
-                        lambda part: part[~again], (own, check, results)
-                    )
-                if len(own):
+                if (done := ~(short | failed)[own]).all():
                     yield engine, (own, check, results)
-            waiting += self._divided(np.concatenate(short), seen, engine)
-            left = np.concatenate(failed)
-            for other in safer:
-                waiting.append((other, left[self._safer[other][left]]))
-                left = left[~self._safer[other][left]]
-            waiting = [group for group in (*waiting, (self.widest, left)) if len(group[1])]
+                elif done.any():
+                    yield engine, jax.tree.map(operator.itemgetter(done), (own, check, results))
+            waiting += self._divided(np.flatnonzero(short), seen, engine) if short.any() else []
+            for other, allowed in [*self._safer_than(engine), (self.widest, failed)]:
+                if (taken := failed & allowed).any():
+                    waiting.append((other, np.flatnonzero(taken)))
+                failed = failed & ~taken
+
+    def _could_gain(self, engine: Engine, rows: Rows, check: RangeCheck) -> tuple[Mask, Mask]:
+        """Which rows another engine would serve better: by its nodes, and by its arithmetic."""
+        is_narrow = engine != self.widest and engine not in self._safer
+        # A user's K is exact, so a row that reaches it must have every whole number up to it.
+        can_grow = is_narrow and (engine.bound != self.widest.bound or self._is_at_ceiling)
+        short = (self._is_short(check) & can_grow) | np.logical_not(engine.resolves(check))
+        has_safer = np.any([allowed[rows] for _, allowed in self._safer_than(engine)], 0)
+        return short & ~check.failed, (check.failed & has_safer) | (~check.finite & is_narrow)
+
+    def _safer_than(self, engine: Engine) -> list[tuple[Engine, Mask]]:
+        return [
+            pair for pair in self._safer.items() if pair[0] != engine and pair[0].covers(engine)
+        ]
 
     def _divided(self, rows: Rows, check: RangeCheck | None, above: Engine | None = None) -> Groups:
-        """The quickest way to share these rows among the widest engine and narrower ones.
-
-        Each further engine must save more time than it costs. They all cover the one `above`.
-        """
-        widest, shapes = self.widest, shapes_of(self.likelihood)
-        (structure, _, survey), seconds = shapes, np.full(len(rows), widest.seconds(*shapes))
-        if seconds.sum() < 4 * _CALL:
-            return [(widest, rows)] if len(rows) else []
         if check is None:
-            extent = usual_extent(structure, survey)
+            extent = usual_extent(self.likelihood.structure, self.likelihood.survey)
             check = self.blank_check()._replace(extent=extent, spacing=0 * extent + _USUAL_SPACING)
         # There is a margin for the parameters to move. A row that failed has no extent.
-        extent = np.fmin(np.where(check.failed, np.inf, 1.05 * check.extent), widest.bound or 0)
-        check = check._replace(extent=extent, spacing=np.nan_to_num(0.95 * check.spacing))
-        options = {
-            engine: np.where(
-                engine.holds(structure, survey, check)[rows], engine.seconds(*shapes), np.inf
-            )
-            for engine in widest.narrower(structure, survey)
-            if above is None or (engine != above and engine.covers(above))
-        }
-        fixed = {
-            engine: self._call_seconds(engine)
-            + (engine not in self._sizes) * self._tracing(above is None)
-            for engine in (widest, *options)
-        }
-        chosen, engines = np.zeros(len(rows), int), [widest]
-
-        def gain(engine: Engine) -> float:
-            is_quicker = options[engine] < seconds
-            spared = sum(
-                fixed[one] for i, one in enumerate(engines) if _all_of(is_quicker[chosen == i])
-            )
-            return (seconds - options[engine])[is_quicker].sum() + spared - fixed[engine]
-
-        while options and gain(best := max(options, key=gain)) > 0:
-            chosen[options[best] < seconds] = len(engines)
-            seconds, engines = np.minimum(seconds, options.pop(best)), [*engines, best]
-        return [
-            (engine, rows[chosen == i]) for i, engine in enumerate(engines) if (chosen == i).any()
-        ]
+        most = np.inf if self._is_at_ceiling else self.widest.bound or 0
+        extent = np.fmin(np.where(check.failed, np.inf, 1.05 * check.extent), most)
+        check = check._replace(extent=extent, spacing=0.95 * check.spacing)
+        return self.schedule.divided(rows, check, self.widest, above)
 
     # The range of N
 
@@ -344,81 +312,10 @@ class Evaluator:
             pass
         return check
 
-    # Programs
-
-    def _chunks_of(
-        self, engine: Engine, rows: Rows, is_lasting: bool
-    ) -> tuple[Program, Sequence[Chunk]]:
-        """They are kept while the same rows come, so the data go to the device once."""
-        shapes, sizes = shapes_of(self.likelihood), self._sizes.get(engine, ())
-        program = Program(
-            _derivatives,
-            (engine, self.design.layout, self.mesh is None),
-            shapes[0],
-            self.design.layout,
-            self._width,
-            self.mesh,
-        )
-
-        def seconds(size: int) -> float:
-            each = self._call_seconds(engine) + size * engine.seconds(*shapes)
-            return math.ceil(len(rows) / size) * each + (size not in sizes) * self._tracing(
-                is_lasting
-            )
-
-        size = min((*sizes, self._chunk_size(engine, len(rows))), key=seconds)
-        self._sizes = self._sizes | {engine: tuple({*sizes, size})}
-        if (chunks := self._chunks.get(key := (engine, size, rows.tobytes()))) is None:
-            chunks = list(program.chunks(self.design, self.likelihood.survey, rows, size, engine))
-            kept = list(self._chunks.items())[-_KEPT_CHUNKS:]
-            self._chunks = dict([*kept, (key, chunks)])
-        return program, chunks
-
-    def _call_seconds(self, engine: Engine) -> float:
-        return _CALL + _SHARED * engine.shared_work(*shapes_of(self.likelihood))
-
-    def _tracing(self, is_lasting: bool) -> float:
-        """One evaluation's share of the time to trace a new program."""
-        return _TRACING / (max(_LASTING * self.evaluations, 1) if is_lasting else 1)
-
-    @property
-    def _width(self) -> int:
-        """One width lets every formula share a program, unless the further calls would be slow."""
-        shapes, local = shapes_of(self.likelihood), self.design.directions.shape[1]
-        usual, seconds = max(len(shapes[0].parameters), 4), self.widest.seconds(*shapes)
-        is_slow = self.evaluations * (len(self.frequencies) * seconds + _CALL) > 2 * _TRACING
-        return (
-            local
-            if is_slow
-            and (local > usual or seconds * len(self.frequencies) > _TRACING / 3)
-            and local
-            else usual
-        )
-
-    def _chunk_size(self, engine: Engine, rows: int) -> int:
-        """From a short list of sizes, so that a few more or fewer rows need no new program."""
-        shapes, devices = shapes_of(self.likelihood), 1 if self.mesh is None else self.mesh.size
-        rows, work = (
-            min(bucket(rows), len(self.frequencies)),
-            engine.work(*shapes) + engine.size * self._width,
-        )
-        # A chunk must be worth the fixed cost of its call, even if it then outgrows the cache.
-        worthwhile = int(work * 8 * self._call_seconds(engine) / engine.seconds(*shapes))
-        budget = (
-            min(max(_CPU_CHUNK, worthwhile), _GPU_CHUNK)
-            if jax.default_backend() == "cpu"
-            else _GPU_CHUNK
-        )
-        return devices * chunk_size(math.ceil(rows / devices), work, budget)
-
     @property
     def fills_every_core(self) -> bool:
         rows = len(self.frequencies)
-        return self.mesh is not None or rows > self._chunk_size(self.widest, rows)
-
-
-def _all_of(conditions: Bool[np.ndarray, " rows"]) -> bool:
-    return bool(len(conditions) and conditions.all())
+        return self.mesh is not None or rows > self.schedule.chunk_size(self.widest, rows)
 
 
 def usual_extent(structure: Structure, survey: Survey) -> ByRow:

@@ -17,7 +17,7 @@ from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import Bool, Float, Int
 
 from jaxnmix.core.compiling import array_module
 from jaxnmix.core.parameters import Values
@@ -162,6 +162,12 @@ class LocalDesign:
         matrix = self.loadings(len(along))
         flat = along.reshape(*along.shape[:2], math.prod(along.shape[2:])).swapaxes(1, 2) @ matrix
         return flat.reshape(len(along), *along.shape[2:], self.coefficients)
+
+    @functools.cached_property
+    def is_shared(self) -> Bool[np.ndarray, " local"]:
+        """The coordinates that must be the same at every site, since an engine reads only one."""
+        shared = np.concatenate([np.full(math.prod(b.shape), b.shared) for b in self.layout])
+        return self.directions[..., shared].any((0, 2))
 
     @functools.cached_property
     def _row_indicators(self) -> Float[np.ndarray, "nonzeros local"]:

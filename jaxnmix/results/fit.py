@@ -41,7 +41,7 @@ class Fit(CoefficientMethods, AbundanceMethods):
         vcov: Their covariance matrix, as a data frame.
         loglik: The log-likelihood at the maximum, constants included.
         aic: Akaike's information criterion.
-        K: The bound on N, or None where the computation has none.
+        K: A bound that holds N, or None where no range of N is needed.
         method: "exact", "asymptotic" or "mvn".
         integration: "quadrature" or "laplace", or None if there are no random effects.
         converged: Whether the search ended at a maximum, with a finite abundance.
@@ -84,7 +84,7 @@ class Fit(CoefficientMethods, AbundanceMethods):
 
     @property
     def K(self) -> int | None:
-        """The bound on N, or None where the computation has none."""
+        """A bound that holds N, or None where no range of N is needed."""
         return self._estimate.K
 
     @property

@@ -10,13 +10,15 @@ import warnings
 
 import jax
 import numpy as np
+import pandas as pd
 
 import jaxnmix as nm
 from jaxnmix.estimation.objective import Objective
 from jaxnmix.model.likelihood import split
+from tests import any_survey
 from tests.benchmarks.processes import unmarked_command
 from tests.cases import NAMES, load_case
-from tests.surveys import UNTIDY, open_counts, untidy_counts
+from tests.surveys import open_counts
 
 
 def seconds(function, repeats=1):
@@ -29,14 +31,11 @@ def seconds(function, repeats=1):
 
 
 def problem(path, options):
-    names = ("lam", "gamma", "omega", "p", "phi", "mixture", "dynamics")
+    names = ("lam", "gamma", "omega", "p", "phi", "mixture", "dynamics", "fix")
     model = nm.Model(**{name: options[name] for name in names if name in options})
     if "distance" in options:
         protocol = nm.Distance(**options["distance"])
         return model.replace(protocol=protocol), nm.read_distances(path, breaks=protocol.breaks)
-    if path in UNTIDY:
-        y, years = untidy_counts(path)
-        return model, nm.Counts(y, times=years)
     return model, nm.read_counts(path)
 
 
@@ -54,8 +53,31 @@ def fit_once(path, options):
         "coef": list(fit.coef),
         "se": list(fit.se),
         "converged": fit.converged,
-        "unidentified": any("not identified" in warning for warning in fit.warnings),
     }
+
+
+def seeded(seed):
+    """The processor time until the fit ends, and whatever is wrong with it."""
+    arguments, model, simpler = any_survey.draw(seed)
+    counts = nm.Counts(**arguments)
+    fit = nm.fit(any_survey.built(model), counts)
+    took = time.process_time()
+    told = any("IdentifiabilityWarning" in warning for warning in fit.warnings)
+    ratio = fit.abundance()["estimate"].sum() / np.nansum(np.nanmax(counts.y, 2, initial=0))
+    nested = nm.fit(any_survey.built(simpler), counts)
+    faults = {
+        "no maximum": not (fit.converged or told),
+        "below a nested model": fit.loglik < nested.loglik - 0.01,
+        "no plausible totals, and no reason": not (told or 0.5 < ratio < 1000),
+    }
+    return {"seconds": took, "faults": [name for name, found in faults.items() if found]}
+
+
+def all_species(path):
+    names = list(pd.read_csv(path, nrows=0).columns[6:])
+    lam, p = "~ scale(elev) + I(scale(elev)^2) + scale(forest)", "~ scale(date) + scale(dur)"
+    fits = nm.fit_all(nm.Model(lam=lam, p=p, dynamics="closed"), nm.read_species(path, count=names))
+    return {"fitted": len(fits), "failed": len(fits.failures)}
 
 
 def refit(path, options):

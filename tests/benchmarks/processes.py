@@ -58,9 +58,9 @@ def unmarked_command(path, options, mode):
     return ["Rscript", str(script), str(path), json.dumps(options), mode]
 
 
-def unmarked_version():
+def r_version(package):
     if shutil.which("Rscript") is None:
         return None
-    code = 'library(jsonlite); cat(format(packageVersion("unmarked"))); library(unmarked)'
+    code = f'library(jsonlite); cat(format(packageVersion("{package}"))); library({package})'
     run = subprocess.run(["Rscript", "-e", code], capture_output=True, text=True)
     return None if run.returncode else run.stdout

@@ -15,6 +15,7 @@ class Bench:
     folder: Path
     has_peer: bool
     repeats: int
+    seeds: range
     disagreed: bool = False
 
     def real(self, name):
@@ -51,7 +52,7 @@ class Bench:
     def compare(self, ours, theirs, loglik=1e-3):
         apart = np.max(abs(np.subtract(ours["coef"], theirs["coef"])) / ours["se"])
         gap = ours["loglik"] - theirs["loglik"]
-        detail = f"estimates within {apart:.4f} SE, log-likelihood {gap:+.1e} from unmarked's"
+        detail = f"estimates within {apart:.4f} SE, log-likelihood {gap:+.1e} from the peer's"
         self.check(ours["converged"] and apart < 0.1 and abs(gap) < loglik, detail)
 
 

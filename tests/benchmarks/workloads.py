@@ -2,14 +2,16 @@
 
 import itertools
 import tempfile
+from pathlib import Path
 
 import numpy as np
 
+from tests import any_survey
 from tests.benchmarks import processes
 from tests.benchmarks.distances import availability, distance_open, distance_phi, scrub_jay
 from tests.benchmarks.processes import measure, median
 from tests.benchmarks.reporting import show, whole_fit
-from tests.surveys import UNTIDY, open_counts
+from tests.surveys import open_counts
 
 WOODPECKER = {
     "lam": "~ elev + I(elev^2) + forest + ilength",
@@ -121,29 +123,46 @@ def effects(bench):
         show(f"{count} sites", measure("site_effects", count).result["seconds"])
 
 
-def grid(bench):
-    """Eleven intercept-only models on each real and each untidy survey. Whole processes."""
-    dynamics = ("constant", "autoreg", "trend", "ricker", "gompertz")
-    models = [*itertools.product(("poisson", "negbin"), dynamics), ("zip", "constant")]
-    nested = [(("poisson", one), ("negbin", one)) for one in dynamics]
-    nested += [((one, "trend"), (one, "autoreg")) for one in ("poisson", "negbin")]
-    nested += [(("poisson", "constant"), ("zip", "constant"))]
-    paths = {name: bench.real(name) for name in ("robin", "murrelet", "woodpecker")}
-    seconds = []
-    for name, path in (paths | {kind: kind for kind in UNTIDY}).items():
-        if path is None:
-            continue
-        runs = {m: measure("fit_once", path, {"mixture": m[0], "dynamics": m[1]}) for m in models}
-        seconds += [run.seconds for run in runs.values()]
-        times = " ".join(f"{r.seconds:4.1f}{' *'[r.result['unidentified']]}" for r in runs.values())
-        print(f"  {name:<12}{times}")
-        found = {model: run.result for model, run in runs.items()}
-        short = max(found[small]["loglik"] - found[large]["loglik"] for small, large in nested)
-        ended = all(one["converged"] or one["unidentified"] for one in found.values())
-        bench.check(ended and short < 0.01, f"at most {max(short, 0):.0e} below a nested model")
-    print("  * abundance is not identified")
-    show(f"median of {len(seconds)}", np.median(seconds))
-    show(f"worst; {sum(time > 10 for time in seconds)} took over 10 s", max(seconds))
+def sweep(bench):
+    """An ordinary survey and model from each seed. Processor time of whole processes."""
+    seconds = {False: [], True: []}
+    for seed in bench.seeds:
+        counts, model, _ = any_survey.draw(seed)
+        found = measure("seeded", seed).result
+        seconds[any_survey.has_effects(model)].append(found["seconds"])
+        about = f"{counts['y'].shape} {' '.join(model.values())}"
+        print(f"  {seed:>6} {found['seconds']:5.1f} s  {about}", flush=True)
+        if found["faults"]:
+            bench.check(False, ", ".join(found["faults"]))
+    for has_effects, own in seconds.items():
+        label = f"{len(own)} {'with' if has_effects else 'without'} effects"
+        for name, statistic in {"median": np.median, "worst": max}.items() if own else ():
+            show(f"{label}, {name}", statistic(own))
+
+
+def mixed_poisson(bench):
+    """267 sites × 18 years, simulated, with site and year effects and p = 1, beside glmmTMB."""
+    rng = np.random.default_rng(1)
+    elev, time = rng.normal(size=(267, 1)), np.arange(18)
+    mean = np.minimum(np.exp(0.5 + 0.4 * elev + rng.normal(0, 1.2, (267, 1))), 25)
+    y = rng.poisson(mean * np.exp(rng.normal(0, 0.1, 18)))
+    path = bench.saved("mixed", y[..., None], elev=elev, since=time)
+    formula = "~ elev + since + (1 | site) + (1 | year)"
+    ours = bench.script(path, {"lam": formula, "dynamics": "stacked", "fix": {"p": 1}})
+    show("whole process", ours.seconds, None, ours.gigabytes)
+    if bench.has_peer and processes.r_version("glmmTMB"):
+        command = ["Rscript", Path(__file__).with_name("glmmtmb.R"), path, formula]
+        peer = median([processes.timed(command) for _ in range(bench.repeats)])
+        show(f"glmmTMB, {peer.seconds / ours.seconds:.2f} × that", peer.seconds)
+        bench.compare(ours.result, peer.result)
+
+
+def species(bench):
+    """Every species of the Swiss breeding bird survey, closed, by fit_all. One whole process."""
+    if path := bench.real("swiss_birds"):
+        run = measure("all_species", path)
+        show(f"{run.result['fitted']} species", run.seconds, None, run.gigabytes)
+        bench.check(not run.result["failed"], f"{run.result['failed']} failed")
 
 
 def crossed(bench):
@@ -242,7 +261,9 @@ WORKLOADS = {
         mallard,
         formulas,
         effects,
-        grid,
+        sweep,
+        species,
+        mixed_poisson,
         varying,
         woodpecker,
         murrelet,

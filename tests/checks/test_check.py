@@ -23,6 +23,8 @@ class Constant:
     def random(self, shape):
         return np.full(shape, self.value)
 
+    standard_normal = random
+
 
 @pytest.mark.filterwarnings("ignore::jaxnmix.BoundaryWarning")
 @pytest.mark.parametrize(

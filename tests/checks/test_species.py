@@ -7,6 +7,7 @@ import pytest
 import jaxnmix as nm
 from jaxnmix.cli import main
 from jaxnmix.model import sitewise
+from jaxnmix.results import species
 from tests.surveys import open_counts
 
 COUNTS = {
@@ -67,3 +68,23 @@ def test_a_file_with_no_species_is_refused(tmp_path):
     wide().to_csv(tmp_path / "a.csv", index=False)
     with pytest.raises(nm.InputError, match="list a column of counts for each species"):
         nm.read_species(tmp_path / "a.csv")
+
+
+def test_an_unforeseen_error_in_one_species_stops_no_other(monkeypatch):
+    def estimate(problem, **options):
+        return fitted(problem, **options) if np.nanmax(problem.y) < 10 else 1 / 0
+
+    fitted, data = species.estimate, {name: nm.Counts(COUNTS[name]) for name in ("Wren", "Robin")}
+    monkeypatch.setattr(species, "estimate", estimate)
+    with pytest.warns(nm.ConvergenceWarning, match="'Wren' could not be fitted.*ZeroDivision"):
+        assert list(nm.fit_all(nm.Model(), data)) == ["Robin"]
+
+
+def test_a_species_that_was_seen_twice_is_not_given_a_total():
+    rng, y = np.random.default_rng(7), np.zeros((267, 1, 3))
+    y[rng.choice(267, 2, replace=False), 0, rng.choice(3, 2)] = 1
+    counts = nm.Counts(y, site_covs={name: rng.normal(size=267) for name in ("elev", "forest")})
+    with pytest.warns(nm.JaxnmixWarning) as seen:
+        fit = nm.fit(nm.Model(lam="~ elev + I(elev^2) + forest", dynamics="closed"), counts)
+    assert any("Abundance is not identified" in str(one.message) for one in seen)
+    assert fit.abundance()["estimate"].isna().all()

@@ -138,7 +138,7 @@ def test_a_date_counts_days():
     [
         ("~ elve", "Did you mean 'elev'"),
         ("~ wind", "'wind' is a visit covariate"),
-        ("~ rain", "'rain' is a period covariate.*dynamics='reshuffle'.*rate such as gamma"),
+        ("~ rain", "'rain' is a period covariate.*dynamics='stacked'.*rate such as gamma"),
         ("~ cut(elev, c(100, 300))", "not finite at site A"),
         ("~ factor(elev, labels = c('a', 'b', 'c'))", "2 levels .* but 3 labels"),
         ("~ as.numeric(site)", "not all numbers"),

@@ -33,7 +33,8 @@ def test_a_posterior_on_a_grid():
 def test_year_effects_agree_with_laplace():
     model = nm.Model(gamma="~ (1 | period)", fix={"omega": 0.5, "p": 0.7})
     counts = nm.simulate(model, {"lam": 1, "gamma": 0.3, "sd": -0.3}, (15, 7), seed=1).counts
-    fit, drawn = nm.fit(model, counts).abundance(), nm.sample(model, counts, **SHORT).abundance()
+    drawn = nm.sample(model, counts, **SHORT | {"warmup": 400}).abundance()
+    fit = nm.fit(model, counts).abundance()
     assert (abs(drawn["estimate"] - fit["estimate"]) < 0.4 * fit["se"]).all()
     np.testing.assert_allclose(drawn["se"], fit["se"], rtol=0.2)
 

@@ -9,6 +9,7 @@ from scipy import special
 import jaxnmix as nm
 from jaxnmix.estimation import search
 from jaxnmix.model.evaluator import Evaluator
+from jaxnmix.model.schedule import Schedule
 from tests.surveys import open_counts
 
 
@@ -75,7 +76,7 @@ def test_chunks_and_a_sample_of_sites_give_the_same_fit(monkeypatch):
     x = np.random.default_rng(0).normal(size=61)
     model, counts = nm.Model(lam="~ x"), nm.Counts(open_counts(0, sites=61), site_covs={"x": x})
     whole = nm.fit(model, counts)
-    monkeypatch.setattr(Evaluator, "_chunk_size", lambda *_: 8)
+    monkeypatch.setattr(Schedule, "chunk_size", lambda *_: 8)
     monkeypatch.setattr(search, "_SAMPLE", 20)
     chunked = nm.fit(model, counts)
     assert chunked.loglik == pytest.approx(whole.loglik, abs=1e-7)

@@ -82,7 +82,7 @@ def test_parametric_bootstrap(fit):
 def test_replicates_that_outgrow_the_narrowed_range_are_fitted_as_any_counts_are():
     fit = nm.fit(nm.Model(), nm.Counts(open_counts(0, sites=80, visits=3, lam=2, gamma=0.6)))
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr("jaxnmix.model.bounds._ROOM", 0.7)
+        patch.setattr("jaxnmix.estimation.refits._ROOM", 0.7)
         patch.setattr("jaxnmix.estimation.refits._MANY", 1)
         boot = fit.bootstrap(6, seed=1, statistic=lambda one: one.K)
     assert (boot.replicates == fit.K).any(axis=None)

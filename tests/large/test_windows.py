@@ -26,7 +26,7 @@ MODELS = {
     "autoreg": ("autoreg", OPEN | {"lam": 10_000.0, "gamma": 0.3, "iota": 40.0}),
     "survivor": ("survivor", OPEN | {"gamma": 0.4}),
     "power": ("power", OPEN | {"gamma": 1.1, "exponent": 0.8}),
-    "reshuffle": ("reshuffle", BASE),
+    "reshuffle": ("reshuffle", BASE | {"lam": 10_000.0}),
     "trend": ("trend", BASE | {"gamma": 1.05}),
     "ricker": ("ricker", BASE | {"lam": 10_000.0, "gamma": 0.3, "omega": 12_000.0}),
     "gompertz": ("gompertz", BASE | {"gamma": 0.5, "omega": 1200.0, "iota": 10.0}),

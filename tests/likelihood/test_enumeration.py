@@ -60,8 +60,10 @@ def test_every_dynamics_with_gaps_late_starts_and_missing_counts(dynamics, mixtu
         values = random_values(rng, dynamics, mixture, gains, 2)
         y, times = random_counts(rng, 2, 3), random_times(rng)
         options = {"dynamics": dynamics, "times": times}
-        found = nm.log_likelihood(y, K=K, mixture=mixture, gains=gains, **options, **values)
-        np.testing.assert_allclose(found, enumerated(y, K, values, **options), rtol=1e-11)
+        # K does not bound N in an independent period that has no counts, and enumeration does.
+        bound = 40 if (dynamics, gains) == ("reshuffle", "poisson") else K
+        found = nm.log_likelihood(y, K=bound, mixture=mixture, gains=gains, **options, **values)
+        np.testing.assert_allclose(found, enumerated(y, bound, values, **options), rtol=1e-11)
 
 
 @pytest.mark.parametrize(

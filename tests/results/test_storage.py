@@ -13,6 +13,7 @@ from scipy import stats
 import jaxnmix as nm
 from jaxnmix.results.output import replacing
 from jaxnmix.results.storage.models import model_from_state, model_to_state
+from tests import any_survey
 
 # Written by the first release. Never write it again: every later release must open it.
 FORMAT_1 = Path(__file__).with_name("format1.fit")
@@ -125,8 +126,9 @@ def test_format_2_still_means_what_it_did():
     np.testing.assert_allclose(fit.fitted(), y.mean(), 1e-6)
 
 
-def test_format_2_keeps_random_effects_and_distances():
-    fit = nm.load(FORMAT_1.with_name("format2_effects.fit"))
+@pytest.mark.parametrize("version", [2, 3])
+def test_each_format_keeps_random_effects_and_distances(version):
+    fit = nm.load(FORMAT_1.with_name(f"format{version}_effects.fit"))
     protocol = nm.Distance([0, 20, 40, 60], survey="point")
     assert fit.model == nm.Model(lam="~ (1 | region)", dynamics="closed", protocol=protocol)
     assert (fit.integration, fit.counts.breaks) == ("quadrature", (0, 20, 40, 60))
@@ -144,9 +146,20 @@ def test_format_2_keeps_random_effects_and_distances():
     np.testing.assert_allclose(fit.random_effects()["estimate"], modes, atol=0.005)
 
 
+@pytest.mark.filterwarnings("ignore::jaxnmix.JaxnmixWarning")
+@pytest.mark.parametrize("seed", [148, *range(2, 8)])
+def test_any_fit_opens_as_it_was_saved(seed, tmp_path):
+    counts, model, _ = any_survey.draw(seed)
+    fit = nm.fit(any_survey.built(model), nm.Counts(**counts))
+    loaded = reloaded(fit, tmp_path)
+    assert str(loaded) == str(fit)
+    for table in ("abundance", "confint", *["random_effects"] * any_survey.has_effects(model)):
+        pd.testing.assert_frame_equal(getattr(loaded, table)(), getattr(fit, table)(), rtol=1e-9)
+
+
 def test_a_later_version_asks_for_an_upgrade(tmp_path):
-    with pytest.raises(nm.InputError, match=r"format version 3.*Upgrade") as error:
-        nm.load(altered(tmp_path, {"version": 3}, {"y.npy": b"laid out in some new way"}))
+    with pytest.raises(nm.InputError, match=r"format version 4.*Upgrade") as error:
+        nm.load(altered(tmp_path, {"version": 4}, {"y.npy": b"laid out in some new way"}))
     assert "damaged" not in str(error.value)
 
 

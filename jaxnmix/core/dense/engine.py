@@ -16,6 +16,7 @@ from jaxnmix.core.dense.derivatives import forward_backward
 from jaxnmix.core.dense.forward import Chain, guarded_forward, log_forward, static_joint
 from jaxnmix.core.dense.spaced import SPACINGS, count_nodes, widest_spacing
 from jaxnmix.core.engines import (
+    NEGLIGIBLE,
     Derivatives,
     Engine,
     Evaluation,
@@ -31,8 +32,8 @@ _MOST_STEPS = 8
 # Within these, the few evaluations that follow a widening take less time than compiling windows.
 _LARGEST_K, _CHEAP_STEPS = 1600, 3e8
 _CHEAP_THINNING, _CHEAP_K = 4e6, 128
-# The largest K for spaced nodes, whose sites may still fall back on all of 0…K, and the most numbers
-# in the matrices that they would then share.
+# The largest K for spaced nodes, whose sites may still fall back on all of 0…K, and the most
+# numbers in the matrices that they would then share.
 _SPACED_K, _MOST_SHARED = 4095, 7e7
 
 
@@ -312,6 +313,22 @@ def _check(
     """Times after a site's last count are not `used`, since they say nothing of K."""
     structure, survey, n = chain.structure, chain.survey, chain.states.n
     check = RangeCheck.of(evaluation, n, jnp.where(used[..., None], posterior, 0).sum(1))
+    if "psi" in chain.values:
+        # A site that may be unsuitable has a second mode, which can lie wholly beyond K.
+        first, lam = (
+            posterior[:, 0],
+            structure.to_natural(structure.initial(chain.values))["lam"].value,
+        )
+        is_hidden = (
+            survey.relevant[:, 0]
+            & (first[:, 0] > 0)
+            & (first[:, -1] >= first[:, -2])
+            & (lam > chain.K)
+        )
+        check = check._replace(
+            tail=jnp.maximum(check.tail, is_hidden * 2 * NEGLIGIBLE),
+            extent=jnp.maximum(check.extent, is_hidden * (lam + 7 * jnp.sqrt(lam))),
+        )
     if not structure.allows_spacing(survey):
         return check
     least: Any = structure.protocol.min_abundance(survey.y)  # type: ignore[arg-type]

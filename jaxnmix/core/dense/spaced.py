@@ -1,9 +1,9 @@
 """A sum over 0…K from about 2√K/spacing of its terms, where those are smooth in N.
 
-Poisson gains blur N by √N at every step. So unless the counts are sharper still, nodes a share of √N
-apart give the sum to rounding, by the trapezoidal rule after a smooth change of variable (Trefethen
-and Weideman 2014). The first nodes are the whole numbers themselves. This is how dynamics without
-survivors, and presence data, reach a large K at a bounded cost.
+Poisson gains blur N by √N at every step. So unless the counts are sharper still, nodes a share of
+√N apart give the sum to rounding, by the trapezoidal rule after a smooth change of variable
+(Trefethen and Weideman 2014). The first nodes are the whole numbers themselves. This is how
+dynamics without survivors, and presence data, reach a large K at a bounded cost.
 """
 
 import functools
@@ -23,7 +23,7 @@ from jaxnmix.core.logscale import LOG_ZERO, LogScaled
 Nodes = Float[np.ndarray, " nodes"]
 
 # The distances between nodes that are on offer, as shares of √N. The first resolves any step.
-SPACINGS = (0.8, 0.5, 0.32, 0.2, 0.125)
+SPACINGS = (0.7, 0.45, 0.3, 0.2, 0.125)
 # The node at which they begin to spread, and the standard deviation of that bend. They are whole
 # numbers to rounding up to the last.
 _BEND, _WIDTH, _WHOLE = 34, 3.0, 16
@@ -57,7 +57,7 @@ def count_nodes(K: int, spacing: float) -> int:
 
 @dataclass(frozen=True)
 class Spaced:
-    """Nodes from 0 to about K, as `distributions.States`. A mass function includes their weights."""
+    """Nodes from 0 to about K, as `distributions.States`. Each mass includes its node's weight."""
 
     K: int
     dtype: DTypeLike

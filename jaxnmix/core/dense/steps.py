@@ -89,7 +89,7 @@ def _arrivals_step(chain: Chain, transition: Transition) -> Step:
 
 
 def _births_step(chain: Chain, transition: Transition) -> Step:
-    """With no survivors P[j] is Poisson with mean m(j), so ∂P/∂ log m = (n - m) P at any nodes n."""
+    """With no survivors P[j] is Poisson with mean m(j), so ∂P/∂ log m = (n - m) P at any n."""
     structure, names, n = chain.structure, list(transition.inputs), chain.states.n
 
     def parts(rates: Values) -> tuple[Any, tuple[Array, Array, Array]]:

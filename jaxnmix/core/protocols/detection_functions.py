@@ -38,6 +38,8 @@ class Key(NamedTuple):
     curve: Callable[[np.ndarray, np.ndarray], np.ndarray]
     integrals: Callable[[Breaks, int, ByPeriod, ByPeriod], Integrals] | None
     parameters: tuple[str, ...]
+    # How many points its integral takes in each band.
+    nodes: int = 1
 
 
 def _exponential_power(exponent: int) -> Callable[[Breaks, int, ByPeriod, ByPeriod], Integrals]:
@@ -100,7 +102,32 @@ def _log_upper_gamma(a: float, t: Array, z: Array) -> Array:
     return jnp.where(z < most, within, beyond)
 
 
+def _by_partials(function: Callable[..., Any], orders: int) -> Callable[..., Any]:
+    """An elementwise function whose first derivatives are products with its partial derivatives.
+
+    It is then differentiated once in each argument, however many directions a Hessian has.
+    """
+
+    def with_partials(*at: Array) -> tuple[Any, list[Any]]:
+        units = [tuple(0 * x + (i == j) for j, x in enumerate(at)) for i in range(len(at))]
+        return function(*at), [jax.jvp(function, at, unit)[1] for unit in units]
+
+    def derivative(at: tuple[Array, ...], changes: tuple[Array, ...]) -> tuple[Any, Any]:
+        value, partials = _by_partials(with_partials, orders - 1)(*at)
+        return value, jax.tree.map(lambda *each: sum(map(jnp.multiply, each, changes)), *partials)
+
+    if not orders:
+        return function
+    wrapped = jax.custom_jvp(lambda *at: function(*at))
+    wrapped.defjvp(derivative)
+    return wrapped
+
+
 def _hazard(breaks: Breaks, power: int, log_scale: ByPeriod, log_shape: ByPeriod) -> Integrals:
+    return _by_partials(functools.partial(_hazard_rule, breaks, power), 2)(log_scale, log_shape)
+
+
+def _hazard_rule(breaks: Breaks, power: int, log_scale: ByPeriod, log_shape: ByPeriod) -> Integrals:
     """For g = 1 - exp(-(s/x)^b), by Gauss–Legendre rules in log x that follow its shoulder.
 
     Before the first panel g is 1 to rounding, and in the last it is nearly a power of x.
@@ -139,6 +166,6 @@ KEYS = {
         lambda z, _: array_module(z).exp(-(z**2) / 2), _exponential_power(2), ("scale",)
     ),
     "exponential": Key(lambda z, _: array_module(z).exp(-z), _exponential_power(1), ("scale",)),
-    "hazard": Key(_hazard_curve, _hazard, ("scale", "shape")),
+    "hazard": Key(_hazard_curve, _hazard, ("scale", "shape"), len(_PANELS) * len(_NODES)),
     "uniform": Key(lambda z, _: 1 + 0 * z, None, ()),
 }

@@ -190,6 +190,9 @@ class Distance(Multinomial):
         cells = joint.map(lambda part: part.reshape(*part.shape[:-2], -1))
         return Probability(cells, missed * known.sum() + silent)
 
+    def work(self, cells: int, states: int, availability: bool) -> int:
+        return max(cells * KEYS[self.key].nodes, states)
+
     # As a Transect
 
     def bands(self, values: NaturalValues) -> Probability:

@@ -21,6 +21,9 @@ from jaxnmix.model.problem import Problem
 
 # An error in the log-likelihood at which estimates begin to move by a tenth of a standard error.
 _POOR = 0.3
+# Rows on which the starts of the model without effects are compared, if an evaluation of all
+# of them would take more than these seconds.
+_SAMPLE, _SLOW = 32, 0.05
 
 
 def start_with_effects(
@@ -37,7 +40,9 @@ def start_with_effects(
     starts = starts if method == "mvn" else choose_engine(plain, starts)
     evaluator.use(plain.evaluator.widest)
     plain.is_rough, search = True, Search()
-    best, converged = search.local_maxima(plain, search.promising(plain, starts))[0]
+    if plain.evaluator.schedule.seconds(plain.evaluator.widest) > _SLOW:
+        starts = search.promising(plain, starts, _SAMPLE)[:1]
+    best, converged = search.local_maxima(plain, starts)[0]
     if not converged or best.tail > 1:
         return default
     at = np.append(best.at, default[len(best.at) :])
@@ -65,6 +70,10 @@ def on_reported_scale(
     fixed = integrand.fixed
     own = term_by_term(Term.to_reported, terms, point.at[fixed:], point.hessian.diagonal()[fixed:])
     at = np.append(point.at[:fixed], term_by_term(Term.to_entries, terms, own))
+    # The sign of a lone standard deviation has no meaning, and keeping it saves an evaluation.
+    is_flipped = (np.arange(len(at)) >= fixed) & (found.at < 0) & ("cor" not in effects.sizes)
+    signs = np.where(is_flipped, -1, 1)
+    at *= signs
     if objective.is_rough or not np.allclose(at, found.at, 0, 1e-9):
         peak = effects.times(integrand.factor(found.at), found.mode.b + found.mode.step)
         point = _from_effects(objective, at, peak, point)
@@ -75,7 +84,7 @@ def on_reported_scale(
     elif checks_error and with_more_nodes(effects)[1]:
         # Any earlier rule has agreed with the next one already.
         error = objective.quadrature_error(point)
-    to_entries = _entry_jacobian(fixed, terms, own)
+    to_entries = signs[:, None] * _entry_jacobian(fixed, terms, own)
     jacobian = to_entries @ coordinates.from_coefficients(likelihood)
     return ReportedPoint(
         point._replace(
@@ -90,8 +99,8 @@ def on_reported_scale(
 
 def posterior_at(
     objective: Objective, likelihood: Likelihood, coefficients: Vector, start: EffectVector
-) -> tuple[EffectPosterior, float]:
-    """The effects at known coefficients, and the marginal log-likelihood there."""
+) -> EffectPosterior:
+    """The distribution of the effects at known coefficients."""
     integrand, terms = objective.integrand, objective.effects.terms
     assert integrand is not None
     to_coordinates = coordinates.from_coefficients(likelihood)
@@ -100,7 +109,7 @@ def posterior_at(
     point = _from_effects(objective, at, start, None)
     assert point.integral is not None
     jacobian = _entry_jacobian(integrand.fixed, terms, own) @ to_coordinates
-    return EffectPosterior.of(integrand, objective.effects, point.integral, jacobian), point.value
+    return EffectPosterior.of(integrand, objective.effects, point.integral, jacobian)
 
 
 def _from_effects(

@@ -18,9 +18,11 @@ from jaxnmix.estimation.effects.integrand import (
 from jaxnmix.model.effects.rules import gauss_hermite
 from jaxnmix.model.local import Coordinates, Square, Vector
 
+Axes = Float[np.ndarray, "axes rows local"]
+
 # The step on the link scale for differences of the rows' exact Hessians.
 _DIFFERENCE = 2e-3
-# They are taken anew beyond this many standard errors, and until then follow to first order.
+# They follow to first order for this many standard errors, or twice as many link-scale units.
 _NEARBY = 0.1
 # Laplace's error is gauged along at most this many axes of a cluster's effects, and of the shared.
 _MOST_AXES = 3
@@ -29,12 +31,13 @@ _NO_WEIGHT = 1e-8
 
 
 class HigherDerivatives(NamedTuple):
-    """The first two derivatives of each row's Hessian H, along axes e that its effects move."""
+    """The first two derivatives of each row's Hessian, along the axes that its effects move."""
 
     # Where they were taken: the optimiser's point, and the rows' coordinates.
     at: Vector
     coordinates: Coordinates
-    axes: Float[np.ndarray, "axes rows local"]
+    # A move z of a row's coordinates has the component dᵀz along the axis whose dual is d.
+    duals: Axes
     third: Float[np.ndarray, "axes rows local local"]
     fourth: Float[np.ndarray, "axes rows local local"]
 
@@ -42,21 +45,46 @@ class HigherDerivatives(NamedTuple):
     def of(
         integrand: Integrand, at: Vector, mode: Mode, loadings: Loadings, most: int | None
     ) -> "HigherDerivatives":
-        """By central differences, along at most this many principal axes of the row's covariance."""
-        evaluator, terms, (random, rank) = integrand.evaluator, mode.terms, integrand.random_axes
-        # Effects whose variance is 0 here may have some at the next point, and need their axes too.
-        own = np.concatenate([loadings, 1e-5 * integrand.loadings], 2)[:, random]
-        vectors = np.linalg.eigh(own @ own.mT)[1]
-        axes = np.zeros((rank if most is None else most, *terms.at.shape))
+        """By central differences, along at most this many axes."""
+        evaluator, terms = integrand.evaluator, mode.terms
+        axes, duals = (part[:most] for part in _independent_axes(integrand, loadings))
         third, fourth = np.zeros((2, len(axes), *terms.hessian.shape))
         for number, axis in enumerate(axes):
-            axis[:, random] = vectors[..., -1 - number]
             reach = abs(axis[:, None] @ evaluator.design.directions).max(2, keepdims=True)
+            if axis[:, evaluator.design.is_shared].any():
+                reach = reach.max(keepdims=True)
             step = _DIFFERENCE / np.where(reach > 0, reach, 1)
             above, below = (evaluator.beside(terms, side * step[:, 0] * axis) for side in (1, -1))
             third[number] = (above.hessian - below.hessian) / (2 * step)
             fourth[number] = (above.hessian + below.hessian - 2 * terms.hessian) / step**2
-        return HigherDerivatives(at, terms.at, axes, third, fourth)
+        return HigherDerivatives(at, terms.at, duals, third, fourth)
+
+
+def _independent_axes(integrand: Integrand, loadings: Loadings) -> tuple[Axes, Axes]:
+    """Axes along which each row's coordinates vary independently, and their duals.
+
+    Rows that share a transition matrix must all move its rates alike. So those rates keep their own
+    principal axes, each with what it explains of the other coordinates. These come last.
+    """
+    # Effects whose variance is 0 here may have some at the next point, and need their axes too.
+    spread = np.concatenate([loadings, 1e-5 * integrand.loadings], 2)
+    is_shared, (all_rank, shared_rank) = integrand.evaluator.design.is_shared, integrand.ranks
+
+    def principal(spread: Loadings, among: np.ndarray, count: int) -> Loadings:
+        among = among & integrand.loadings.any((0, 2))
+        vectors = np.zeros((*spread.shape[:2], count))
+        own = spread[:, among]
+        vectors[:, among] = np.linalg.eigh(own @ own.mT)[1][..., ::-1][..., :count]
+        return vectors
+
+    shared_duals = principal(spread[:1], is_shared, shared_rank)
+    sources = shared_duals[0].T @ spread[0]
+    shared_axes = spread @ sources.T / (sources**2).sum(1)
+    axes = principal(spread - shared_axes @ sources, ~is_shared, all_rank - shared_rank)
+    duals = axes - shared_duals @ (shared_axes.mT @ axes)
+    pairs = (axes, shared_axes), (duals, shared_duals.repeat(len(spread), 0))
+    axes, duals = (np.concatenate(pair, 2).transpose(2, 0, 1) for pair in pairs)
+    return axes, duals
 
 
 class Integral(NamedTuple):
@@ -75,6 +103,14 @@ class Integral(NamedTuple):
     weights: Float[np.ndarray, "points clusters"] | None = None
     # Under Laplace's method, these are kept for the points nearby, if they have every axis.
     higher: HigherDerivatives | None = None
+
+    def higher_at(self, at: Vector) -> HigherDerivatives | None:
+        """Those derivatives, if they were taken near enough to this point."""
+        if self.higher is None:
+            return None
+        step = at - self.higher.at
+        is_near = abs(step @ self.hessian @ step) < _NEARBY**2 and abs(step).max() < 2 * _NEARBY
+        return self.higher if is_near else None
 
 
 def jacobian(integrand: Integrand, b: EffectVector) -> ByRow:
@@ -112,19 +148,16 @@ def laplace(
     w_slopes[:, fixed:] += np.hstack([integrand.to_effects(slope, score) for slope in P_slopes])
     z_slopes = J + integrand.to_rows(P, w_slopes)
 
-    higher = near and near.higher
-    if not (
-        near and higher and abs((at - higher.at) @ near.hessian @ (at - higher.at)) < _NEARBY**2
-    ):
+    if (higher := None if near is None else near.higher_at(at)) is None:
         higher = HigherDerivatives.of(integrand, at, mode, P, most_axes)
     # With C = P Pᵀ, these are the gradient of ½ tr(C ∇²ℓ) in z, and twice its Hessian.
-    P_along = (higher.axes[:, :, None] @ P)[:, :, 0]
+    P_along = (higher.duals[:, :, None] @ P)[:, :, 0]
     fourth = np.einsum("ar,arij->rij", (P_along**2).sum(2), higher.fourth)
     skew = (higher.third @ (P @ P_along[..., None])).sum(0) / 2
     skew += fourth @ (terms.at - higher.coordinates)[..., None] / 2
     v = integrand.to_effects(P, skew)
     z_shift = integrand.to_rows(P, v)
-    along_shift = np.einsum("ar,arij->rij", (higher.axes * z_shift[..., 0]).sum(2), higher.third)
+    along_shift = np.einsum("ar,arij->rij", (higher.duals * z_shift[..., 0]).sum(2), higher.third)
     hessian = w_slopes.T @ w_slopes - summed(J, W @ J)
     hessian += summed(z_slopes, (fourth / 2 + along_shift) @ z_slopes)
 
@@ -195,7 +228,7 @@ def quadrature(integrand: Integrand, at: Vector, mode: Mode, nodes: int) -> Inte
     plus the covariance of the scores (Louis 1982).
     """
     effects, cluster = integrand.effects, integrand.cluster
-    weights, sums, terms, extent = [], [0.0] * 7, mode.terms, mode.terms.check.extent
+    weights, sums, terms, extent = [], [np.zeros(())] * 7, mode.terms, mode.terms.check.extent
     for point, log_weight in zip(*gauss_hermite(nodes, effects.own), strict=True):
         b = mode.b + mode.step + mode.root.at(point[:0], point)
         terms, density = integrand.given(at, b, terms)

@@ -12,7 +12,7 @@ from jaxtyping import Float, Int
 
 from jaxnmix.model.effects.arrowhead import Arrowhead, Root
 from jaxnmix.model.effects.layout import Effects
-from jaxnmix.model.effects.marginal import by_unit, for_each_effect, shortening, sums_by_unit
+from jaxnmix.model.effects.marginal import by_unit, for_each_effect, shortened, sums_by_unit
 from jaxnmix.model.evaluator import Evaluator, RowTerms
 from jaxnmix.model.local import Coordinates, LocalDesign, Vector
 
@@ -60,13 +60,16 @@ class Integrand:
         self.factor_slopes = np.stack([effects.factor(unit) for unit in np.eye(effects.variances)])
 
     @functools.cached_property
-    def random_axes(self) -> tuple[Int[np.ndarray, " axes"], int]:
-        """The coordinates that any effect moves, and the most dimensions of them in one row."""
-        axes = np.flatnonzero(self.loadings.any((0, 2)))
-        loadings = self.loadings[:, axes]
-        loadings = loadings / np.maximum(abs(loadings).max((0, 1)), 1e-300)
-        values = np.linalg.eigvalsh(loadings @ loadings.mT)
-        return axes, int((values > 1e-12 * values.max()).sum(1).max())
+    def ranks(self) -> tuple[int, int]:
+        """The most dimensions that the effects move in a row: in all, and of shared coordinates."""
+        loadings = self.loadings / np.maximum(abs(self.loadings).max((0, 1)), 1e-300)
+
+        def rank(part: Loadings) -> int:
+            values = np.linalg.eigvalsh(part @ part.mT)
+            return int((values > 1e-12 * values.max(initial=0)).sum(1).max())
+
+        moved, shared = loadings.any((0, 2)), self.evaluator.design.is_shared
+        return rank(loadings[:, moved]), rank(loadings[:1, moved & shared])
 
     def factor(self, at: Vector) -> Float[np.ndarray, "slots slots"]:
         return np.tensordot(at[self.fixed :], self.factor_slopes, 1)
@@ -102,7 +105,7 @@ class Integrand:
             left = sums_by_unit(effects, step * gradient).max()
             if left < tolerance + 1e-13 * abs(density).max():
                 return Mode(b, terms, density, root, by_unit(effects, *logs), gradient, step)
-            step *= for_each_effect(effects, shortening(effects, at[self.fixed :], step))
+            step = shortened(effects, at[self.fixed :], step)
             for _ in range(_MAX_RETREATS):
                 terms, trial = self.given(at, b + step, terms)
                 if not (worse := trial < density - 1e-6).any():

@@ -225,8 +225,8 @@ def _check_size(sources: Sequence[RandomTerm], terms: Sequence[Term], sites: int
                 f"The random term of {term.parameter} that is grouped by {source.group} has "
                 f"{columns:,} correlated effects at each of its {levels:,} levels. That makes "
                 f"{columns + term.correlations:,} variances and correlations, and the limit is "
-                f"{MAX_COEFFICIENTS:,}. The group goes after the bar, as in (1 | {source.group}). For "
-                "an effect of each combination of two factors, write (1 | a:b)."
+                f"{MAX_COEFFICIENTS:,}. The group goes after the bar, as in (1 | {source.group})."
+                " For an effect of each combination of two factors, write (1 | a:b)."
             )
     slots = sum(term.slots for term in terms)
     rows = sites * max(source.codes[0].size for source in sources)

@@ -11,6 +11,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
+from jaxnmix.core.compiling import array_module
 from jaxnmix.core.parameters import Values
 from jaxnmix.core.structure import Survey
 from jaxnmix.model.effects.arrowhead import Arrowhead, Root
@@ -39,10 +40,13 @@ def for_each_effect(effects: Effects, units: Any) -> Any:
     return units if effects.shared else units.repeat(effects.own)
 
 
-def shortening(effects: Effects, entries: Any, step: Any) -> Any:
-    """For each unit, the factor that keeps a step of the standardised effects within bounds."""
-    longest = abs(step).reshape(1 if effects.shared else effects.clusters, -1).max(1)
-    return 1 / (longest * abs(entries).max() / LONGEST_STEP).clip(1)
+def shortened(effects: Effects, entries: Any, step: Any) -> Any:
+    """A step of the standardised effects, kept within bounds. One cluster holds back no other."""
+    xp, size = array_module(entries, step), abs(step) * abs(entries).max() / LONGEST_STEP
+    shared = size[: effects.shared].max(initial=1)
+    own = size[effects.shared :].reshape(effects.clusters, effects.own).max(1, initial=1)
+    by_effect = xp.ones(effects.shared, step.dtype), own.repeat(effects.own)
+    return step / xp.maximum(xp.concatenate(by_effect), shared)
 
 
 class JointDensity(NamedTuple):
@@ -93,7 +97,7 @@ def _mode(joint: JointDensity, loglik: BySite) -> tuple[Standardised, Root, Arra
         newton = root.covariance_times(gradient[:, None])[:, 0]
         better = trial >= value - 100 * precision * (1 + abs(trial))
         left = jnp.where(better, sums_by_unit(effects, newton * gradient), jnp.inf).max()
-        newton *= for_each_effect(effects, shortening(effects, joint.entries, newton))
+        newton = shortened(effects, joint.entries, newton)
         taken = for_each_effect(effects, better)
         moved = jnp.where(taken, b + step, b), jnp.where(better, trial, value)
         return count + 1, *moved, jnp.where(taken, newton, step / 3), left, root, log_determinant

@@ -67,7 +67,7 @@ class Term(NamedTuple):
         return xp.stack(diagonal + below)
 
     def to_reported(self, entries: Variances, curvature: Variances) -> Variances:
-        """Entries within a hundredth of a standard error of 0 put the covariance on its boundary."""
+        """Entries within a hundredth of a standard error of 0 put a covariance on its boundary."""
         small = (abs(curvature) * entries**2 < 1e-4) & (abs(entries) < 0.1)
         factor, matters = np.array(self._triangle(entries)), self._triangle(1.0 * ~small)
         np.fill_diagonal(factor, factor.diagonal() * matters.diagonal())

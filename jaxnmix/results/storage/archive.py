@@ -17,7 +17,7 @@ from numpy.lib import format as npy
 from jaxnmix.errors import InputError
 from jaxnmix.results.output import FilePath, as_path, replacing
 
-FORMAT, VERSION = "jaxnmix-fit", 2
+FORMAT, VERSION = "jaxnmix-fit", 3
 _HEADER = "fit.json"
 _TYPES = {"f": "<f8", "i": "<i8"}
 

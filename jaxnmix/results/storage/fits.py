@@ -25,6 +25,8 @@ from jaxnmix.estimation.estimate import METHODS, Estimate, objective_near
 from jaxnmix.estimation.refits import position
 from jaxnmix.estimation.search import Ending
 from jaxnmix.model.bounds import finite_sum, with_bound
+from jaxnmix.model.effects.arrowhead import Root
+from jaxnmix.model.effects.layout import Effects
 from jaxnmix.model.guards import check_suits, checked_bound
 from jaxnmix.model.likelihood import Likelihood, conditional, link_values
 from jaxnmix.model.local import Vector
@@ -57,7 +59,9 @@ def write_fit(path: FilePath, model: Model, counts: Counts, estimate: Estimate) 
     if estimate.covariance.ridge is not None:
         arrays["ridge"] = estimate.covariance.ridge
     if estimate.problem.random:
-        header["nodes"], arrays["effects"] = estimate.effects.effects.nodes, estimate.effects.mode
+        header["nodes"] = estimate.effects.effects.nodes
+        parts = _posterior_arrays(estimate.effects).items()
+        arrays |= {name: part for name, part in parts if part is not None and part.size}
     write_archive(path, header, arrays)
 
 
@@ -73,7 +77,7 @@ def read_fit(path: FilePath, protocol: Supplied) -> tuple[Model, Counts, Estimat
     # With a function from the caller, the fault may be the function's.
     with _as_damage(path, *([] if custom else [InputError])):
         estimate = _estimate(prepare(specification(model), counts), header, arrays)
-    if custom and not estimate.problem.random:
+    if custom:
         _check_function(estimate)
     return model, counts, estimate
 
@@ -125,11 +129,12 @@ def _estimate(problem: Problem, header: Header, arrays: dict[str, np.ndarray]) -
     if method != "mvn":
         ranged = _with_range(conditional(likelihood)[0], summed or given, at, at_limit)
         likelihood = replace(likelihood, engine=ranged.engine)
-    if effects.terms:
+    if effects.terms and header["version"] > 2:
+        posterior = _posterior(likelihood.effects, arrays, len(coefficients))
+    elif effects.terms:
+        # Format 2 has only the mode, from which the rest is worked out again.
         objective = objective_near(likelihood, method, ceiling=given, evaluations=2)
-        posterior, value = posterior_at(objective, likelihood, coefficients, arrays["effects"])
-        if not math.isclose(value, loglik, abs_tol=0.01):
-            raise Damage("its random effects do not give the log-likelihood that it states")
+        posterior = posterior_at(objective, likelihood, coefficients, arrays["effects"])
     return Estimate(
         problem=problem,
         method=method,
@@ -141,6 +146,40 @@ def _estimate(problem: Problem, header: Header, arrays: dict[str, np.ndarray]) -
         ending=Ending.of(converged, at_limit),
         warnings=tuple(_warning(*pair) for pair in header["warnings"]),
         effects=posterior,
+    )
+
+
+def _posterior_arrays(posterior: EffectPosterior) -> dict[str, np.ndarray | None]:
+    return {
+        "effects": posterior.mode,
+        "effects_centre": posterior.centre,
+        "effects_shared_root": posterior.root.shared,
+        "effects_own_root": posterior.root.own,
+        "effects_weights": posterior.weights,
+        "effects_slopes": posterior.slopes,
+        "effects_freedom": posterior.freedom,
+    }
+
+
+def _posterior(effects: Effects, arrays: dict[str, np.ndarray], size: int) -> EffectPosterior:
+    def member(name: str, *shape: int) -> np.ndarray:
+        array = arrays[name].astype(float) if math.prod(shape) else np.zeros(shape)
+        if array.shape != shape or not np.isfinite(array).all():
+            raise Damage(f"its {name} do not match its formulas")
+        return array
+
+    count, shared, own, clusters = effects.count, effects.shared, effects.own, effects.clusters
+    return EffectPosterior(
+        effects,
+        member("effects", count),
+        member("effects_centre", count),
+        Root(
+            member("effects_shared_root", count, shared),
+            member("effects_own_root", clusters, own, own),
+        ),
+        member("effects_weights", effects.nodes**own, clusters) if effects.nodes > 1 else None,
+        member("effects_slopes", count, size),
+        member("effects_freedom", shared),
     )
 
 
@@ -196,8 +235,10 @@ def _warning(name: str, message: str) -> JaxnmixWarning:
 def _check_function(estimate: Estimate) -> None:
     """Another function would quietly give other predictions, so it must give the same value."""
     with jax.enable_x64(True):
-        value = estimate.objective()(position(estimate)).value
-    if not math.isclose(value, estimate.loglik, rel_tol=1e-8, abs_tol=1e-6):
+        value = estimate.objective().accurate(position(estimate)).value
+    if not math.isclose(
+        value, estimate.loglik, rel_tol=1e-8, abs_tol=0.01 if estimate.problem.random else 1e-6
+    ):
         raise InputError(
             f"With this function the log-likelihood is {value:.6f}, but the saved fit's is "
             f"{estimate.loglik:.6f}. Supply the function that the fit was made with."

@@ -1,0 +1,7 @@
+# Fits a Poisson mixed model to a long CSV with glmmTMB, and prints one line of JSON.
+arguments <- commandArgs(trailingOnly = TRUE)
+table <- read.csv(arguments[1])
+model <- as.formula(paste("count", arguments[2]))
+first <- system.time(fit <- glmmTMB::glmmTMB(model, table, family = poisson))[["elapsed"]]
+result <- list(first = first, loglik = -fit$fit$objective, coef = unname(fit$fit$par))
+cat(jsonlite::toJSON(result, auto_unbox = TRUE, digits = NA), "\n")
