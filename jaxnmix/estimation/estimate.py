@@ -193,13 +193,20 @@ def estimate(
         given = [_given(likelihood, white, params) for params in also]
         objective = Objective(likelihood, ceiling=ceiling, mesh=mesh)
         starts: Starts = [*given, *defaults]
+        plain = None
         if problem.random:
-            first = start_with_effects(objective, likelihood, method, defaults)
+            first, plain = start_with_effects(objective, likelihood, method, defaults)
             starts = [first if start is None else defaults[0], *given]
         elif method != "mvn":
             starts = choose_engine(objective, [*given, *defaults], least)
         search = Search(ridge := Ridge(white), watch=watch)
         found = search(objective, starts)
+        floor = -math.inf if plain is None or start or found.ending.at_limit else plain.value
+        if plain is not None and found.point.value < floor - 1e-3:
+            # The search has found a lesser maximum, since it could have left the effects out.
+            (again := objective.over()).effects = likelihood.effects
+            rival = search(again, [np.append(plain.at, defaults[0][len(plain.at) :] / 100)])
+            found = max(found, rival, key=lambda one: one.point.value)
         if not math.isfinite(found.point.value):
             raise InputError(_no_finite_value(likelihood, found.point, start is not None))
         verdict = assess_identifiability(search, ridge, found)

@@ -26,8 +26,8 @@ DROP = 1.92
 # A maximum this far below the best is not searched again.
 MARGIN = 5.0
 _MOST_ROUNDS = 16
-# Starts are compared on this many rows, and only the best go on to all of them.
-_SAMPLE = 2048
+# Starts are compared on the rows that take these seconds, and only the best go on to the rest.
+_SAMPLE_SECONDS, FEWEST_ROWS, _MOST_ROWS = 0.3, 32, 2048
 # Abundance that grows this much with the range of N may be climbing the ridge.
 _GROWTH = 1.4
 # The normal approximation describes the data if each count's log-likelihood is this near the exact
@@ -74,7 +74,9 @@ class Search:
 
     def __call__(self, objective: Objective, starts: Starts) -> Result:
         """Newton's method from every start, and again after each refinement of the objective."""
-        starts, evaluator = self.promising(objective, starts), objective.evaluator
+        evaluator = objective.evaluator
+        rows = _SAMPLE_SECONDS / evaluator.widest.seconds(*shapes_of(evaluator.likelihood))
+        starts = self.promising(objective, starts, int(np.clip(rows, FEWEST_ROWS, _MOST_ROWS)))
         result: Result | None = None
         limit: Result | None = None
         truncated: list[Point] = []
@@ -102,7 +104,7 @@ class Search:
             if objective.is_rough:
                 rivals = [one for one, _ in maxima[1:] if one.value > best.value - MARGIN]
             close = [one for one in rivals if one.value > best.value - 1 and one.is_truncated]
-            if not any(objective.refine(one) for one in (best, *close)):
+            if not any(objective.refine(one, converged) for one in (best, *close)):
                 # A user's K is part of the model, so a maximum that it holds down is a maximum.
                 is_cut = best.is_truncated and not evaluator.ceiling
                 is_sound = converged and not (best.is_inaccurate or is_cut)
@@ -111,7 +113,7 @@ class Search:
         assert result is not None
         return result
 
-    def promising(self, objective: Objective, starts: Starts, rows: int = _SAMPLE) -> Starts:
+    def promising(self, objective: Objective, starts: Starts, rows: int) -> Starts:
         """The leading maxima on a sample of this many rows, if there are far more."""
         if len(starts) == 1 or (sample := objective.sample(rows)) is None:
             return starts
@@ -165,7 +167,7 @@ class Search:
         two gains at most half of what the slope at the limit promises for the point.
         """
         assert self.ridge is not None
-        if not limit.ending.converged:
+        if not math.isfinite(limit.point.value):
             return math.inf
         slope = limit.objective.evaluator.total_of(first_order_term, limit.point.terms.at)
         promised = slope * math.exp(self.ridge.distance(point.at, limit.point.at))

@@ -3,6 +3,7 @@
 import json
 import os
 import platform
+import signal
 import subprocess
 import sys
 import time
@@ -58,6 +59,13 @@ def fit_once(path, options):
 
 def seeded(seed):
     """The processor time until the fit ends, and whatever is wrong with it."""
+
+    def give_up(*_):
+        print(json.dumps({"seconds": np.inf, "faults": ["stopped after 2 minutes"]}), flush=True)
+        os._exit(0)
+
+    signal.signal(signal.SIGPROF, give_up)
+    signal.setitimer(signal.ITIMER_PROF, 120)
     arguments, model, simpler = any_survey.draw(seed)
     counts = nm.Counts(**arguments)
     fit = nm.fit(any_survey.built(model), counts)

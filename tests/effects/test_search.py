@@ -10,6 +10,7 @@ from jaxnmix.estimation.objective import Objective
 from jaxnmix.estimation.search import choose_engine
 from jaxnmix.estimation.starts import default_starts
 from jaxnmix.inference.resampling import replicates_of
+from tests import any_survey
 from tests.surveys import open_counts
 
 CLOSED = nm.Model(dynamics="closed")
@@ -64,6 +65,17 @@ def test_a_smooth_that_falls_to_nothing_keeps_its_total(seed):
     fit = nm.fit(CLOSED.replace(lam="~ s(elev)"), nm.Counts(y, site_covs={"elev": elev}))
     total = fit.abundance().iloc[0]
     assert total["lower"] < animals.sum() < total["upper"] < 1.3 * animals.sum()
+
+
+@pytest.mark.filterwarnings("ignore::jaxnmix.JaxnmixWarning")
+def test_effects_that_run_off_do_not_leave_a_fit_below_the_one_without_them():
+    counts, model, _ = any_survey.draw(1052)
+    fit, plain = (
+        nm.fit(any_survey.built(one), nm.Counts(**counts))
+        for one in (model, model | {"p": "~ wind"})
+    )
+    assert fit.converged
+    assert fit.loglik > plain.loglik - 1e-4
 
 
 def test_a_term_that_is_too_large_is_refused_by_name():

@@ -334,4 +334,6 @@ def _check(
     least: Any = structure.protocol.min_abundance(survey.y)  # type: ignore[arg-type]
     least = least.max(1, keepdims=True) if structure.is_static(survey) else least
     least = jnp.pad(least, ((0, 0), (used.shape[1] - least.shape[1], 0)))
+    # A posterior that is piled up against K is sharp, but needs a wider range and not more nodes.
+    used &= check.tail[:, None] < 0.1
     return check._replace(spacing=jnp.where(used, widest_spacing(posterior, n, least), 9.0).min(1))

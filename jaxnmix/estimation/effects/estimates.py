@@ -12,7 +12,7 @@ from jaxnmix.estimation.effects.integrals import laplace_error
 from jaxnmix.estimation.effects.integrand import EffectVector, Mode
 from jaxnmix.estimation.effects.posterior import EffectPosterior
 from jaxnmix.estimation.objective import Objective, Point
-from jaxnmix.estimation.search import Search, choose_engine
+from jaxnmix.estimation.search import FEWEST_ROWS, Search, choose_engine
 from jaxnmix.model.effects.rules import tolerance_of, with_more_nodes
 from jaxnmix.model.effects.variances import Term, term_by_term
 from jaxnmix.model.likelihood import Likelihood, join, link_values, split, without_effects
@@ -21,17 +21,17 @@ from jaxnmix.model.problem import Problem
 
 # An error in the log-likelihood at which estimates begin to move by a tenth of a standard error.
 _POOR = 0.3
-# Rows on which the starts of the model without effects are compared, if an evaluation of all
+# The starts of the model without effects are compared on a few rows, if an evaluation of all
 # of them would take more than these seconds.
-_SAMPLE, _SLOW = 32, 0.05
+_SLOW = 0.05
 
 
 def start_with_effects(
     objective: Objective, likelihood: Likelihood, method: str, defaults: Sequence[Vector]
-) -> Vector:
-    """The maximum with no effects, which is cheap to find. The objective is given its first engine.
+) -> tuple[Vector, Point]:
+    """A start, and the maximum with no effects that it comes from. The objective gets an engine.
 
-    Variation that is left out can drive it to a boundary or to a vast abundance, from where a
+    Variation that is left out can drive that to a boundary or to a vast abundance, from where a
     search would not return. The default start then takes the place of those values.
     """
     evaluator, white, default = objective.evaluator, coordinates.whitened(likelihood), defaults[0]
@@ -41,14 +41,15 @@ def start_with_effects(
     evaluator.use(plain.evaluator.widest)
     plain.is_rough, search = True, Search()
     if plain.evaluator.schedule.seconds(plain.evaluator.widest) > _SLOW:
-        starts = search.promising(plain, starts, _SAMPLE)[:1]
+        starts = search.promising(plain, starts, FEWEST_ROWS)[:1]
     best, converged = search.local_maxima(plain, starts)[0]
     if not converged or best.tail > 1:
-        return default
+        return default, best
     at = np.append(best.at, default[len(best.at) :])
     values, usual = link_values(white, at), link_values(white, default)
     far = [name for name in values if abs(values[name] - usual[name]).mean() > EXTREME / 2]
-    return join(white, split(white, at) | {name: split(white, default)[name] for name in far})
+    replaced = {name: split(white, default)[name] for name in far}
+    return join(white, split(white, at) | replaced), best
 
 
 class ReportedPoint(NamedTuple):
