@@ -263,7 +263,8 @@ class Evaluator:
             check = self.blank_check()._replace(extent=extent, spacing=0 * extent + _USUAL_SPACING)
         # There is a margin for the parameters to move. A row that failed has no extent.
         most = np.inf if self._is_at_ceiling else self.widest.bound or 0
-        extent = np.fmin(np.where(check.failed, np.inf, 1.05 * check.extent), most)
+        extent = np.fmin(np.where(check.failed, np.inf, check.extent), 1e9)
+        extent = np.minimum(1.05 * extent, most)
         check = check._replace(extent=extent, spacing=0.95 * check.spacing)
         return self.schedule.divided(rows, check, self.widest, above)
 
