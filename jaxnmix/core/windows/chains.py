@@ -43,7 +43,7 @@ class Availability(NamedTuple):
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
-class Chain:
+class ComponentChains:
     """One chain for each component of each site's mixture.
 
     Only zip has two components. Its Poisson chains come first, and then those with N₀ = 0.
@@ -66,7 +66,7 @@ class Chain:
     @staticmethod
     def of(
         structure: Structure, values: Values, survey: Survey, planned_steps: int | None
-    ) -> "Chain":
+    ) -> "ComponentChains":
         sites = len(survey.y)
         steps = count_steps(structure, survey, planned_steps)
         natural = structure.to_natural(values)
@@ -102,7 +102,7 @@ class Chain:
         lam = by_site(structure.to_natural(structure.initial(values))["lam"])
         alpha = by_site(clipped_size(natural["alpha"])) if "alpha" in natural else None
         last = jnp.where(survey.surveyed, times, -1).max(1)
-        chain = Chain(
+        chain = ComponentChains(
             lam,
             alpha,
             constant,
@@ -221,7 +221,7 @@ def _step_rates(
     return structure.dynamics, structure.to_natural(structure.rates(values))
 
 
-def _with_zero_component(chain: Chain) -> Chain:
+def _with_zero_component(chain: ComponentChains) -> ComponentChains:
     """The chains, followed by the same ones with N₀ = 0."""
     arrives = chain.gain_mean(jnp.zeros((1, 1, 1), chain.counts.dtype)).log[..., 0] > LOG_ZERO / 2
     colonised = jnp.pad(lax.cummax(arrives.astype(jnp.int32), 1), ((0, 0), (1, 0))) > 0

@@ -25,9 +25,9 @@ from jaxnmix.core.logscale import LOG_ZERO
 from jaxnmix.core.parameters import Values
 from jaxnmix.core.structure import Structure, Survey
 from jaxnmix.core.windows import forward, sampling
-from jaxnmix.core.windows.chains import Chain, count_steps, steps_per_unit
+from jaxnmix.core.windows.chains import ComponentChains, count_steps, steps_per_unit
 from jaxnmix.core.windows.forward import Resolution
-from jaxnmix.core.windows.placement import Marginal, place
+from jaxnmix.core.windows.placement import LocationAndScale, place
 from jaxnmix.core.windows.posterior import state_posterior
 
 # The depth after three widenings. What is wrong then is not the windows' size.
@@ -63,7 +63,7 @@ class Windows(Engine):
     ) -> Derivatives:
         """The placement and the check have no derivatives, and trace sooner outside of them."""
         values = for_each_site(values, directions)
-        placement = place(Chain.of(structure, values, survey, self.steps))
+        placement = place(ComponentChains.of(structure, values, survey, self.steps))
 
         def total(at: Values) -> tuple[Array, Any]:
             found = forward.on_windows(
@@ -164,13 +164,13 @@ def _marginals_program(structure: Structure, steps: int) -> LazyProgram:
 
 def _marginals(
     structure: Structure, steps: int, values: Values, survey: Survey
-) -> tuple[tuple[Marginal, Marginal, Marginal], Bool[Array, " chains"]]:
-    chain = Chain.of(structure, values, survey, steps)
+) -> tuple[tuple[LocationAndScale, LocationAndScale, LocationAndScale], Bool[Array, " chains"]]:
+    chain = ComponentChains.of(structure, values, survey, steps)
     _, abundance, predicted, gains, converged, _ = place(chain)
     return (abundance, predicted, gains), converged & (chain.constant.log > LOG_ZERO / 2)
 
 
-def _sqrt_nodes(marginal: Marginal, depth: float) -> int:
+def _sqrt_nodes(marginal: LocationAndScale, depth: float) -> int:
     """The root of the number of nodes that resolves a negative binomial with the same moments.
 
     By Poisson's summation formula, a stride h errs by the characteristic function at θ = 2π/h. For

@@ -14,10 +14,10 @@ from jaxnmix.core.logscale import LOG_ZERO, LogScaled
 from jaxnmix.core.parameters import Values
 from jaxnmix.core.structure import Structure, Survey
 from jaxnmix.core.windows.availability import thinned_emission
-from jaxnmix.core.windows.chains import ByChain, ByNode, ByStep, ByTime, Chain
+from jaxnmix.core.windows.chains import ByChain, ByNode, ByStep, ByTime, ComponentChains
 from jaxnmix.core.windows.emissions import binomial_emission
 from jaxnmix.core.windows.fourier import FourierMatrix, Transition
-from jaxnmix.core.windows.placement import Marginal, Placement, Window, place
+from jaxnmix.core.windows.placement import LocationAndScale, Placement, Window, place
 
 Sites = Float[Array, " sites"]
 Vector = Float[Array, "chains nodes"]
@@ -37,7 +37,7 @@ class Resolution(NamedTuple):
         sizes = round(0.9 * self.sqrt_nodes), round(0.8 * self.gain_nodes)
         return Resolution(*sizes, 0.8 * self.depth, 10 * self.noise, not self.staggered)
 
-    def window(self, marginal: Marginal, nodes: int) -> Window:
+    def window(self, marginal: LocationAndScale, nodes: int) -> Window:
         return Window.around(marginal, nodes, self.depth, self.staggered)
 
 
@@ -62,7 +62,7 @@ def evaluate(
     structure: Structure, values: Values, survey: Survey, resolution: Resolution, steps: int | None
 ) -> Evaluation:
     """Each site's log Σ P(component, counts), and whether it may have lost accuracy."""
-    placement = place(Chain.of(structure, values, survey, steps))
+    placement = place(ComponentChains.of(structure, values, survey, steps))
     loglik, work = on_windows(structure, values, survey, resolution, steps, placement)
     return loglik, is_inaccurate(survey, resolution, placement, loglik, *work)
 
@@ -74,9 +74,9 @@ def on_windows(
     resolution: Resolution,
     steps: int | None,
     placement: Placement,
-) -> tuple[Sites, tuple[Chain, ForwardPass, LogScaled]]:
+) -> tuple[Sites, tuple[ComponentChains, ForwardPass, LogScaled]]:
     """The part of `evaluate` that has derivatives, and what `is_inaccurate` needs of its work."""
-    chain = Chain.of(structure, values, survey, steps)
+    chain = ComponentChains.of(structure, values, survey, steps)
     result = scaled_forward(chain, placement, resolution)
     joint = component_joint(structure, values, chain, result)
     loglik = jnp.where(survey.relevant[:, 0], joint.sum(0).logarithm, 0.0)
@@ -84,7 +84,10 @@ def on_windows(
 
 
 def scaled_forward(
-    chain: Chain, placement: Placement, resolution: Resolution, perturbation: ByNode | float = 0.0
+    chain: ComponentChains,
+    placement: Placement,
+    resolution: Resolution,
+    perturbation: ByNode | float = 0.0,
 ) -> ForwardPass:
     """Each chain's likelihood, by the scaled forward algorithm (Rabiner 1989).
 
@@ -123,7 +126,7 @@ def scaled_forward(
     return ForwardPass(log_centre, log_scale, total, window, filtered, log_normaliser)
 
 
-def _initial(chain: Chain, window: Window) -> tuple[ByChain, LogScaled]:
+def _initial(chain: ComponentChains, window: Window) -> tuple[ByChain, LogScaled]:
     """log P(N₀ = c) at the centre c, and n! P(N₀ = n)/(c! P(N₀ = c)) at each node n."""
     centre, offsets, lam = window.centre[:, :1], window.offsets[:, 0], chain.lam[:, None]
     log = lam.log * offsets
@@ -136,7 +139,7 @@ def _initial(chain: Chain, window: Window) -> tuple[ByChain, LogScaled]:
 
 
 def _emission(
-    chain: Chain, placement: Placement, resolution: Resolution, window: Window
+    chain: ComponentChains, placement: Placement, resolution: Resolution, window: Window
 ) -> tuple[ByTime, LogScaled]:
     """log eₜ(c) at the centre c, and eₜ(n)/eₜ(c) at each node n, times c!/n! at time 0."""
     first = jnp.arange(chain.steps + 1)[:, None] == 0
@@ -179,7 +182,7 @@ def _zero_where_rounding(weight: Vector, predicted: Vector, noise: float) -> Vec
 
 
 def component_joint(
-    structure: Structure, values: Values, chain: Chain, result: ForwardPass
+    structure: Structure, values: Values, chain: ComponentChains, result: ForwardPass
 ) -> LogScaled:
     """P(mixture component) P(counts | component), shaped (components, sites)."""
     zero = result.total == 0
@@ -201,7 +204,11 @@ def component_posterior(joint: LogScaled) -> Float[Array, "components sites"]:
 
 
 def relative_error(
-    chain: Chain, placement: Placement, resolution: Resolution, fine: ForwardPass, joint: LogScaled
+    chain: ComponentChains,
+    placement: Placement,
+    resolution: Resolution,
+    fine: ForwardPass,
+    joint: LogScaled,
 ) -> Sites:
     """Σ P(component | counts) |L'/L - 1|, where L' is L again on narrower, coarser windows."""
     chain, fine, joint = lax.stop_gradient((chain, fine, joint))
@@ -216,7 +223,7 @@ def is_inaccurate(
     resolution: Resolution,
     placement: Placement,
     loglik: Sites,
-    chain: Chain,
+    chain: ComponentChains,
     result: ForwardPass,
     joint: LogScaled,
 ) -> Bool[Array, " sites"]:

@@ -22,7 +22,7 @@ from jaxtyping import Array, Complex, Float
 from jaxnmix.core import distributions
 from jaxnmix.core.factorials import WholeNumbers
 from jaxnmix.core.logscale import LogScaled, Probability
-from jaxnmix.core.windows.chains import ByStep, Chain
+from jaxnmix.core.windows.chains import ByStep, ComponentChains
 from jaxnmix.core.windows.placement import Window
 
 Angles = Float[Array, "chains steps frequencies"]
@@ -89,7 +89,7 @@ class Transition(NamedTuple):
 
     @staticmethod
     def of(
-        chain: Chain, window: Window, tilt: ByStep, width: ByStep, gains: Window | None
+        chain: ComponentChains, window: Window, tilt: ByStep, width: ByStep, gains: Window | None
     ) -> "Transition":
         """`width` is that of the prediction, and `gains` is for negative binomial gains."""
         before = jax.tree.map(lambda part: part[:, :-1], window)
@@ -150,7 +150,7 @@ def _poisson_cgf(mean: LogScaled, tilt: Float[Array, "..."]) -> Float[Array, "..
 
 
 def _with_poisson_gains(
-    chain: Chain,
+    chain: ComponentChains,
     window: Window,
     tilt: Float[Array, "chains steps 1"],
     survivor: Spectrum,
@@ -181,7 +181,12 @@ def _with_poisson_gains(
 
 
 def _with_negbin_gains(
-    chain: Chain, window: Window, tilt: ByStep, survivor: Spectrum, angle: Angles, gains: Window
+    chain: ComponentChains,
+    window: Window,
+    tilt: ByStep,
+    survivor: Spectrum,
+    angle: Angles,
+    gains: Window,
 ) -> tuple[FourierMatrix, ByStep, ByStepAndNode]:
     """The same, with Σₓ P(gains = x | n) exp((u + iθ)x) summed over a window of the gains.
 

@@ -8,7 +8,7 @@ from jax import lax
 from jaxtyping import Array, Bool
 
 from jaxnmix.core.logscale import LOG_ZERO
-from jaxnmix.core.windows.chains import ByChain, ByNode, ByTime, Chain
+from jaxnmix.core.windows.chains import ByChain, ByNode, ByTime, ComponentChains
 from jaxnmix.core.windows.saddlepoint import available_given, find_saddlepoint
 
 # The taper's standard deviation and the window's end, in units of the distance to a tail bound.
@@ -16,7 +16,7 @@ _TAPER = 1 / 15
 _END = 1.4
 
 
-class Marginal(NamedTuple):
+class LocationAndScale(NamedTuple):
     """The approximate location and scale of a count at each time."""
 
     minimum: ByTime
@@ -54,7 +54,7 @@ class Window(NamedTuple):
         return self.centre[..., None] + self.offsets
 
     @staticmethod
-    def around(marginal: Marginal, nodes: int, depth: float, staggered: bool) -> "Window":
+    def around(marginal: LocationAndScale, nodes: int, depth: float, staggered: bool) -> "Window":
         """Weights taper off as a normal CDF, since a sharp edge would need every frequency."""
         below, above = marginal.tail_bounds(depth)
         excess = jnp.round(marginal.excess)
@@ -74,20 +74,20 @@ class Available(NamedTuple):
     """The same for the animals that are available, with a further axis for a time's surveys."""
 
     tilt: ByTime
-    abundance: Marginal
-    predicted: Marginal
+    abundance: LocationAndScale
+    predicted: LocationAndScale
 
 
 class Placement(NamedTuple):
     tilt: ByTime
-    abundance: Marginal  # Nₜ, given all of the counts
-    predicted: Marginal  # Nₜ after the tilted step from the previous window
-    gains: Marginal  # in that step
+    abundance: LocationAndScale  # Nₜ, given all of the counts
+    predicted: LocationAndScale  # Nₜ after the tilted step from the previous window
+    gains: LocationAndScale  # in that step
     converged: Bool[Array, " chains"]
     available: Available | None
 
 
-def place(chain: Chain) -> Placement:
+def place(chain: ComponentChains) -> Placement:
     """The tilts, and the marginals of the normal approximation at the saddlepoint.
 
     Each is given the upper tail of a negative binomial, since its own would be too light.
@@ -101,7 +101,7 @@ def place(chain: Chain) -> Placement:
     mean, zeros = chain.largest_count + saddle.excess, jnp.zeros_like(saddle.excess)
     other_variance = saddle.slope**2 * previous(saddle.variance) + saddle.survivor_variance
     tail = _tail_scale(saddle.excess, saddle.variance)
-    gains = Marginal(zeros, saddle.gain_mean, saddle.gain_variance, zeros + 1 / 3)
+    gains = LocationAndScale(zeros, saddle.gain_mean, saddle.gain_variance, zeros + 1 / 3)
     if chain.gain_size is not None:
         # The counts can confine the gains far more than their own distribution does.
         information = saddle.information / (1 + saddle.information * other_variance)
@@ -115,18 +115,18 @@ def place(chain: Chain) -> Placement:
     # An empty site passes on no tail, however many young a parent would have had.
     slope = jnp.where(previous(saddle.variance) > 1e-15, jnp.abs(saddle.slope), 0)
     predicted_tail = jnp.maximum(slope * previous(tail), gains.tail_scale)
-    abundance = Marginal(chain.largest_count, saddle.excess, saddle.variance, tail)
+    abundance = LocationAndScale(chain.largest_count, saddle.excess, saddle.variance, tail)
     return Placement(
         saddle.tilt,
         abundance,
-        Marginal(zeros, mean, other_variance + gains.variance, predicted_tail),
+        LocationAndScale(zeros, mean, other_variance + gains.variance, predicted_tail),
         gains,
         saddle.converged,
         _place_available(chain, abundance),
     )
 
 
-def _place_available(chain: Chain, abundance: Marginal) -> Available | None:
+def _place_available(chain: ComponentChains, abundance: LocationAndScale) -> Available | None:
     if chain.availability is None:
         return None
     found, least = available_given(chain, abundance.excess), chain.availability.counts.max(-1)
@@ -136,10 +136,12 @@ def _place_available(chain: Chain, abundance: Marginal) -> Available | None:
     spread = found.variance + found.share**2 * variance
     return Available(
         found.tilt,
-        Marginal(
+        LocationAndScale(
             least, found.excess, own, jnp.maximum(_tail_scale(found.excess, own), slope * tail)
         ),
-        Marginal(0 * least, least + found.excess, spread, jnp.maximum(found.share * tail, 1 / 3)),
+        LocationAndScale(
+            0 * least, least + found.excess, spread, jnp.maximum(found.share * tail, 1 / 3)
+        ),
     )
 
 

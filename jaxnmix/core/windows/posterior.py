@@ -14,7 +14,7 @@ from jaxnmix.core.engines import Posterior
 from jaxnmix.core.logscale import LogScaled
 from jaxnmix.core.parameters import NaturalValues, Values, indexed
 from jaxnmix.core.structure import Structure, Survey
-from jaxnmix.core.windows.chains import ByNode, ByStep, ByTime, Chain
+from jaxnmix.core.windows.chains import ByNode, ByStep, ByTime, ComponentChains
 from jaxnmix.core.windows.forward import (
     ForwardPass,
     Resolution,
@@ -34,7 +34,7 @@ def state_posterior(
 
     That is the forward-backward algorithm. After the last count, it is the filtered distribution.
     """
-    chain = Chain.of(structure, values, survey.followed_to_the_end(), steps)
+    chain = ComponentChains.of(structure, values, survey.followed_to_the_end(), steps)
     placement = place(chain)
 
     def log_total(perturbation: ByNode) -> tuple[Float[Array, ""], ForwardPass]:
@@ -114,7 +114,9 @@ class _Cumulants(NamedTuple):
         return _Cumulants(mean, variance, variance * (1 + 2 * dispersion * mean))
 
 
-def _replace_inaccurate_forecasts(chain: Chain, n: ByNode, mass: ByNode) -> tuple[ByNode, ByNode]:
+def _replace_inaccurate_forecasts(
+    chain: ComponentChains, n: ByNode, mass: ByNode
+) -> tuple[ByNode, ByNode]:
     """The nodes and masses, with forecasts replaced from the first whose moments are wrong.
 
     After the last count, nothing confines a heavy tail. A negative binomial of mean a million and
@@ -139,7 +141,7 @@ def _replace_inaccurate_forecasts(chain: Chain, n: ByNode, mass: ByNode) -> tupl
     return jnp.where(failed, grid, n), jnp.where(failed, binned, mass)
 
 
-def _rates(chain: Chain, **gain_rates: LogScaled) -> NaturalValues:
+def _rates(chain: ComponentChains, **gain_rates: LogScaled) -> NaturalValues:
     """A step's rates with these for its gains, shaped (chains, steps, nodes or 1).
 
     The model's own dynamics would not do, as some steps are only deaths or gains, or are padding.
@@ -148,14 +150,16 @@ def _rates(chain: Chain, **gain_rates: LogScaled) -> NaturalValues:
     return {**indexed({"omega": chain.survival, **size}, (..., None)), **gain_rates}
 
 
-def _next_moments(chain: Chain, n: ByNode, mass: ByNode) -> tuple[ByStep, ByStep]:
+def _next_moments(chain: ComponentChains, n: ByNode, mass: ByNode) -> tuple[ByStep, ByStep]:
     """The mean and variance of N one step on, by the laws of total expectation and variance."""
     dynamics, rates = DYNAMICS["constant"], _rates(chain, gamma=chain.gain_mean(n))
     means = _Cumulants.of(dynamics.mean(rates, n), mass)
     return means.mean, means.variance + (dynamics.noise(rates, n) * mass).sum(-1)
 
 
-def _forecast_cumulants(chain: Chain, initial: _Cumulants, computed: _Cumulants) -> _Cumulants:
+def _forecast_cumulants(
+    chain: ComponentChains, initial: _Cumulants, computed: _Cumulants
+) -> _Cumulants:
     """From the last count on, under linear dynamics, where g(n) = ι + γn.
 
     `moments.step` gives the mean and variance. It has no third cumulant, so the leading terms of

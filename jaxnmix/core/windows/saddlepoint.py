@@ -15,7 +15,7 @@ from jax import lax
 from jaxtyping import Array, Bool
 
 from jaxnmix.core.logscale import LogScaled
-from jaxnmix.core.windows.chains import ByChain, ByStep, ByTime, Chain
+from jaxnmix.core.windows.chains import ByChain, ByStep, ByTime, ComponentChains
 
 _UNDAMPED_ITERATIONS = 40
 _MOST_ITERATIONS = 300
@@ -52,7 +52,7 @@ class _StepDerivatives(NamedTuple):
     gain_mean: ByTime
 
 
-def find_saddlepoint(chain: Chain) -> Saddlepoint:
+def find_saddlepoint(chain: ComponentChains) -> Saddlepoint:
     """By a damped Newton's method, from no tilt and a steady population that fits the counts."""
     floor = float(jnp.finfo(chain.counts.dtype).eps) ** 2
 
@@ -89,7 +89,9 @@ def find_saddlepoint(chain: Chain) -> Saddlepoint:
     return saddle._replace(tilt=jnp.where(chain.is_forecast, 0.0, tilt))
 
 
-def _newton_step(chain: Chain, excess: ByTime, tilt: ByTime) -> tuple[Saddlepoint, ByTime, ByTime]:
+def _newton_step(
+    chain: ComponentChains, excess: ByTime, tilt: ByTime
+) -> tuple[Saddlepoint, ByTime, ByTime]:
     """The moments at this point, and Newton's steps in n and in u for the saddlepoint equations
 
         nₜ = Kᵤ(uₜ; nₜ₋₁)   and   uₜ = Kₙ(uₜ₊₁; nₜ) + (log eₜ)'(nₜ),
@@ -174,7 +176,7 @@ class AvailableGivenN(NamedTuple):
         return 1 / (1 + self.variance * self.precision)
 
 
-def available_given(chain: Chain, excess: ByTime) -> AvailableGivenN:
+def available_given(chain: ComponentChains, excess: ByTime) -> AvailableGivenN:
     """Solves logit(A/N) = logit φ + (log e)'(A), by bisection on the logit of A in its range."""
     assert chain.availability is not None
     counts, undetected, phi, _ = chain.availability
@@ -198,7 +200,9 @@ def available_given(chain: Chain, excess: ByTime) -> AvailableGivenN:
     return AvailableGivenN(own, tilt, cgf, share, variance, precision)
 
 
-def _step_derivatives(chain: Chain, n: ByTime, tilt: ByTime) -> tuple[ByTime, _StepDerivatives]:
+def _step_derivatives(
+    chain: ComponentChains, n: ByTime, tilt: ByTime
+) -> tuple[ByTime, _StepDerivatives]:
     """The tilt, lowered where the gains alone would far exceed N, and the derivatives there of
 
         K(u; n) = n log(1 - ω + ω eᵘ) - k log(1 - g(n) (eᵘ - 1)/k).
@@ -236,7 +240,7 @@ def _step_derivatives(chain: Chain, n: ByTime, tilt: ByTime) -> tuple[ByTime, _S
     )
 
 
-def _log_gain_mean(chain: Chain, parents: ByTime) -> ByTime:
+def _log_gain_mean(chain: ComponentChains, parents: ByTime) -> ByTime:
     """log g(n) for real n, with g interpolated linearly between 0 and 1 parents."""
     if chain.dynamics.parents == "none":
         return _prepend(chain.lam.log, chain.gain_mean(parents[:, 1:, None]).log[..., 0])
@@ -249,7 +253,7 @@ def _log_gain_mean(chain: Chain, parents: ByTime) -> ByTime:
     return _prepend(chain.lam.log, jnp.where(n < 1, between, some))
 
 
-def _dispersion(chain: Chain) -> ByTime:
+def _dispersion(chain: ComponentChains) -> ByTime:
     """1/k, which is 0 for a Poisson count."""
     first = 0.0 if chain.alpha is None else 1 / chain.alpha.value
     size = chain.gain_size

@@ -20,7 +20,7 @@ from jaxnmix.core import distributions
 from jaxnmix.core.dynamics import Dynamics
 from jaxnmix.core.parameters import NaturalValues, Values
 from jaxnmix.core.structure import Structure, Survey
-from jaxnmix.core.windows.chains import Chain
+from jaxnmix.core.windows.chains import ComponentChains
 from jaxnmix.core.windows.forward import (
     Resolution,
     component_joint,
@@ -43,7 +43,7 @@ _IMPOSSIBLE = "N cannot be drawn: the counts are all but impossible at these val
 class _Filtered(NamedTuple):
     """Arrays whose first axes are (sites, components), or one chain's part of them."""
 
-    chain: Chain
+    chain: ComponentChains
     component_posterior: Any  # NaN where no saddlepoint was found
     tilt: Any
     # As in `ForwardPass`.
@@ -126,7 +126,7 @@ class _Step(NamedTuple):
     log_normaliser: Numbers | float = 0.0
 
     @staticmethod
-    def of(chain: Chain, time: int, n: Numbers) -> "_Step":
+    def of(chain: ComponentChains, time: int, n: Numbers) -> "_Step":
         rates = _select(chain.rates, time)
         # Lengths that are powers of two keep the compiled programs few.
         parents = np.resize(
@@ -174,7 +174,7 @@ class _Step(NamedTuple):
 def forward_filter(
     structure: Structure, values: Values, survey: Survey, resolution: Resolution, steps: int | None
 ) -> _Filtered:
-    chain = Chain.of(structure, values, survey.followed_to_the_end(), steps)
+    chain = ComponentChains.of(structure, values, survey.followed_to_the_end(), steps)
     placement = place(chain)
     result = scaled_forward(chain, placement, resolution)
     share = component_posterior(component_joint(structure, values, chain, result))
