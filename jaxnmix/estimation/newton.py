@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Bool
 
-from jaxnmix.estimation.objective import EXACT, Point
+from jaxnmix.estimation.objective import EXACT, INTEGRATED, Point
 from jaxnmix.model.local import Square, Vector
 
 _MAX_STEPS = 300
@@ -180,20 +180,18 @@ def _along_negative_curvature(function: Function, here: Point, model: _Quadratic
 
 
 def _last_step(function: Function, here: Point, model: _Quadratic) -> Point:
-    """One more Newton step, which squares the error that is left, in every curved direction.
-
-    A rough point is not worth it, and one with random effects must keep to their mode.
-    """
-    if here.precision is not EXACT:
-        return here
+    """One more Newton step, which squares the error that is left, in every curved direction."""
     curved = model.eigenvalues > _WEAK
+    gain = float(model.gains[curved].sum())
+    if here.precision.tolerance > INTEGRATED.tolerance or gain < 1e-15:
+        return here
     step = model.eigenvectors[:, curved] @ (model.gradient[curved] / model.eigenvalues[curved])
-    if curved.all() or model.gains[curved].sum() < 1e-15:
-        value, change = here.value + float(model.gains[curved].sum()), here.hessian @ step
-        return here._replace(at=here.at + step, value=value, gradient=here.gradient + change)
-    # A ridge shows as a singular Hessian only at its very top.
+    if curved.all() and here.integral is None:
+        gradient = here.gradient + here.hessian @ step
+        return here._replace(at=here.at + step, value=here.value + gain, gradient=gradient)
+    # Random effects must keep to their mode, and a ridge is singular only at its very top.
     trial = function(here.at + step, here)
-    return trial if trial.value > here.value - EXACT.error else here
+    return trial if trial.value > here.value - here.precision.error else here
 
 
 def _leads_to(here: Point, step: Vector, maximum: LocalMaximum) -> bool:

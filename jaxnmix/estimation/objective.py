@@ -34,7 +34,7 @@ class Precision(NamedTuple):
     error: float
 
 
-EXACT, _INTEGRATED, _ROUGH = Precision(1e-8, 1e-5), Precision(1e-6, 1e-4), Precision(1e-2, 5e-2)
+EXACT, INTEGRATED, _ROUGH = Precision(1e-8, 1e-5), Precision(1e-6, 1e-4), Precision(1e-2, 5e-2)
 
 
 class Point(NamedTuple):
@@ -159,7 +159,7 @@ class Objective:
 
     def at_mode(self, at: Vector, mode: Mode, near: Point | None) -> Point:
         assert self.integrand is not None
-        precision = _INTEGRATED
+        precision = INTEGRATED
         if self.is_rough:
             # A row's longest axis is that of its own effects, and shared ones matter far less.
             found = laplace(self.integrand, at, mode, min(self.effects.own, 1))

@@ -77,7 +77,7 @@ def test_chunks_and_a_sample_of_sites_give_the_same_fit(monkeypatch):
     model, counts = nm.Model(lam="~ x"), nm.Counts(open_counts(0, sites=61), site_covs={"x": x})
     whole = nm.fit(model, counts)
     monkeypatch.setattr(Schedule, "chunk_size", lambda *_: 8)
-    monkeypatch.setattr(search, "_SAMPLE", 20)
+    monkeypatch.setattr(search, "_MOST_ROWS", 20)
     chunked = nm.fit(model, counts)
     assert chunked.loglik == pytest.approx(whole.loglik, abs=1e-7)
     np.testing.assert_allclose(chunked.se, whole.se, rtol=1e-3)

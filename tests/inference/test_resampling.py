@@ -85,7 +85,7 @@ def test_replicates_that_outgrow_the_narrowed_range_are_fitted_as_any_counts_are
         patch.setattr("jaxnmix.estimation.refits._ROOM", 0.7)
         patch.setattr("jaxnmix.estimation.refits._MANY", 1)
         boot = fit.bootstrap(6, seed=1, statistic=lambda one: one.K)
-    assert (boot.replicates == fit.K).any(axis=None)
+    assert boot.replicates[0].min() < boot.replicates[0].max() <= fit.K
     drawn = fit.bootstrap(6, seed=1, statistic=lambda one: one.counts.y)
     for y, *found in zip(drawn.replicates.values, boot.coef.values, drawn.coef.values, strict=True):
         direct = nm.fit(fit.model, fit.counts.with_y(y.reshape(fit.counts.y.shape)))
