@@ -201,8 +201,8 @@ def estimate(
             starts = choose_engine(objective, [*given, *defaults], least)
         search = Search(ridge := Ridge(white), watch=watch)
         found = search(objective, starts)
-        floor = -math.inf if plain is None or start or found.ending.at_limit else plain.value
-        if plain is not None and found.point.value < floor - 1e-3:
+        may_retry = not (start or found.ending.at_limit)
+        if may_retry and plain is not None and found.point.value < plain.value - 1e-3:
             # The search has found a lesser maximum, since it could have left the effects out.
             (again := objective.over()).effects = likelihood.effects
             rival = search(again, [np.append(plain.at, defaults[0][len(plain.at) :] / 100)])
@@ -306,15 +306,10 @@ def _sufficient_engine(result: Result) -> Engine:
     """The search's own, or after a finite sum a range that holds N, for posteriors and `bind`."""
     evaluator = result.objective.evaluator
     structure, _, survey = shapes_of(evaluator.likelihood)
-    if not isinstance(engine := evaluator.widest, FiniteSum) or structure.has_closed_form(
-        survey.y.shape[1]
-    ):
+    engine = evaluator.widest
+    if not isinstance(engine, FiniteSum) or structure.has_closed_form(survey.y.shape[1]):
         return engine
+    if result.ending.at_limit:
+        return InfiniteAbundance()
     dense = Dense.reaching(min(float(np.nanmax(result.point.check.extent)), 1e9))
-    return (
-        InfiniteAbundance()
-        if result.ending.at_limit
-        else engine
-        if dense.is_costly(structure, survey)
-        else dense
-    )
+    return engine if dense.is_costly(structure, survey) else dense

@@ -98,11 +98,10 @@ class Search:
                         return limit if is_higher else result._replace(ending=Ending.RIDGE)
                 elif _most_above_limit(objective, *truncated[-2:]) < DROP:
                     return result._replace(ending=Ending.RIDGE)
-            # A better engine can raise only those rivals that this one holds down.
-            rivals = [one for one, _ in maxima[1:] if one.is_truncated or one.is_inaccurate]
-            rivals = [one for one in rivals if one.value > best.value - MARGIN]
-            if objective.is_rough:
-                rivals = [one for one, _ in maxima[1:] if one.value > best.value - MARGIN]
+            rivals = [one for one, _ in maxima[1:] if one.value > best.value - MARGIN]
+            if not objective.is_rough:
+                # A better engine can raise only those rivals that this one holds down.
+                rivals = [one for one in rivals if one.is_truncated or one.is_inaccurate]
             close = [one for one in rivals if one.value > best.value - 1 and one.is_truncated]
             if not any(objective.refine(one, converged) for one in (best, *close)):
                 # A user's K is part of the model, so a maximum that it holds down is a maximum.

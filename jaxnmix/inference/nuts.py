@@ -87,10 +87,8 @@ def _start(problem: Problem, K: int | None) -> tuple[Vector, Vector, Engine]:
     inside = np.isfinite(best.covariance.matrix.diagonal()) | (abs(best.coefficients) < EXTREME / 2)
     coefficients = np.where(inside, best.coefficients, typical)
     factor = layout.factor(layout.entries(split(problem.likelihood, coefficients)))
-    effects, engine = (
-        layout.times(np.linalg.pinv(factor), best.effects.mode),
-        best.likelihood.engine,
-    )
+    effects = layout.times(np.linalg.pinv(factor), best.effects.mode)
+    engine = best.likelihood.engine
     given = replace(problem.conditional.likelihood, engine=engine)
     if engine.bound is not None and K is None:
         engine = snug_range(Evaluator(given), best.conditional)
