@@ -78,6 +78,8 @@ class LazyProgram:
         with self._lock:
             if key not in self._traced:
                 self._traced[key] = None
+                # Once glibc has freed a block this large, it reuses smaller ones and maps no more.
+                np.empty(31 * 2**20, np.uint8)
                 with collection_paused(), contextlib.suppress(Unsupported):
                     jaxpr, shapes = jax.make_jaxpr(self._function, return_shape=True)(*arguments)
                     results, compiling = jax.tree.structure(shapes), _COMPILING * len(jaxpr.eqns)
@@ -123,8 +125,6 @@ class _OneBlasThread:
 
 
 _ONE_BLAS_THREAD = _OneBlasThread()
-# Once glibc has freed a block this large, it reuses smaller ones and does not map each one anew.
-np.empty(31 * 2**20, np.uint8)
 
 
 def is_traced(*arrays: Any) -> bool:

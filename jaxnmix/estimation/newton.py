@@ -103,7 +103,7 @@ def maximise(
         if gains.sum() < tolerance:
             higher = _along_negative_curvature(function, here, model)
             if higher is None:
-                return LocalMaximum(_last_step(function, here, model), True)
+                return LocalMaximum(here, True)
             here, radius, previous = higher, 3.0, None
             continue
         step, is_newton = model.step(radius)
@@ -127,10 +127,10 @@ def maximise(
             continue
         ratio = (trial.value - here.value) / expected
         radius = length / 3 if ratio < 0.2 else max(radius, 2 * length) if ratio > 0.7 else radius
-        radius = min(radius, 16.0)
+        radius = min(radius, max(16.0, abs(here.at).max()))
         if ratio > 0:
             here, previous = trial, taken
-        elif expected < tolerance / 10:
+        elif expected < tolerance:
             return LocalMaximum(here, bool(gains.sum() < 1000 * tolerance))
     return LocalMaximum(here, False)
 
@@ -179,8 +179,11 @@ def _along_negative_curvature(function: Function, here: Point, model: _Quadratic
     return trial if trial.value > here.value + 1e-13 * (10 + abs(here.value)) else None
 
 
-def _last_step(function: Function, here: Point, model: _Quadratic) -> Point:
+def last_step(function: Function, here: Point) -> Point:
     """One more Newton step, which squares the error that is left, in every curved direction."""
+    if not len(here.at):
+        return here
+    model = _Quadratic.at(here)
     curved = model.eigenvalues > _WEAK
     gain = float(model.gains[curved].sum())
     if here.precision.tolerance > INTEGRATED.tolerance or gain < 1e-15:

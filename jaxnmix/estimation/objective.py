@@ -94,6 +94,8 @@ class Objective:
         self.integrand: Integrand | None = None
         # While it is rough, a search stops early, and the effects get the cheapest integral.
         self.is_rough = bool(self.effects.terms)
+        # How far the rule of quadrature differed from the next one, once it has been chosen.
+        self.rule_error: float | None = None
         if self.effects.terms:
             slots = places[len(own) :]
             self.integrand = Integrand(self.evaluator, self.transform, slots, self.effects)
@@ -106,7 +108,7 @@ class Objective:
         other.evaluator = evaluator or copy.copy(self.evaluator)
         if self.integrand is not None:
             other.integrand, other.is_rough = copy.copy(self.integrand), True
-            other.integrand.evaluator = other.evaluator
+            other.integrand.evaluator, other.rule_error = other.evaluator, None
         return other
 
     def sample(self, size: int) -> "Objective | None":
@@ -178,8 +180,8 @@ class Objective:
         if abs(change).max() < 1:
             return b + change
         # After a long step, the effects stay as they were unless their spread has shrunk.
-        ratio = np.linalg.pinv(self.integrand.factor(at)) @ self.integrand.factor(last.at)
-        kept = self.effects.times(ratio, b)
+        u = self.effects.times(self.integrand.factor(last.at), b)
+        kept = self.effects.standardised(at[self.integrand.fixed :], u)
         return np.where(abs(kept) < abs(b) + 1, kept, b)
 
     def coordinates(self, at: Vector, near: Point | None = None) -> Coordinates:
@@ -237,16 +239,16 @@ class Objective:
         return rises
 
     def _add_nodes(self, point: Point) -> bool:
-        if self.effects.nodes == 1 or with_more_nodes(self.effects)[1]:
+        """Take the first rule that agrees with the next one here, and say whether it is new."""
+        effects, found = self.effects, point.integral
+        if effects.nodes == 1 or self.rule_error is not None:
             return False
-        if abs(self.quadrature_error(point)) < tolerance_of(self.effects):
-            return False
-        self.effects = with_more_nodes(self.effects)[0]
-        return True
-
-    def quadrature_error(self, point: Point) -> float:
-        """The value less that of the next rule."""
-        found = point.integral
         assert self.integrand is not None and found is not None  # noqa: PT018
-        nodes = with_more_nodes(self.effects)[0].nodes
-        return found.value - quadrature(self.integrand, found.at, found.mode, nodes).value
+        value = found.value
+        while True:
+            finer, is_last = with_more_nodes(self.effects)
+            better = quadrature(self.integrand, found.at, found.mode, finer.nodes).value
+            self.rule_error = value - better
+            if is_last or abs(self.rule_error) < tolerance_of(effects):
+                return self.effects is not effects
+            self.effects, value = finer, better

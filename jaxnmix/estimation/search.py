@@ -1,6 +1,7 @@
 """The search for the highest maximum. Its work is bounded, and it ends in one of a few ways."""
 
 import enum
+import functools
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -12,7 +13,7 @@ from jaxnmix.core.dense import Dense
 from jaxnmix.core.limit import InfiniteAbundance, first_order_term
 from jaxnmix.core.mvn import Normal
 from jaxnmix.errors import InputError
-from jaxnmix.estimation.newton import LocalMaximum, local_maxima
+from jaxnmix.estimation.newton import LocalMaximum, last_step, local_maxima
 from jaxnmix.estimation.objective import Objective, Point
 from jaxnmix.estimation.ridge import Ridge, Turnover, moved_deviations
 from jaxnmix.model.bounds import finite_sum, first_range
@@ -71,6 +72,8 @@ class Search:
     # A direction in which the starts may not be left, as for a profile.
     held: Vector | None = None
     watch: Callable[[Point], None] | None = None
+    # A maximum far below this log-likelihood is wanted only roughly.
+    floor: float = -math.inf
 
     def __call__(self, objective: Objective, starts: Starts) -> Result:
         """Newton's method from every start, and again after each refinement of the objective."""
@@ -107,7 +110,8 @@ class Search:
                 # A user's K is part of the model, so a maximum that it holds down is a maximum.
                 is_cut = best.is_truncated and not evaluator.ceiling
                 is_sound = converged and not (best.is_inaccurate or is_cut)
-                return result._replace(ending=Ending.of(is_sound, at_limit=False))
+                best = self._last_step(objective, best) if converged else result.point
+                return Result(objective, best, Ending.of(is_sound, at_limit=False))
             starts = [best, *rivals] if math.isfinite(best.value) else starts
         assert result is not None
         return result
@@ -126,20 +130,26 @@ class Search:
         first = objective.transform.shape[1]
         deviations = np.s_[first : first + objective.effects.sizes.get("sd", 0)]
 
-        def evaluate(at: Vector, near: Point | None) -> Point:
-            point = objective(at, near)
-            if self.watch is not None:
-                self.watch(point)
-            return point if held is None else point.constrained(held)
-
         def move(here: Point, step: Vector) -> Vector:
             at = here.at + step if turnover is None else turnover.moved(here, step)
             at[deviations] = moved_deviations(here.at[deviations], step[deviations])
             return at if ridge is None else at + ridge.correction(here, step)
 
-        return local_maxima(evaluate, starts, move)
+        return local_maxima(functools.partial(self._evaluate, objective), starts, move)
 
-    def limit(self, objective: Objective, near: Vector | Point, rival: float = math.inf) -> Result:
+    def _last_step(self, objective: Objective, point: Point) -> Point:
+        return last_step(functools.partial(self._evaluate, objective), point)
+
+    def _evaluate(self, objective: Objective, at: Vector, near: Point | None) -> Point:
+        point = objective(at, near)
+        if self.watch is not None:
+            self.watch(point)
+        if point.value < self.floor:
+            tolerance = max(point.precision.tolerance, min((self.floor - point.value) / 20, 0.1))
+            point = point._replace(precision=point.precision._replace(tolerance=tolerance))
+        return point if self.held is None else point.constrained(self.held)
+
+    def limit(self, objective: Objective, near: Vector | Point, rival: float = -math.inf) -> Result:
         """The maximum at infinite abundance, from a point that is moved there.
 
         It is left rough if it comes nowhere near a rival log-likelihood.
@@ -148,15 +158,17 @@ class Search:
         assert ridge is not None
         if objective.evaluator.widest.has_range:
             objective.evaluator.use(InfiniteAbundance())
-        objective.is_rough, search = True, Search(held=ridge.held, watch=self.watch)
+        objective.is_rough, search = True, Search(None, ridge.held, self.watch, rival - DROP)
         first = ridge.start_at_limit(near)
         point, converged = search.local_maxima(objective, [first])[0]
         if converged and point.value < rival - 2 * MARGIN:
             return Result(objective, point, Ending.LIMIT)
         # With random effects each further start costs as much as the fit.
-        others = [] if objective.effects.terms and converged else ridge.limit_starts
+        is_enough = objective.effects.terms and math.isfinite(point.value)
+        others = [] if is_enough else ridge.limit_starts
         objective.is_rough = False
         point, converged = search.local_maxima(objective, [point, *others])[0]
+        point = search._last_step(objective, point) if converged else point
         return Result(objective, objective(point.at, point), Ending.of(converged, at_limit=True))
 
     def most_above(self, limit: Result, point: Point) -> float:

@@ -86,8 +86,8 @@ def _start(problem: Problem, K: int | None) -> tuple[Vector, Vector, Engine]:
     # What is on a boundary lies far out in its prior's tail.
     inside = np.isfinite(best.covariance.matrix.diagonal()) | (abs(best.coefficients) < EXTREME / 2)
     coefficients = np.where(inside, best.coefficients, typical)
-    factor = layout.factor(layout.entries(split(problem.likelihood, coefficients)))
-    effects = layout.times(np.linalg.pinv(factor), best.effects.mode)
+    entries = layout.entries(split(problem.likelihood, coefficients))
+    effects = layout.standardised(entries, best.effects.mode)
     engine = best.likelihood.engine
     given = replace(problem.conditional.likelihood, engine=engine)
     if engine.bound is not None and K is None:

@@ -13,7 +13,7 @@ from jaxnmix.estimation.effects.integrand import EffectVector, Mode
 from jaxnmix.estimation.effects.posterior import EffectPosterior
 from jaxnmix.estimation.objective import Objective, Point
 from jaxnmix.estimation.search import FEWEST_ROWS, Search, choose_engine
-from jaxnmix.model.effects.rules import tolerance_of, with_more_nodes
+from jaxnmix.model.effects.rules import tolerance_of
 from jaxnmix.model.effects.variances import Term, term_by_term
 from jaxnmix.model.likelihood import Likelihood, join, link_values, split, without_effects
 from jaxnmix.model.local import Square, Vector
@@ -82,9 +82,8 @@ def on_reported_scale(
     assert found is not None
     if checks_error and effects.nodes == 1:
         error = laplace_error(integrand, found.at, found.mode)
-    elif checks_error and with_more_nodes(effects)[1]:
-        # Any earlier rule has agreed with the next one already.
-        error = objective.quadrature_error(point)
+    elif checks_error:
+        error = objective.rule_error or 0.0
     to_entries = signs[:, None] * _entry_jacobian(fixed, terms, own)
     jacobian = to_entries @ coordinates.from_coefficients(likelihood)
     return ReportedPoint(
@@ -119,7 +118,7 @@ def _from_effects(
     """The exact point, with the search for its mode starting from these effects u."""
     integrand, objective.is_rough = objective.integrand, False
     assert integrand is not None
-    b = np.clip(objective.effects.times(np.linalg.pinv(integrand.factor(at)), effects), -10, 10)
+    b = np.clip(objective.effects.standardised(at[integrand.fixed :], effects), -10, 10)
     while True:
         mode = integrand.mode(at, b, near and near.terms, 1e-10)
         point = (

@@ -1,5 +1,6 @@
 """The marginal log-likelihood and its two derivatives, by Laplace's method or by quadrature."""
 
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -16,6 +17,7 @@ from jaxnmix.estimation.effects.integrand import (
     times,
 )
 from jaxnmix.model.effects.rules import gauss_hermite
+from jaxnmix.model.evaluator import RowTerms
 from jaxnmix.model.local import Coordinates, Square, Vector
 
 Axes = Float[np.ndarray, "axes rows local"]
@@ -228,12 +230,9 @@ def quadrature(integrand: Integrand, at: Vector, mode: Mode, nodes: int) -> Inte
     plus the covariance of the scores (Louis 1982).
     """
     effects, cluster = integrand.effects, integrand.cluster
-    weights, sums, terms, extent = [], [np.zeros(())] * 7, mode.terms, mode.terms.check.extent
-    for point, log_weight in zip(*gauss_hermite(nodes, effects.own), strict=True):
-        b = mode.b + mode.step + mode.root.at(point[:0], point)
-        terms, density = integrand.given(at, b, terms)
-        # Relative to the mode, so that the sums can be gathered in one pass.
-        weight = np.exp(np.minimum(density - mode.log_density + log_weight, 300))
+    weights = np.zeros((nodes**effects.own, effects.clusters))
+    sums, extent = [np.zeros(())] * 7, mode.terms.check.extent
+    for node, b, terms, weight in _nodes_with_weight(integrand, at, mode, nodes):
         own, kept, J = b.reshape(effects.clusters, -1), weight[cluster] > 0, jacobian(integrand, b)
         score = integrand.by_cluster((weighted(kept, terms.gradient)[..., None] * J).sum(1))
         second = integrand.by_cluster(J.mT @ weighted(kept, terms.hessian) @ J)
@@ -250,9 +249,9 @@ def quadrature(integrand: Integrand, at: Vector, mode: Mode, nodes: int) -> Inte
         ]
         sums = [total + part for total, part in zip(sums, parts, strict=True)]
         extent = np.fmax(extent, np.where(weight[cluster] > _NO_WEIGHT**0.5, check.extent, 0))
-        weights.append(weight)
+        weights[node] = weight
 
-    total = np.sum(weights, 0)
+    total = weights.sum(0)
     score, second, mean, cross = (weighted(1 / total, part) for part in sums[:4])
     inaccurate, tail, abundance = (weighted(1 / total[cluster], part) for part in sums[4:])
     return Integral(
@@ -266,8 +265,33 @@ def quadrature(integrand: Integrand, at: Vector, mode: Mode, nodes: int) -> Inte
         mode,
         mean.ravel(),
         (cross - mean[..., None] * score[:, None]).reshape(effects.count, -1),
-        np.array(weights) / total,
+        weights / total,
     )
+
+
+def _nodes_with_weight(
+    integrand: Integrand, at: Vector, mode: Mode, nodes: int
+) -> Iterator[tuple[int, EffectVector, RowTerms, Float[np.ndarray, " clusters"]]]:
+    """Each node's number, effects, terms and weights. A weight is relative to the mode's density.
+
+    The nodes are taken outwards from the middle, along one axis after another. A cluster is left
+    out once its weight has gone, since the farthest nodes would need the widest ranges of N.
+    """
+    size, middle = integrand.effects.own, nodes // 2
+    points, log_weights = gauss_hermite(nodes, size)
+    kept, both_sides = np.ones(integrand.effects.clusters, bool), [-1, 1]
+    waiting = [(len(points) // 2, 0, both_sides, mode.terms, kept)]
+    while waiting:
+        node, axis, sides, near, kept = waiting.pop()
+        b = mode.b + mode.step + mode.root.at(points[node, :0], points[node])
+        terms, density = integrand.given(at, b, near, kept)
+        weight = kept * np.exp(np.minimum(density - mode.log_density + log_weights[node], 300))
+        yield node, b, terms, weight
+        for later in range(axis, size) if (kept := weight > _NO_WEIGHT).any() else ():
+            stride = nodes**later
+            for side in sides if later == axis else both_sides:
+                if abs(node // stride % nodes + side - middle) <= middle:
+                    waiting.append((node + side * stride, later, [side], terms, kept))
 
 
 def weighted(weights: np.ndarray, rows: np.ndarray) -> np.ndarray:

@@ -8,7 +8,7 @@ import functools
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import Bool, Float, Int
 
 from jaxnmix.model.effects.arrowhead import Arrowhead, Root
 from jaxnmix.model.effects.layout import Effects
@@ -80,10 +80,15 @@ class Integrand:
         return (fixed + self.to_rows(self.loadings, u))[..., 0]
 
     def given(
-        self, at: Vector, b: EffectVector, near: RowTerms | None
+        self,
+        at: Vector,
+        b: EffectVector,
+        near: RowTerms | None,
+        kept: Bool[np.ndarray, " clusters"] | None = None,
     ) -> tuple[RowTerms, Float[np.ndarray, " units"]]:
-        """Each row's terms, and f(b) for each unit. It is -inf where a row fails."""
-        terms = self.evaluator(self.coordinates(at, b), near)
+        """Each row's terms, and f(b) for each unit that is kept. It is -inf where a row fails."""
+        evaluator = self.evaluator if kept is None else self.evaluator.only(kept[self.cluster])
+        terms = evaluator(self.coordinates(at, b), near)
         values = self.by_cluster(np.where(terms.check.finite, terms.value, -np.inf))
         return terms, by_unit(self.effects, values, 0.0) - sums_by_unit(self.effects, b**2) / 2
 

@@ -95,6 +95,18 @@ class Effects:
         parts = [matrix[:count, :count] @ effects[:count], own.reshape(effects[count:].shape)]
         return array_module(parts).concatenate(parts)
 
+    def reach(self, entries: Any, step: Any) -> Any:
+        """Roughly how far each element of a step in b moves a linear predictor."""
+        scales = np.zeros(self.shared + self.own, entries.dtype)
+        for term, slots in zip(self.terms, _slots(self.terms), strict=True):
+            scales[slots] = np.tile(term.scales, term.copies)
+        by_slot = scales @ abs(self.factor(entries))
+        return abs(self.times(array_module(by_slot).diag(by_slot), step))
+
+    def standardised(self, entries: Any, effects: Any) -> Any:
+        """b = Λ⁻¹u, which is 0 where u has no variance."""
+        return self.times(np.linalg.pinv(self.factor(entries)), effects)
+
     @property
     def places(self) -> Int[Array, "#sites slots"]:
         """Where the effect in each of a site's slots is, in the vector of all effects."""

@@ -42,7 +42,7 @@ def for_each_effect(effects: Effects, units: Any) -> Any:
 
 def shortened(effects: Effects, entries: Any, step: Any) -> Any:
     """A step of the standardised effects, kept within bounds. One cluster holds back no other."""
-    xp, size = array_module(entries, step), abs(step) * abs(entries).max() / LONGEST_STEP
+    xp, size = array_module(entries, step), effects.reach(entries, step) / LONGEST_STEP
     shared = size[: effects.shared].max(initial=1)
     own = size[effects.shared :].reshape(effects.clusters, effects.own).max(1, initial=1)
     by_effect = xp.ones(effects.shared, step.dtype), own.repeat(effects.own)
