@@ -202,11 +202,9 @@ def _scan(inputs: Any, outputs: Any, jaxpr: Traced, length: int, reverse: bool) 
 def _while(
     _: Any, __: Any, cond_jaxpr: Traced, body_jaxpr: Traced, cond_nconsts: int, body_nconsts: int
 ) -> Operation:
-    goes_on, body, first = (
-        Interpreter(cond_jaxpr),
-        Interpreter(body_jaxpr),
-        cond_nconsts + body_nconsts,
-    )
+    goes_on = Interpreter(cond_jaxpr)
+    body = Interpreter(body_jaxpr)
+    first = cond_nconsts + body_nconsts
 
     def operation(*arguments: Any) -> list[Any]:
         state = list(arguments[first:])

@@ -133,10 +133,8 @@ def _dot(inputs: Any, outputs: Any, dimension_numbers: Any) -> Operation:
     require(inputs[0].dtype == inputs[1].dtype == outputs[0].dtype, "a product of mixed types")
 
     def operation(a: Any, b: Any) -> Any:
-        left, right = (
-            a.transpose(orders[0]).reshape(shapes[0]),
-            b.transpose(orders[1]).reshape(shapes[1]),
-        )
+        left = a.transpose(orders[0]).reshape(shapes[0])
+        right = b.transpose(orders[1]).reshape(shapes[1])
         return (left * right if shapes[0][2] == 1 else left @ right).reshape(outputs[0].shape)
 
     return operation

@@ -93,10 +93,8 @@ def _late_starts(problem: Problem) -> Iterator[JaxnmixWarning]:
     dynamics, design = problem.structure.dynamics, problem.designs.get("lam")
     if design is None or dynamics.closed or dynamics.uses_lam or len(design.matrix) == 1:
         return
-    counted, times = (
-        ~np.isnan(problem.y).all(-1),
-        np.broadcast_to(problem.counts.times, problem.y.shape[:2]),
-    )
+    counted = ~np.isnan(problem.y).all(-1)
+    times = np.broadcast_to(problem.counts.times, problem.y.shape[:2])
     early = (counted & (times == times[counted].min())).any(1)
     lam = problem.likelihood.predictors["lam"]
     unseen = np.asarray(Basis.of(replace(lam, used=early)).aliased)

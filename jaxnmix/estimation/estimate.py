@@ -263,10 +263,8 @@ def estimate_at(
     reported = on_reported_scale(objective, likelihood, result.point, not is_replicate)
     coefficients = effective @ reported.point.at
     values = link_values(likelihood, coefficients)
-    rounding, aliased = (
-        hessian_rounding(likelihood, values),
-        coordinates.aliased_directions(likelihood),
-    )
+    rounding = hessian_rounding(likelihood, values)
+    aliased = coordinates.aliased_directions(likelihood)
     covariance = Covariance.of(reported.point.hessian, effective, aliased, rounding)
     if reason is not None:
         covariance = covariance._replace(ridge=effective @ ridge.direction)

@@ -116,10 +116,8 @@ def _for_counts(
         if not engine.covers(exact):
             evaluator.use(exact)
     elif most > (engine.bound or most) or isinstance(engine, FiniteSum):
-        dense, values = (
-            first_range(likelihood, ceiling, False),
-            evaluator.values(own.coordinates(near)),
-        )
+        dense = first_range(likelihood, ceiling, False)
+        values = evaluator.values(own.coordinates(near))
         evaluator.use(
             dense if ceiling else dense.or_windows(likelihood.structure, values, likelihood.survey)
         )

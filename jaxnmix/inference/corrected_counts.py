@@ -26,10 +26,8 @@ def corrected_counts(estimate: Estimate, method: str, level: float) -> pd.DataFr
     protocol, likelihood = problem.structure.protocol, problem.conditional.likelihood
     if protocol.largest_count == 1:
         raise InputError("Presence data hold no counts to correct. Use site_abundance.")
-    y, work = (
-        protocol.binomial_counts(problem.y),
-        problem.structure.detection_work(likelihood.survey),
-    )
+    y = protocol.binomial_counts(problem.y)
+    work = problem.structure.detection_work(likelihood.survey)
     chunks = Sitewise(_detection, likelihood, work, jacobian=True).chunks(estimate.conditional)
     parts = [(p, site_errors(estimate, sites, jacobian)) for sites, (p, jacobian) in chunks]
     p, p_se = map(np.concatenate, zip(*parts, strict=True))

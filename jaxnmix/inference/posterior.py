@@ -123,10 +123,8 @@ class SiteAbundance:
             (100, 60, 4)
         """
         rng, count, estimate = generator(seed, "paths"), whole_option(n, "n"), self._estimate
-        paths, evaluator = (
-            np.full((count, *self._summaries.shape[:2]), np.nan),
-            copy.copy(self._evaluator),
-        )
+        paths = np.full((count, *self._summaries.shape[:2]), np.nan)
+        evaluator = copy.copy(self._evaluator)
         by_row = paths.reshape(count, *evaluator.likelihood.survey.y.shape[:2])
         batches = min(count, _MOST_FILTERS) if parameters or estimate.problem.random else 1
         root, filters = estimate.covariance.root, dict[Engine, Sitewise]()

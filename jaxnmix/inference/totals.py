@@ -42,10 +42,8 @@ def realised_totals(
         )
         variance = variance + summed(summed(slopes, cell.ravel()) ** 2, cells[:, 0])
     total = np.where(summed(np.isnan(mean)) > 0, np.nan, summed(mean))
-    seen, se = (
-        summed(problem.structure.protocol.min_abundance(problem.y)),
-        np.sqrt(variance) + 0 * total,
-    )
+    seen = summed(problem.structure.protocol.min_abundance(problem.y))
+    se = np.sqrt(variance) + 0 * total
     unseen = np.maximum(total - seen, 1e-12)
     spread = np.log1p((se / unseen) ** 2)
     ends = (

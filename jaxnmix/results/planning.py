@@ -66,10 +66,8 @@ def power(
             raise InputError(
                 "A pilot's smooths cannot move to a new design. Use ns() in their place."
             )
-        params, design = (
-            model.params | dict(params or {}),
-            model.counts if design is None else design,
-        )
+        params = model.params | dict(params or {})
+        design = model.counts if design is None else design
         model = model.model
     if params is None or design is None:
         raise InputError("Give a pilot Fit, or a Model with its params and a design.")

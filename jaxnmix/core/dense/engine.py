@@ -315,10 +315,8 @@ def _check(
     check = RangeCheck.of(evaluation, n, jnp.where(used[..., None], posterior, 0).sum(1))
     if "psi" in chain.values:
         # A site that may be unsuitable has a second mode, which can lie wholly beyond K.
-        first, lam = (
-            posterior[:, 0],
-            structure.to_natural(structure.initial(chain.values))["lam"].value,
-        )
+        first = posterior[:, 0]
+        lam = structure.to_natural(structure.initial(chain.values))["lam"].value
         is_hidden = (
             survey.relevant[:, 0]
             & (first[:, 0] > 0)

@@ -16,7 +16,7 @@ from jaxnmix.core.structure import Structure, Survey
 from jaxnmix.core.windows.availability import thinned_emission
 from jaxnmix.core.windows.chains import ByChain, ByNode, ByStep, ByTime, ComponentChains
 from jaxnmix.core.windows.emissions import binomial_emission
-from jaxnmix.core.windows.fourier import FourierMatrix, Transition
+from jaxnmix.core.windows.fourier import FourierMatrix, TiltedSteps
 from jaxnmix.core.windows.placement import LocationAndScale, Placement, Window, place
 
 Sites = Float[Array, " sites"]
@@ -106,7 +106,7 @@ def scaled_forward(
     if chain.steps:
         predicted, gains = jax.tree.map(lambda a: a[:, 1:], (placement.predicted, placement.gains))
         gains = None if chain.gain_size is None else resolution.window(gains, resolution.gain_nodes)
-        transition = Transition.of(
+        transition = TiltedSteps.of(
             chain, window, tilt[:, 1:], predicted.width(resolution.depth), gains
         )
         log_centre += transition.log_centre.sum(1)
@@ -154,7 +154,7 @@ def _emission(
     return log_centre, weights.times_exp(-1.0 * first * factorials)
 
 
-def _filter(weights: ByNode, transition: Transition, noise: float | None) -> tuple[ByNode, ByStep]:
+def _filter(weights: ByNode, transition: TiltedSteps, noise: float | None) -> tuple[ByNode, ByStep]:
     """αₜ = (αₜ₋₁ Pₜ) ⊙ weightsₜ/sₜ from α₀ = weights₀, and the normalising sums s."""
 
     def step(filtered: Vector, now: tuple[Vector, FourierMatrix, FourierMatrix]) -> Any:

@@ -76,7 +76,7 @@ class FourierMatrix(NamedTuple):
         return rows.real.reshape(len(spectrum), -1)
 
 
-class Transition(NamedTuple):
+class TiltedSteps(NamedTuple):
     """The tilted steps. Each row of `generating` is divided by about G(eᵘ; n), to keep it near 1.
 
     The two logs hold that normaliser, and the part of the tilt that is the same at every node.
@@ -90,7 +90,7 @@ class Transition(NamedTuple):
     @staticmethod
     def of(
         chain: ComponentChains, window: Window, tilt: ByStep, width: ByStep, gains: Window | None
-    ) -> "Transition":
+    ) -> "TiltedSteps":
         """`width` is that of the prediction, and `gains` is for negative binomial gains."""
         before = jax.tree.map(lambda part: part[:, :-1], window)
         after = jax.tree.map(lambda part: part[:, 1:], window)
@@ -103,7 +103,7 @@ class Transition(NamedTuple):
             parts = _with_negbin_gains(chain, before, tilt, survivor, angle, gains)
         generating, log_centre, log_relative = parts
         log_relative += before.offsets * cgf[..., None]
-        return Transition(
+        return TiltedSteps(
             generating,
             inversion,
             log_centre + before.centre * cgf - tilt * after.centre,

@@ -169,10 +169,8 @@ def _forecast_cumulants(
     dynamics, gamma = DYNAMICS["constant"], chain.gain_mean(zero + 1, immigrants=False)
     rates = _rates(chain, gamma=gamma)
     if chain.dynamics.parents != "none":
-        dynamics, rates = (
-            DYNAMICS["autoreg"],
-            _rates(chain, gamma=gamma, iota=chain.gain_mean(zero)),
-        )
+        dynamics = DYNAMICS["autoreg"]
+        rates = _rates(chain, gamma=gamma, iota=chain.gain_mean(zero))
 
     def step(before: _Cumulants, now: tuple) -> tuple[_Cumulants, _Cumulants]:
         is_forecast, known, rates = now

@@ -271,10 +271,8 @@ def read_distances(
         >>> nm.read_distances("seen.csv", breaks=[0, 25, 50], sites=sites).y[:, 0].tolist()
         [[1.0, 1.0], [1.0, 0.0]]
     """
-    style, breaks = (
-        Style(blank, decimal, dayfirst, ignore_case, missing, factors),
-        checked_breaks(breaks),
-    )
+    style = Style(blank, decimal, dayfirst, ignore_case, missing, factors)
+    breaks = checked_breaks(breaks)
     reader = Reader(style, encoding, separator, _names(site, distance, band, period, count))
     options = DistanceOptions(breaks, distance, band, interval)
     with reader.log.reporting():

@@ -10,7 +10,7 @@ from jaxtyping import Float
 
 from jaxnmix.data.formulas.syntax import Node
 from jaxnmix.data.formulas.terms import Formula
-from jaxnmix.data.formulas.values import Basis, Factor, Value, as_number
+from jaxnmix.data.formulas.values import BasisColumns, Factor, Value, as_number
 from jaxnmix.data.limits import MAX_COEFFICIENTS, MAX_DESIGN_ENTRIES
 from jaxnmix.errors import InputError
 
@@ -57,7 +57,7 @@ def _names(node: Node, value: Value, drop: bool) -> list[str]:
     name = node.value if node.kind == "name" else str(node)
     if isinstance(value, Factor):
         return [f"{name}[{'T.' * drop}{level}]" for level in value.levels[drop:]]
-    if isinstance(value, Basis):
+    if isinstance(value, BasisColumns):
         return [f"{name}[{k}]" for k in value.labels or range(1, value.columns.shape[-1] + 1)]
     return [name]
 
@@ -65,7 +65,9 @@ def _names(node: Node, value: Value, drop: bool) -> list[str]:
 def _columns(value: Value, drop: bool) -> Float[np.ndarray, "... n"]:
     if isinstance(value, Factor):
         return np.equal.outer(value.codes, np.arange(int(drop), len(value.levels))).astype(float)
-    return value.columns if isinstance(value, Basis) else np.expand_dims(as_number(value), -1)
+    return (
+        value.columns if isinstance(value, BasisColumns) else np.expand_dims(as_number(value), -1)
+    )
 
 
 def _cross(

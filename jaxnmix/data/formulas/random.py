@@ -10,7 +10,7 @@ from jaxnmix.data.covariates import collapse
 from jaxnmix.data.formulas.columns import model_matrix
 from jaxnmix.data.formulas.syntax import Node
 from jaxnmix.data.formulas.terms import Grouped
-from jaxnmix.data.formulas.values import Basis, Factor, Value, as_factor, undefined
+from jaxnmix.data.formulas.values import BasisColumns, Factor, Value, as_factor, undefined
 from jaxnmix.errors import InputError
 
 Mask = Bool[np.ndarray, "..."]
@@ -36,8 +36,8 @@ class RandomTerm(NamedTuple):
 
 def smooth_terms(values: Mapping[Node, Value], missing: Mask) -> Iterator[RandomTerm]:
     for node, value in values.items():
-        for label, columns in value.penalised if isinstance(value, Basis) else ():
-            assert isinstance(value, Basis)
+        for label, columns in value.penalised if isinstance(value, BasisColumns) else ():
+            assert isinstance(value, BasisColumns)
             own = [one for one in value.labels if not label or one.startswith(f"{label[1:-1]}: ")]
             terms, codes = tuple(f"{node}[{one}]" for one in own), np.zeros_like(missing, int)
             matrix = np.where(missing[..., None], 0, columns)

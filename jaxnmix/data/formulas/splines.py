@@ -6,7 +6,7 @@ import numpy as np
 from jaxtyping import Float
 
 from jaxnmix.data.formulas.values import (
-    Basis,
+    BasisColumns,
     Factor,
     Numbers,
     TransformState,
@@ -33,16 +33,16 @@ def bs(
     df: Value | None = None,
     knots: Value | None = None,
     degree: Value | None = None,
-) -> Basis:
+) -> BasisColumns:
     """B-splines without the first, with inner knots at quantiles. They are cubic by default."""
     order = 3 if degree is None else _whole(degree, "degree", 1)
     spline = _b_splines(state, as_number(x), df, knots, order, order)
-    return Basis(spline(as_number(x))[..., 1:])
+    return BasisColumns(spline(as_number(x))[..., 1:])
 
 
 def ns(
     state: TransformState, /, x: Value, df: Value | None = None, knots: Value | None = None
-) -> Basis:
+) -> BasisColumns:
     """Natural cubic splines, which have no curvature at the ends and are straight beyond them."""
     numbers = as_number(x)
     spline = _b_splines(state, numbers, df, knots, 3, 1)
@@ -50,7 +50,7 @@ def ns(
     inside = np.clip(numbers, *ends)
     columns = spline(inside) + (numbers - inside)[..., None] * spline(inside, 1)
     uncurved = np.linalg.qr(spline(ends, 2)[:, 1:].T, mode="complete")[0][:, 2:]
-    return Basis(columns[..., 1:] @ uncurved)
+    return BasisColumns(columns[..., 1:] @ uncurved)
 
 
 def _b_splines(
@@ -88,7 +88,7 @@ def smooth(
     *,
     k: Value | None = None,
     by: Value | None = None,
-) -> Basis:
+) -> BasisColumns:
     """A thin plate regression spline (Wood 2003), in its mixed-model form.
 
     Its straight part is unpenalised. The rest has columns whose penalty is the sum of their squared
@@ -105,13 +105,13 @@ def smooth(
         # A coefficient that varies smoothly has a level of its own.
         times = as_number(by)[..., None]
         straight = np.concatenate([np.ones_like(straight[..., :1]), straight], -1)
-        return Basis(times * straight, ("constant", *names), (("", times * curved),))
+        return BasisColumns(times * straight, ("constant", *names), (("", times * curved),))
     curved = curved - known["means"]
     if by is None:
-        return Basis(straight, names, (("", curved),))
+        return BasisColumns(straight, names, (("", curved),))
     codes, levels = by.recode(known.setdefault("levels", by.levels))[:2]
     inside = [np.where(codes < 0, np.nan, codes == code)[..., None] for code in range(len(levels))]
-    return Basis(
+    return BasisColumns(
         np.concatenate([one * straight for one in inside], -1),
         tuple(f"{level}: {name}" for level in levels for name in names),
         tuple((f"[{level}]", one * curved) for level, one in zip(levels, inside, strict=True)),

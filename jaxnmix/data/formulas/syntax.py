@@ -69,7 +69,7 @@ def parse(formula: str) -> Node:
     """The tree of a one-sided formula, whose ~ may be left out."""
     if len(formula) > MAX_FORMULA_LENGTH:
         raise InputError(f"it is longer than the limit of {MAX_FORMULA_LENGTH:,} characters.")
-    parser = _Parser(formula.strip())
+    parser = _FormulaParser(formula.strip())
     parser.accept("~")
     if ("symbol", "~") in parser.tokens:
         raise InputError('it must have one ~, with nothing to its left, as in "~ elev".')
@@ -88,7 +88,7 @@ def _with_infinity(node: Node) -> Node:
     return node._replace(args=tuple(map(_with_infinity, node.args)))
 
 
-class _Parser:
+class _FormulaParser:
     """Precedence climbing over a stack of tokens, the next one last."""
 
     def __init__(self, text: str) -> None:

@@ -12,7 +12,7 @@ from jaxnmix.data.formulas.syntax import Node
 from jaxnmix.data.formulas.values import (
     FALSE,
     TRUE,
-    Basis,
+    BasisColumns,
     Factor,
     Logical,
     Numbers,
@@ -52,19 +52,21 @@ def _scale(
     return (numbers - state.constants["shift"]) / state.constants["spread"]
 
 
-def _poly(state: TransformState, /, x: Value, degree: Value = TRUE, *, raw: Value = FALSE) -> Basis:
+def _poly(
+    state: TransformState, /, x: Value, degree: Value = TRUE, *, raw: Value = FALSE
+) -> BasisColumns:
     """Orthonormal polynomials, by the three-term recurrence that lets new rows reuse them."""
     numbers, order = as_number(x), as_constant(degree, "the degree")
     if order not in range(1, _MAX_DEGREE + 1):
         raise InputError(f"the degree must be a whole number from 1 to {_MAX_DEGREE}.")
     if as_constant(raw, "raw"):
-        return Basis(np.stack([numbers**k for k in range(1, int(order) + 1)], axis=-1))
+        return BasisColumns(np.stack([numbers**k for k in range(1, int(order) + 1)], axis=-1))
     if not state.constants:
         state.constants.update(_recurrence(*state.finite_values(numbers), int(order)))
     columns = [np.zeros_like(numbers), np.full_like(numbers, state.constants["constant"])]
     for centre, previous, norm in state.constants["steps"]:
         columns.append(((numbers - centre) * columns[-1] - previous * columns[-2]) / norm)
-    return Basis(np.stack(columns[2:], axis=-1))
+    return BasisColumns(np.stack(columns[2:], axis=-1))
 
 
 def _recurrence(x: Numbers, repeats: float, degree: int) -> dict[str, Any]:

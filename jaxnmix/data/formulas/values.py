@@ -35,7 +35,7 @@ class Logical(NamedTuple):
     truth: Numbers
 
 
-class Basis(NamedTuple):
+class BasisColumns(NamedTuple):
     """Several columns from one call, on the last axis."""
 
     columns: Float[np.ndarray, "... degree"]
@@ -45,7 +45,7 @@ class Basis(NamedTuple):
     penalised: tuple[tuple[str, Float[np.ndarray, "... curved"]], ...] = ()
 
 
-Value = Numbers | Factor | Logical | Basis | list[Any]
+Value = Numbers | Factor | Logical | BasisColumns | list[Any]
 
 TRUE, FALSE = Logical(np.array(1.0)), Logical(np.array(0.0))
 
@@ -85,7 +85,7 @@ def as_number(value: Value) -> Numbers:
             return np.array([*truths, np.nan])[value.codes]
         example = f" such as {value.levels[0]!r}" if value.levels else ""
         raise InputError(f"it needs numbers, but was given labels{example}.")
-    if isinstance(value, Basis | list):
+    if isinstance(value, BasisColumns | list):
         raise InputError(
             "it needs one number for each row, which poly(), splines and c() do not give."
         )
@@ -132,6 +132,6 @@ def undefined(value: Value) -> Bool[np.ndarray, "..."]:
     """Where a value is missing or not finite."""
     if isinstance(value, Factor):
         return np.asarray(value.codes < 0)
-    if isinstance(value, Basis):
+    if isinstance(value, BasisColumns):
         return np.asarray(~np.isfinite(value.columns).all(axis=-1))
     return np.asarray(~np.isfinite(as_number(value)))

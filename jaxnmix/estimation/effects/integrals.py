@@ -169,10 +169,8 @@ def laplace(
     for i in range(len(at)):
         TP = bent[..., i].transpose(1, 2, 0) @ P_along.swapaxes(0, 1)
         WP = W @ P_slopes[i - fixed] if i >= fixed else 0 * TP
-        lower, upper = (
-            integrand.crossproduct(P, 2 * WP - TP),
-            integrand.crossproduct(2 * WP - TP, P),
-        )
+        lower = integrand.crossproduct(P, 2 * WP - TP)
+        upper = integrand.crossproduct(2 * WP - TP, P)
         shared, cross, own = ((one + other) / 2 for one, other in zip(lower, upper, strict=True))
         H_slopes.append(np.r_[shared.ravel(), np.sqrt(2) * cross.ravel(), own.ravel()])
         half[fixed:, i] += [np.vdot(slope, TP - WP / 2) for slope in P_slopes]

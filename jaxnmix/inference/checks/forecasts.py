@@ -114,10 +114,8 @@ def forecasts(likelihood: Likelihood, at: Vector) -> Forecast:
 def _from_mixture(likelihood: Likelihood, at: Vector) -> ByMoments:
     """For one count of each N. Its moments fix its distribution, so this is exact."""
     links: Any = link_values(likelihood, at)
-    shape, (_, values, survey) = (
-        likelihood.survey.y.shape[:2],
-        as_closed(likelihood.structure, links, likelihood.survey),
-    )
+    shape = likelihood.survey.y.shape[:2]
+    (_, values, survey) = as_closed(likelihood.structure, links, likelihood.survey)
     known: Any = {"alpha": np.inf, "psi": -np.inf} | dict(values)
     lam, size, empty = (
         np.broadcast_to(known[name], len(survey.y)).reshape(shape)

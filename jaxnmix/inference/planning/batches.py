@@ -43,10 +43,8 @@ def fit_batch(
     likelihood, (count, sites) = problem.likelihood, y.shape[:2]
     evaluator = Evaluator(_side_by_side(coordinates.whitened(likelihood), y))
     effective = coordinates.effective_directions(likelihood)
-    at, errors = (
-        np.tile(np.linalg.solve(effective, start), (count, 1)),
-        np.full((count, len(start)), np.nan),
-    )
+    at = np.tile(np.linalg.solve(effective, start), (count, 1))
+    errors = np.full((count, len(start)), np.nan)
     if (evaluator.likelihood.K or 0) > _LARGEST_K:
         return errors, errors
     loadings = evaluator.design.take(np.arange(sites)).loadings(sites)

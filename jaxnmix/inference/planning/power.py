@@ -148,10 +148,8 @@ def power_table(problem: Problem, results: Iterable[Outcome], level: float) -> p
     """A failed fit detects nothing. Bias and coverage are over the estimates that have an error."""
     truth, value, se = (pd.DataFrame(part) for part in zip(*results, strict=True))
     reach, labels = critical_value(level) * se, problem.labels + [_TREND] * has_trend(problem)
-    detected, covered = (
-        1.0 * (abs(value) > reach),
-        (1.0 * (abs(value - truth) <= reach)).mask(se.isna()),
-    )
+    detected = 1.0 * (abs(value) > reach)
+    covered = (1.0 * (abs(value - truth) <= reach)).mask(se.isna())
     failed = value.iloc[:, 0].isna().mean()
     if has_trend(problem):
         for part in (truth, value):
