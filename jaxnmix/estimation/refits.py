@@ -167,7 +167,7 @@ class Profiler:
         starts = [*neighbours, self._inside, *(self._defaults if thorough else [])]
         starts = [at + held * (value - held @ at) / (held @ held) for at in starts]
         self._objective = self._objective.over()
-        _, point, ending = Search(held=held)(self._objective, starts)
+        _, point, ending, _ = Search(held=held)(self._objective, starts)
         return Constrained(point.value, ending.converged, point.at)
 
 

@@ -63,6 +63,8 @@ class Result(NamedTuple):
     objective: Objective
     point: Point
     ending: Ending
+    # The maximum at infinite abundance, if the search had need of it.
+    limit: "Result | None" = None
 
 
 @dataclass(frozen=True)
@@ -111,7 +113,7 @@ class Search:
                 is_cut = best.is_truncated and not evaluator.ceiling
                 is_sound = converged and not (best.is_inaccurate or is_cut)
                 best = self._last_step(objective, best) if converged else result.point
-                return Result(objective, best, Ending.of(is_sound, at_limit=False))
+                return Result(objective, best, Ending.of(is_sound, at_limit=False), limit)
             starts = [best, *rivals] if math.isfinite(best.value) else starts
         assert result is not None
         return result

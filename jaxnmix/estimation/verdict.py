@@ -57,10 +57,10 @@ def assess_identifiability(search: Search, ridge: Ridge, result: Result) -> Verd
     """The better of a search's maximum and the limit, and whether the data tell them apart."""
     if result.ending.at_limit:
         return Verdict.of(result)
-    objective, point, _ = result
+    objective, point = result.objective, result.point
     error, K = _total_error(result), objective.evaluator.ceiling
     if ridge.has_limit and _could_reach_limit(ridge, result, error):
-        limit = search.limit(objective, point, point.value)
+        limit = result.limit or search.limit(objective, point, point.value)
         if K and point.is_truncated:
             # The maximum is then not known, unless it is the limit.
             reason = f"its estimate would rise with any K, so it stops at K = {K} by chance"
@@ -90,7 +90,7 @@ def assess_identifiability(search: Search, ridge: Ridge, result: Result) -> Verd
 
 def _could_reach_limit(ridge: Ridge, result: Result, total_error: float) -> bool:
     """Most fits are far too precise, or far above the limit, and are spared a search there."""
-    objective, point, ending = result
+    objective, point, ending, _ = result
     if point.is_truncated or not ending.converged:
         return True
     covariance, held = _covariance(point), ridge.held / (ridge.held @ ridge.direction)
@@ -127,7 +127,7 @@ def _covariance(point: Point) -> Covariance:
 
 def _total_error(result: Result) -> float:
     """The standard error of log(1 + Σ lam), with any effects at their modes. It may be NaN."""
-    objective, point, _ = result
+    objective, point = result.objective, result.point
     evaluator, design = objective.evaluator, objective.evaluator.design
     log_lam = by_period(evaluator.values(point.terms.at)["lam"])
     lam = evaluator.frequencies[:, None] * np.exp(np.minimum(log_lam, 300))

@@ -17,6 +17,9 @@ from jaxnmix.core.logscale import LogScaled, Probability
 from jaxnmix.core.parameters import Values
 from jaxnmix.core.structure import Structure, Survey
 
+# Beyond this K, a product of matrices takes longer than a loop over their rows, even interpreted.
+_LARGEST_PRODUCT = 400
+
 
 class Transition(NamedTuple):
     """`apply(build(inputs), gaps, rows)` is rows · P, across one period's gap."""
@@ -74,7 +77,7 @@ def arrivals_matrix(arrivals: Arrivals, states: Range) -> Matrix:
     first_row = distributions.poisson(arrivals.gains[:, None], states).value
 
     def by_recursion() -> Matrix:
-        # P[j + 1, n] = (1 - ω) P[j, n] + ω P[j, n - 1] takes K², in a loop that suits only a CPU.
+        # P[j + 1, n] = (1 - ω) P[j, n] + ω P[j, n - 1] takes K², in a loop that suits a CPU best.
         stay, leave = (part.value[:, None] for part in arrivals.survival)
         rows = lax.scan(
             lambda row, _: (leave * row + stay * shift_up(row), row), first_row, length=states.K + 1
@@ -85,6 +88,8 @@ def arrivals_matrix(arrivals: Arrivals, states: Range) -> Matrix:
         survivors = distributions.thinning(arrivals.survival, states).value
         return Plain.compose(survivors, skew(first_row[:, None]))
 
+    if states.K > _LARGEST_PRODUCT:
+        return by_recursion()
     return lax.platform_dependent(cpu=by_recursion, default=by_product)
 
 
