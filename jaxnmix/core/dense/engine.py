@@ -195,7 +195,9 @@ class Dense(Engine):
         if structure.shares_available:
             # Every site and period then has a matrix of its own.
             return self.K > 100 and survey.y[..., 0].size * self.K**2 > _CHEAP_THINNING
-        return (20_000 if structure.is_static(survey) else 640) <= self.K
+        # Under Poisson arrivals all sites share their matrices, unless gaps tilt them too far.
+        most = 1024 if structure.poisson_arrivals and survey.gap_bits == 1 else 640
+        return (20_000 if structure.is_static(survey) else most) <= self.K
 
     def suits_windows(self, structure: Structure, survey: Survey) -> bool:
         """Whether windows can serve this model, and would be quicker than this range."""
