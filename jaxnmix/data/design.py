@@ -101,7 +101,9 @@ class Design:
         if fault := _first_undefined(values, ~missing):
             raise InputError(f"{fault[0]} is not finite in row {fault[1][0] + 1} of newdata.")
         for node in values.keys() & self._levels.keys():
-            values[node] = _known_levels(node, as_factor(values[node]), self._levels[node])
+            values[node] = _known_levels(
+                node, as_factor(values[node]), self._levels[node], "newdata"
+            )
         return data, values, missing
 
 
@@ -122,11 +124,17 @@ def varies_by_period(name: str, formula: str, counts: Counts) -> bool:
 
 
 def build_design(
-    name: str, formula: str, counts: Counts, level: str, used: Mask | None = None
+    name: str,
+    formula: str,
+    counts: Counts,
+    level: str,
+    used: Mask | None = None,
+    like: Design | None = None,
 ) -> Design:
     """Evaluate the formula for the parameter `name` at "site", "step", "period" or "visit" level.
 
     `used` marks the rows that matter. Only they must be finite, and only their levels get columns.
+    The scales, bases and levels are those of `like`, a design of the same formula, if there is one.
     """
     check_formula(name, formula)
     full = level_shape(counts, level)
@@ -136,6 +144,7 @@ def build_design(
         names = _variables(nodes)
         data = {variable: from_counts(variable, counts, level, name) for variable in names}
         states = {node: TransformState(math.prod(full)) for node in nodes if node.kind == "call"}
+        states = states if like is None else dict(like._states)
         slopes = [node for one in parsed.grouped for node in one.formula.factors()]
         values = _factor_values([*parsed.factors(), *slopes], data, states)
         absent = {variable: _absent(value) for variable, value in data.items()}
@@ -147,6 +156,12 @@ def build_design(
                 "or use a transform, or a list of levels, that covers it."
             )
         factors = {n: _used_levels(v, counted) for n, v in values.items() if isinstance(v, Factor)}
+        for node, levels in like._levels.items() if like else ():
+            if node not in factors:
+                raise InputError(
+                    f"{node} held labels in the data that were fitted, and not numbers."
+                )
+            factors[node] = _known_levels(node, factors[node], levels, "the planned survey")
         values.update(factors)
         missing = _any(map(undefined, values.values()), missing.shape) | missing
         terms, matrix, offset = _predictor(parsed, values, missing, 0.0)
@@ -237,12 +252,12 @@ def _used_levels(factor: Factor, counted: Mask) -> Factor:
     return factor.recode([factor.levels[code] for code in seen])
 
 
-def _known_levels(node: Node, factor: Factor, levels: tuple[str, ...]) -> Factor:
+def _known_levels(node: Node, factor: Factor, levels: tuple[str, ...], where: str) -> Factor:
     known = factor.recode(levels)
     if (unseen := undefined(known) & ~undefined(factor)).any():
         label = factor.levels[factor.codes[first_true(unseen)]]
         raise InputError(
-            f"{node} has the level {label!r} in newdata, but not in the data that were fitted. "
+            f"{node} has the level {label!r} in {where}, but not in the data that were fitted. "
             f"{suggest(label, levels)}"
         )
     return known

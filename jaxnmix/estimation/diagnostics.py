@@ -76,7 +76,7 @@ def _too_few_periods(problem: Problem) -> Iterator[JaxnmixWarning]:
     elif single and periods == 1:
         yield IdentifiabilityWarning(
             "Too few periods and visits: one count at each site cannot tell detection from "
-            "abundance. Add visits, or fix p."
+            "abundance. Add visits, or fix detection."
         )
 
 

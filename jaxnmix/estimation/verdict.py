@@ -32,7 +32,7 @@ _LEVEL = 1e-5
 
 _CURE = (
     "Abundance and detection are left unestimated, and trends and effects are kept where they do "
-    "not depend on them. Add visits or detection covariates, try another mixture, or fix p."
+    "not depend on them. Add visits or detection covariates, try another mixture, or fix detection."
 )
 
 

@@ -92,7 +92,7 @@ def on_link_scale(
 
 def _rows(estimate: Estimate, name: str, newdata: Any) -> tuple[Numbers, Numbers]:
     """The matrix and offset, which is NaN where a covariate is missing."""
-    design = estimate.problem.designs.get(name)
+    design = {**estimate.problem.designs, **estimate.problem.offsets}.get(name)
     if design is None:
         return np.zeros((1, 0)), estimate.values[name].ravel()[:1]
     if newdata is not None:

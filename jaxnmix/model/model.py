@@ -158,12 +158,28 @@ def specification(model: Model) -> Specification:
     written = _written(model, structure)
     free = [parameter for parameter in structure.parameters if parameter.name not in fixed]
     formulas = {parameter.name: written.get(parameter.name, _CONSTANT) for parameter in free}
+    offsets = {}
     if (effort := structure.protocol.effort) is not None:
         offset = Node("call", "offset", (Node("call", "log", (Node("name", effort),)),))
-        formulas |= {
-            p.name: f"{formulas[p.name]} + {offset}" for p in free if structure.counts_animals(p)
-        }
-    return Specification(structure, formulas, fixed)
+        for name in (p.name for p in structure.parameters if structure.counts_animals(p)):
+            if name in formulas:
+                formulas[name] += f" + {offset}"
+            elif fixed[name]:
+                offsets[name] = f"~ 0 + offset(log({fixed[name]!r})) + {offset}"
+    return Specification(structure, formulas, fixed, offsets)
+
+
+def options_of(model: Model) -> dict[str, Any]:
+    """The arguments of a model, with those of its protocol."""
+    return vars(_structure(model).protocol) | vars(model)
+
+
+def with_options(model: Model, changes: Mapping[str, Any]) -> Model:
+    """The model with some of those changed."""
+    own = {name: value for name, value in changes.items() if name in vars(model)}
+    if others := {name: value for name, value in changes.items() if name not in own}:
+        own["protocol"] = replace(_structure(model).protocol, **others)
+    return replace(model, **own)
 
 
 def _structure(model: Model) -> Structure:

@@ -34,6 +34,8 @@ class Specification(NamedTuple):
     structure: Structure
     formulas: Mapping[str, str]  # of each parameter that is estimated, in order
     fixed: Mapping[str, float]
+    # Of each fixed parameter that is in proportion to a site's effort, a formula with no terms.
+    offsets: Mapping[str, str]
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,6 +44,8 @@ class Problem:
 
     counts: Counts
     designs: Mapping[str, Design]
+    # Those of the specification's `offsets`.
+    offsets: Mapping[str, Design]
     # Its counts omit what was left out. Its engine is a placeholder until a range of N is chosen.
     likelihood: Likelihood
     warnings: tuple[DataWarning, ...]
@@ -93,6 +97,13 @@ class Problem:
         return replace(self, likelihood=replace(self.likelihood, effects=effects))
 
     @property
+    def has_trend(self) -> bool:
+        """Whether the model lets expected abundance change over the study."""
+        structure, dynamics = self.structure, self.structure.dynamics
+        changes = structure.lam_by_period or not (dynamics.closed or dynamics.uses_lam)
+        return changes and self.y.shape[1] > 1
+
+    @property
     def defined(self) -> Bool[np.ndarray, "sites periods"]:
         """Where the covariates that abundance depends on are all known."""
         unknown = np.zeros(self.y.shape[:2], bool)
@@ -123,9 +134,10 @@ class Problem:
             warn(warning)
 
 
-def prepare(specification: Specification, counts: Counts) -> Problem:
+def prepare(specification: Specification, counts: Counts, like: Problem | None = None) -> Problem:
+    """The coefficients mean what they do in `like`, if the same model has such a problem."""
     counts = _suited(counts, specification)
-    structure, formulas, fixed = specification
+    structure, formulas, fixed, _ = specification
     if structure.dynamics.redraws and "lam" in formulas:
         structure = replace(
             structure, lam_by_period=varies_by_period("lam", formulas["lam"], counts)
@@ -134,7 +146,11 @@ def prepare(specification: Specification, counts: Counts) -> Problem:
 
     def build(y: np.ndarray) -> tuple[dict[str, Design], dict[str, np.ndarray]]:
         used = used_rows(structure.protocol, y, counts)
-        return {p.name: _design(p, formulas[p.name], counts, used[p.level]) for p in free}, used
+        known = {} if like is None else like.designs
+        return {
+            p.name: _design(p, formulas[p.name], counts, used[p.level], known.get(p.name))
+            for p in free
+        }, used
 
     designs, used = build(counts.y)
     y, warnings = leave_out(structure.protocol, free, designs, counts)
@@ -145,6 +161,12 @@ def prepare(specification: Specification, counts: Counts) -> Problem:
         p.name: _predictor(designs[p.name], used[p.level]) if p in free else _constant(p, fixed)
         for p in structure.parameters
     }
+    offsets = {}
+    for p in (p for p in structure.parameters if p.name in specification.offsets):
+        offsets[p.name] = design = _design(p, specification.offsets[p.name], counts, used[p.level])
+        if (design.missing & used[p.level]).any():
+            raise InputError(f"{design.variables[0]} is missing at some sites. Fill it in.")
+        predictors[p.name] = _predictor(design, used[p.level])
     if structure.protocol.occasions(y.shape[2]) is None:
         # Only the shapes of its parameters tell this protocol how many occasions there are.
         by_visit = [p.name for p in structure.parameters if p.level == "visit"]
@@ -154,7 +176,7 @@ def prepare(specification: Specification, counts: Counts) -> Problem:
     survey = Survey.of(y, counts.times)  # type: ignore[arg-type]
     likelihood = Likelihood(predictors, bases, survey, structure, FiniteSum(), Effects.none(len(y)))
     warnings += tuple(cautions(structure, designs, y, counts))
-    return _with_effects(Problem(counts, designs, likelihood, warnings))
+    return _with_effects(Problem(counts, designs, offsets, likelihood, warnings))
 
 
 def _with_effects(problem: Problem) -> Problem:
@@ -224,11 +246,12 @@ def _suited(counts: Counts, specification: Specification) -> Counts:
     return counts._with(occasions=occasions, visits=visits, visit_covs={})
 
 
-def _design(parameter: Parameter, formula: str, counts: Counts, used: np.ndarray) -> Design:
+def _design(
+    parameter: Parameter, formula: str, counts: Counts, used: np.ndarray, like: Design | None = None
+) -> Design:
     # A single period has no steps, so a rate can then vary only by site.
-    if parameter.level == "step" and counts.y.shape[1] == 1:
-        return build_design(parameter.name, formula, counts, "period", used)
-    return build_design(parameter.name, formula, counts, parameter.level, used)
+    level = "period" if parameter.level == "step" and counts.y.shape[1] == 1 else parameter.level
+    return build_design(parameter.name, formula, counts, level, used, like)
 
 
 def _predictor(design: Design, used: np.ndarray) -> Predictor:

@@ -133,7 +133,7 @@ class Fit(CoefficientMethods, AbundanceMethods):
             >>> list(fit.check().table)
             ['pvalue', 'passed', 'finding', 'advice']
         """
-        return check(self._estimate, seed)
+        return check(self.model, self._estimate, seed)
 
     def fitted(self) -> Float[np.ndarray, "sites periods cells"]:
         """Expected counts, with N summed out.

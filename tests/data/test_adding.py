@@ -166,3 +166,10 @@ def test_a_lone_row_with_no_details_may_be_a_survey_that_found_nothing(read):
 def test_a_visit_that_no_site_has_a_row_for_is_said_to_stay_missed(read):
     notes = read(WRENS, rows="animals", blank="zero").notes
     assert "Visits that have no row at any site stay missed (1 of them)." in notes
+
+
+def test_the_advice_on_a_visit_with_two_dates_is_not_the_option_in_use(read):
+    text = "site,visit,date,count / A,1,2020-05-14,1 / A,1,2020-06-20,2 / B,1,2020-05-14,4"
+    with pytest.raises(InputError, match=r"give ignore=\['date'\] to add them up"):
+        read(text, rows="sum")
+    assert_array_equal(read(text, rows="sum", ignore=["date"]).y.ravel(), [3, 4])

@@ -67,6 +67,7 @@ def test_periods_intervals_and_surveys_that_were_missed():
         ("site,band\nA,3\n", {}, "not one of the 2 bands"),
         ("site,band\nA,0-20\n", {}, "not one of the 2 bands"),
         ("site,y1,y2,y3\nA,1,0,0\nB,0,1,0\nC,0,0,0\n", {}, "2 bands, but a.csv has 3"),
+        ("site,count,metres away\nA,1,12\n", {}, "distance="),
         ("site,distance,t\nA,3,0\n", {"interval": "t"}, "Number them from 1"),
     ],
 )

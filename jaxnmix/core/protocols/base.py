@@ -106,6 +106,11 @@ class Protocol(ABC):
         return False
 
     @property
+    def alternatives(self) -> list[dict[str, Any]]:
+        """Values of its fields that divide the detections among the cells in other ways."""
+        return []
+
+    @property
     def effort(self) -> str | None:
         """A site covariate to which every number of animals is in proportion."""
         return None

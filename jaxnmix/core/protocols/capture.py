@@ -1,6 +1,7 @@
 """Protocols whose cells are histories of detection."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
@@ -64,6 +65,10 @@ class Capture(Multinomial):
     @property
     def parameters(self) -> tuple[Parameter, ...]:
         return (DETECTION, *(p for p in (_BEHAVIOR, _SIGMA) if p.name in self.formulas))
+
+    @property
+    def alternatives(self) -> list[dict[str, Any]]:
+        return [{name: True} for name in ("behavior", "heterogeneity") if not getattr(self, name)]
 
     def contains(self, other: Protocol) -> bool:
         return other.name == self.name

@@ -120,6 +120,12 @@ class Distance(Multinomial):
         return f"{super().description} ({self.survey}, {self.key}; breaks {ends}{timed})"
 
     @property
+    def alternatives(self) -> list[dict[str, Any]]:
+        # A key's parameters must be fewer than the bands.
+        keys = ("hazard", "halfnormal", "exponential")
+        return [{"key": key} for key in keys if len(KEYS[key].parameters) < len(self.breaks) - 1]
+
+    @property
     def effort(self) -> str | None:
         return self.length if isinstance(self.length, str) else None
 

@@ -22,7 +22,7 @@ from jaxnmix.data.tables.families import find_families
 from jaxnmix.data.tables.layout import as_long
 from jaxnmix.data.tables.log import Log
 from jaxnmix.data.tables.long import long_arguments
-from jaxnmix.data.tables.roles import Request
+from jaxnmix.data.tables.roles import Request, count_columns, no_column
 from jaxnmix.data.tables.selection import as_selection, select_rows
 from jaxnmix.data.tables.table import Style, Table, as_list
 from jaxnmix.errors import InputError, suggest
@@ -292,6 +292,9 @@ def read_distances(
             raise InputError("interval=, periods= and surveyed= need a row for each detection.")
         request = Request(site, count, period, False, None, None, "visits", None)
         table = select_rows(table, as_selection(select), request).without(*ignored)
+        if not count_columns(table, request)[1]:
+            cure = ", a column of bands with band=, or a column for each band with count="
+            raise no_column(table, "distance", cure)
         arguments = long_arguments(*as_long(table, request), listed)
         if (cells := arguments["y"].shape[2]) != (len(breaks) - 1) * (occasions or 1):
             raise InputError(

@@ -105,7 +105,11 @@ def _flag_repeats(
         lines = "; ".join(table.line(*pair, with_file=False) for pair in more[:_SHOWN])
         message += f". There are {len(pd.unique(cells)):,} such visits: also {lines}"
     adding = "give rows='sum' to add them up" if table.file else "add them up"
-    if cause is None:
+    if roles.is_added and cause is not None:
+        adding = f"give ignore=[{cause!r}] to add them up"
+    if cause is None and roles.is_added:
+        cure = "Correct or renumber one of them"
+    elif cause is None:
         cure = f"If they are parts of one count, {adding}. If not, correct or renumber one of them"
         cure += ", or delete it if it was entered twice" * (values[0] == values[1])
     else:
@@ -127,7 +131,11 @@ def check_repeat_visits(table: Table, roles: Roles, surveys: Rows, dates: list[s
     moments = combine(surveys, *(table.distinct(name)[0] for name in times))
     # Two visits on one day are unusual, so less evidence is needed there.
     ties = 1 if dates else _EXPECTED_TIES
-    if table.file and (parts := _splitting_columns(others.without(*times), moments, ties)):
+    if (
+        table.file
+        and not roles.is_added
+        and (parts := _splitting_columns(others.without(*times), moments, ties))
+    ):
         name, (codes, texts) = parts[0], table.distinct(parts[0])
         visits = [n for n in times if varies_within(surveys, table.distinct(n)[0])] or parts[1:]
         naming = f" with visit={visits[0]!r}" if visits else ""

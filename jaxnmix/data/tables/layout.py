@@ -32,8 +32,8 @@ def as_long(table: Table, request: Request) -> tuple[Table, Roles]:
     def unclaimed(option: object) -> Table:
         return free if option else free.without(*request.claimed(free))
 
+    is_added = request.rows in ("animals", "sum")
     if request.site is False:
-        is_added = request.rows in ("animals", "sum")
         table, site = _with_sites(table, 1 if is_added else range(1, len(table) + 1)), [ROW_NAMES]
     else:
         site = choose_site(unclaimed(request.site), request.site)
@@ -49,6 +49,7 @@ def as_long(table: Table, request: Request) -> tuple[Table, Roles]:
         pooled=request.period is False,
         count_is_guessed=request.count is None and not family,
         absent=request.absent,
+        is_added=is_added,
     )
     if request.site is None and _only_numbers_rows(table, roles, bool(family)):
         roles = replace(roles, site=[])

@@ -68,6 +68,7 @@ class Roles:
     count_is_guessed: bool = False
     # As in `Request`.
     absent: str | None = None
+    is_added: bool = False
 
 
 def named_roles(table: Table, roles: Roles) -> Roles:

@@ -24,21 +24,22 @@ class Finding(NamedTuple):
     pvalue: float
     # What was seen, as a clause.
     seen: str
+    # False if the counts vary less than the model allows.
+    is_excess: bool = True
 
 
 def worst(*findings: Finding) -> Finding:
     """By Bonferroni's rule."""
-    pvalue, seen = min(findings)
-    return Finding(min(pvalue * len(findings), 1.0), seen)
+    least = min(findings)
+    return least._replace(pvalue=min(least.pvalue * len(findings), 1.0))
 
 
 def _spread(z: np.ndarray, rank: int, what: str) -> Finding:
     """Both tails of Σ z². The lower allows for the coefficients that were fitted."""
     total, count = np.nansum(z**2), np.isfinite(z).sum()
     tails = chdtrc(count, total), chdtr(count - rank, total) if count > rank else 1
-    return Finding(
-        min(2 * min(tails), 1), f"{what} vary {total / count:.2f} times as much as expected"
-    )
+    seen = f"{what} vary {total / count:.2f} times as much as expected"
+    return Finding(min(2 * min(tails), 1), seen, total > count)
 
 
 def _group_sums(z: np.ndarray, groups: np.ndarray) -> np.ndarray:
@@ -159,7 +160,8 @@ def dynamics(estimate: Estimate, residuals: OneStep) -> Finding | None:
         else 1.0
     )
     return worst(
-        _spread(later, estimate.rank, "changes between periods"),
+        # Changes that are too small are a fault of the dynamics too.
+        _spread(later, estimate.rank, "changes between periods")._replace(is_excess=True),
         Finding(curve, "the strongest pattern is of errors that follow a site's earlier counts"),
         Finding(widths, "the strongest pattern is of errors whose size follows abundance"),
     )
