@@ -1,6 +1,7 @@
 """Results on standard output, and one-line messages on standard error."""
 
 import ast
+import errno
 import io
 import os
 import re
@@ -63,7 +64,8 @@ def _quoted(word: str) -> str:
 
 
 def show(text: str) -> None:
-    print(_CONTROL.sub("?", text), flush=True)
+    with _naming_closed_pipe():
+        print(_CONTROL.sub("?", text), flush=True)
 
 
 def show_data(text: str) -> None:
@@ -71,9 +73,21 @@ def show_data(text: str) -> None:
     if not isinstance(sys.stdout, io.TextIOWrapper):
         show(text.removesuffix("\n"))
         return
-    sys.stdout.flush()
-    sys.stdout.buffer.write(_CONTROL.sub("?", text).encode(errors="replace"))
-    sys.stdout.buffer.flush()
+    with _naming_closed_pipe():
+        sys.stdout.flush()
+        sys.stdout.buffer.write(_CONTROL.sub("?", text).encode(errors="replace"))
+        sys.stdout.buffer.flush()
+
+
+@contextmanager
+def _naming_closed_pipe() -> Iterator[None]:
+    """Windows calls a write to a closed pipe an invalid argument."""
+    try:
+        yield
+    except OSError as error:
+        if sys.platform == "win32" and error.errno == errno.EINVAL:
+            raise BrokenPipeError from error
+        raise
 
 
 def tell(kind: str, message: str) -> None:

@@ -8,7 +8,7 @@ import pandas as pd
 from jaxtyping import Bool, Float, Int
 
 from jaxnmix.data.covariates import as_array, as_numbers
-from jaxnmix.data.limits import MAX_COUNT, MAX_GAP, check_size
+from jaxnmix.data.limits import MAX_COUNT, MAX_DRAWN_BYTES, MAX_GAP, check_size
 from jaxnmix.errors import InputError
 
 Place = Callable[[tuple[int, ...]], str]
@@ -25,6 +25,16 @@ def whole_option(value: Any, name: str) -> int:
     if not (is_number and 1 <= value < np.inf and value == int(value)):
         raise InputError(f"{name} must be a whole number of at least 1, not {value!r}.")
     return int(value)
+
+
+def number_of_draws(value: Any, name: str, each: int = 200) -> int:
+    """An option that counts draws or replicates, each of which holds about this many numbers."""
+    if (size := 8 * each * (count := whole_option(value, name))) > MAX_DRAWN_BYTES:
+        raise InputError(
+            f"{name} = {count:,} would need about {size // 10**9:,} GB of memory, and the limit is "
+            f"{MAX_DRAWN_BYTES // 10**9} GB. Give at most {MAX_DRAWN_BYTES // (8 * each):,}."
+        )
+    return count
 
 
 def _numbers(values: Any, what: str) -> Float[np.ndarray, "..."]:

@@ -18,11 +18,16 @@ MAX_FORMULA_DEPTH = 100
 MAX_COEFFICIENTS = 2_000
 MAX_LEVELS = 10_000
 MAX_DESIGN_ENTRIES = 250_000_000
+MAX_DRAWN_BYTES = 8_000_000_000
+
+_WRONG_COLUMNS = (
+    "Check that the right columns name the sites, periods and visits, or group days into periods "
+    "with period_length="
+)
 
 
-def check_size(sites: int, periods: int, visits: int) -> None:
+def check_size(sites: int, periods: int, visits: int, *, cure: str = _WRONG_COLUMNS) -> None:
     """Refuse an array of counts that is too large, before it is allocated."""
-    cure = "Check that the right columns name the sites, periods and visits"
     for size, limit, what in (
         (sites, MAX_SITES, "sites"),
         (periods, MAX_PERIODS, "periods"),
@@ -33,5 +38,5 @@ def check_size(sites: int, periods: int, visits: int) -> None:
     if math.prod((sites, periods, visits)) > MAX_CELLS:
         raise InputError(
             f"{sites:,} sites × {periods:,} periods × {visits:,} visits is more than the limit of "
-            f"{MAX_CELLS:,} counts. {cure}, or group days into periods with period_length=."
+            f"{MAX_CELLS:,} counts. {cure}."
         )

@@ -127,7 +127,7 @@ def maximise(
             continue
         ratio = (trial.value - here.value) / expected
         radius = length / 3 if ratio < 0.2 else max(radius, 2 * length) if ratio > 0.7 else radius
-        radius = min(radius, max(16.0, abs(here.at).max()))
+        radius = min(radius, float(abs(here.at).max(initial=16)))
         if ratio > 0:
             here, previous = trial, taken
         elif expected < tolerance:

@@ -29,6 +29,8 @@ class Quantity:
     problem: Problem
     is_trend: bool
     by: str
+    # What gives the expectations: of N, unless it is a subclass.
+    marginals: type[Marginals] = Marginals
 
     def __post_init__(self) -> None:
         choose("grouping", self.by, dict.fromkeys(("period", "site", "study")))
@@ -53,7 +55,7 @@ class Quantity:
         return np.where(is_open, np.nan, value), np.where(is_open, np.nan, se)
 
     def _delta(self, estimate: Estimate) -> tuple[Numbers, Numbers]:
-        marginals, included = Marginals(self.problem), self._included()
+        marginals, included = self.marginals(self.problem), self._included()
         chunks: Any = marginals.averaged_jacobian(list(estimate.nodes()))
         if self.by == "site":
             parts = ((rows, *self._of(*_masked(m, d, included[rows]))) for rows, (m, d) in chunks)

@@ -8,7 +8,9 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Bool, Float
 
-from jaxnmix.errors import InputError
+from jaxnmix.data.labels import listing
+from jaxnmix.errors import BoundaryWarning, InputError, warn
+from jaxnmix.estimation.covariance import EXTREME
 from jaxnmix.estimation.estimate import Estimate
 from jaxnmix.inference.abundance import Quantity
 from jaxnmix.inference.coefficients import flattened
@@ -41,8 +43,9 @@ class Bootstrap:
     kind: str
     _estimate: Estimate
     _coefficients: Float[np.ndarray, "replicates coefficients"]
-    # For a replicate that ran to infinite abundance, the sign of each coefficient that ran with it.
+    # The sign of each coefficient that ran to infinity, with abundance or to a boundary, or 0.
     _infinite: Float[np.ndarray, "replicates coefficients"]
+    _at_limit: Bool[np.ndarray, " replicates"]
     # The user's statistic: on the fit itself, and then on each replicate.
     _statistics: pd.DataFrame | None
     # With random effects: each replicate's fit, and the effects that go with it.
@@ -81,8 +84,11 @@ class Bootstrap:
         estimate, kept = self._estimate, self.coef[self._succeeded]
         table = _percentiles(kept.columns, np.vstack([estimate.coefficients, kept]), level)
         # Replicates start at the estimate, so along a flat direction their spread means nothing.
-        inside = np.array([name not in estimate.boundaries for name, _ in kept.columns])
-        table.loc[inside & np.isnan(estimate.covariance.matrix.diagonal()), "se":] = np.nan
+        is_flat = np.isnan(estimate.covariance.matrix.diagonal())
+        table.loc[is_flat & (_boundary_signs(estimate) == 0), "se":] = np.nan
+        # Nor do replicates that stay on a boundary show how far from it the truth may lie.
+        table["lower"] = table["lower"].mask(table["lower"] == np.inf)
+        table["upper"] = table["upper"].mask(table["upper"] == -np.inf)
         return table
 
     def abundance(self, by: str = "period", *, level: float = 0.95) -> pd.DataFrame:
@@ -132,7 +138,7 @@ class Bootstrap:
             ['aic']
         """
         table = self._of_user()
-        has_none = self._infinite.any(1) & table.iloc[1:].isna().any(axis=1).to_numpy()
+        has_none = self._at_limit & table.iloc[1:].isna().any(axis=1).to_numpy()
         kept = table.to_numpy()[np.r_[True, self._succeeded & ~has_none]]
         return _percentiles(table.columns, kept, level)
 
@@ -143,7 +149,7 @@ class Bootstrap:
     def _of(self, quantity: Quantity, level: float) -> pd.DataFrame:
         values = self._values(quantity)
         if not quantity.is_trend:
-            values[1:][self._infinite[self._succeeded].any(1)] += np.inf
+            values[1:][self._at_limit[self._succeeded]] += np.inf
         if self._estimate.covariance.flat.any() or self._estimate.unbounded.any():
             values[:, np.isnan(quantity.delta(self._estimate)[0]).ravel()] = np.nan
         return _percentiles(quantity.index, values, level)
@@ -203,7 +209,7 @@ def bootstrap(
     progress: bool | None,
 ) -> Bootstrap:
     labels, observed = ([], np.zeros(0)) if statistic is None else _numbers(statistic(estimate))
-    coefficients, infinite, statistics = [], [], [observed]
+    coefficients, infinite, at_limit, statistics = [], [], [], [observed]
     refits, rng = [], generator(seed, "paths")
     for replicate, found in refitted(estimate, kind, n, seed, progress):
         if found is not None and estimate.problem.random:
@@ -211,22 +217,44 @@ def bootstrap(
             refits.append((found, found.effects.draw(rng) if drawn is None else drawn))
         coefficients.append(np.nan * estimate.coefficients if found is None else found.coefficients)
         infinite.append(_infinite_signs(found, len(estimate.coefficients)))
+        at_limit.append(found is not None and found.at_limit)
         if statistic is not None:
             statistics.append(np.nan * observed if found is None else _numbers(statistic(found))[1])
             if len(statistics[-1]) != len(observed):
                 raise InputError("The statistic must return equally many numbers for every fit.")
     table = None if statistic is None else pd.DataFrame(statistics, columns=pd.Index(labels))
-    return Bootstrap(
-        kind, estimate, np.array(coefficients), np.array(infinite), table, tuple(refits)
-    )
+    arrays = np.array(coefficients), np.array(infinite), np.array(at_limit)
+    result = Bootstrap(kind, estimate, *arrays, table, tuple(refits))
+    ends = result.confint()[["lower", "upper"]]
+    if len(stuck := ends.index[ends.isna().sum(axis=1) == 1]):
+        terms = listing([f"{name} ({term})" for name, term in stuck])
+        warn(
+            BoundaryWarning(
+                f"The replicates of {terms} stay on the boundary, so they do not show how far from "
+                "it the truth may lie. That end of the interval is NaN, and what is derived from "
+                "them is too precise. Use confint('profile') on the fit."
+            )
+        )
+    return result
 
 
 def _infinite_signs(replicate: Estimate | None, size: int) -> Numbers:
     if replicate is None or not replicate.at_limit:
-        return np.zeros(size)
+        return np.zeros(size) if replicate is None else _boundary_signs(replicate)
     undetermined = np.isnan(replicate.covariance.matrix.diagonal())
     ridge = replicate.covariance.ridge
-    return np.sign(replicate.coefficients if ridge is None else ridge) * undetermined
+    signs = np.sign(replicate.coefficients if ridge is None else ridge) * undetermined
+    return np.where(signs, signs, _boundary_signs(replicate))
+
+
+def _boundary_signs(estimate: Estimate) -> Numbers:
+    """Of the coefficients that are on their way to infinity, where a search merely stopped."""
+    is_flat, values = np.isnan(estimate.covariance.matrix.diagonal()), estimate.coefficients
+    if not is_flat.any():
+        return 0 * values
+    names = {*estimate.boundaries, *estimate.likelihood.effects.sizes}
+    is_on_boundary = np.array([name in names for name, _ in estimate.problem.labels])
+    return np.sign(values) * (is_flat & is_on_boundary & (abs(values) > EXTREME / 2))
 
 
 def _numbers(result: Any) -> tuple[list[Any], Numbers]:

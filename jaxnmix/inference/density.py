@@ -13,6 +13,7 @@ from jaxnmix.errors import InputError
 from jaxnmix.estimation.estimate import Estimate
 from jaxnmix.inference.abundance import Quantity
 from jaxnmix.inference.delta import site_errors, summed_over_sites
+from jaxnmix.inference.marginals import AvailableMarginals, Marginals
 from jaxnmix.inference.tables import crossed, level_axes, tail_of, wald
 from jaxnmix.model.options import choose
 from jaxnmix.model.problem import Problem
@@ -27,7 +28,7 @@ def transect_of(problem: Problem) -> Transect:
     return transect
 
 
-def density(estimate: Estimate, unit: str, by: str, level: float) -> pd.DataFrame:
+def density(estimate: Estimate, unit: str, by: str, present: bool, level: float) -> pd.DataFrame:
     """Expected abundance over the area that it covers."""
     tail_of(level)
     problem, per = estimate.problem, choose("unit of area", unit, _SQUARE_METRES)
@@ -35,7 +36,8 @@ def density(estimate: Estimate, unit: str, by: str, level: float) -> pd.DataFram
     areas = np.full((len(problem.y), 1), transect_of(problem).square_metres() / per)
     if (effort := problem.structure.protocol.effort) is not None:
         areas *= as_number(from_counts(effort, problem.counts, "site"))[:, None]
-    quantity = Quantity(problem, False, by)
+    is_thinned = present and problem.structure.availability
+    quantity = Quantity(problem, False, by, AvailableMarginals if is_thinned else Marginals)
     value, se = quantity.delta(estimate)
     if by == "period":
         areas = areas[quantity.whole_sites].sum()

@@ -27,6 +27,15 @@ def covariance_roots(effects: Effects, reported: Vector) -> list[Float[np.ndarra
     return [term.root(term.to_entries(reported[own])) for term, own in pairs]
 
 
+def log_sd_and_z(effects: Effects, reported: Vector) -> Vector:
+    """With Fisher's z of the correlations themselves, in place of the partial ones."""
+    correlations = []
+    for root in covariance_roots(effects, reported):
+        unit = root / np.sqrt((root**2).sum(1, keepdims=True))
+        correlations.append((unit @ unit.T)[np.tril_indices(len(root), -1)])
+    return np.append(reported[: effects.sizes["sd"]], np.arctanh(np.concatenate(correlations)))
+
+
 def variance_parameters(estimate: Estimate) -> Vector:
     """`sd` and then `cor`."""
     return estimate.coefficients[-_posterior(estimate).effects.variances :]
@@ -56,18 +65,11 @@ def variance_components(estimate: Estimate, level: float) -> pd.DataFrame:
     effects, own = _posterior(estimate).effects, variance_parameters(estimate)
     count = effects.sizes["sd"]
 
-    def transformed(reported: Vector) -> Vector:
-        correlations = []
-        for root in covariance_roots(effects, reported):
-            unit = root / np.sqrt((root**2).sum(1, keepdims=True))
-            correlations.append((unit @ unit.T)[np.tril_indices(len(root), -1)])
-        return np.concatenate([reported[:count], np.arctanh(np.concatenate(correlations))])
-
     steps = 1e-20j * np.eye(len(estimate.coefficients))[:, -len(own) :]
-    jacobian = np.stack([transformed(own + step).imag for step in steps], 1) * 1e20
+    jacobian = np.stack([log_sd_and_z(effects, own + step).imag for step in steps], 1) * 1e20
     index = coefficient_index(estimate.problem)[-len(own) :]
     se = estimate.covariance.standard_errors(jacobian)
-    table = from_link(index, transformed(own), se, "identity", level)
+    table = from_link(index, log_sd_and_z(effects, own), se, "identity", level)
     ends, is_sd = ["estimate", "lower", "upper"], np.arange(len(own)) < count
     table[ends] = np.where(is_sd[:, None], np.exp(table[ends]), np.tanh(table[ends]))
     table["se"] *= np.where(is_sd, table["estimate"], 1 - table["estimate"] ** 2)

@@ -141,6 +141,26 @@ class Marginals:
         return Sitewise(function, self._likelihood, work, *K, jacobian=jacobian)
 
 
+class AvailableMarginals(Marginals):
+    """The Jacobian is that of the animals available, φN, which is NaN where φ is unknown."""
+
+    def __init__(self, problem: Problem) -> None:
+        super().__init__(problem)
+        design = problem.designs.get("phi")
+        self._is_unknown = False if design is None else design.missing
+
+    def jacobian(self, at: Vector) -> Chunks:
+        phi, slopes = self._sitewise(_availability, jacobian=True)(at)
+        phi = np.where(self._is_unknown, np.nan, phi)
+        for sites, (mean, own) in super().jacobian(at):
+            product = own * phi[sites, :, None] + mean[..., None] * slopes[sites]
+            yield sites, (mean * phi[sites], product)
+
+
+def _availability(structure: Structure, values: Values, survey: Survey) -> Array:
+    return structure.to_natural(values)["phi"].yes.value + 0 * survey.surveyed
+
+
 @dataclass(frozen=True)
 class MarginalAt:
     """The same at one set of coefficients, as a protocol asks for it."""

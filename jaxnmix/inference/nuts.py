@@ -16,6 +16,10 @@ from jaxnmix.estimation.estimate import estimate
 from jaxnmix.estimation.starts import typical_coefficients
 from jaxnmix.inference.priors import Priors, priors_of
 from jaxnmix.model.bounds import engine_near, first_range, snug_range
+from jaxnmix.model.effects.layout import is_within_sites, lay_out
+from jaxnmix.model.effects.marginal import JointDensity, marginal_loglik
+from jaxnmix.model.effects.rules import with_rule
+from jaxnmix.model.effects.variances import positions
 from jaxnmix.model.evaluator import Evaluator
 from jaxnmix.model.likelihood import Likelihood, inputs, site_values, split
 from jaxnmix.model.local import Vector
@@ -75,6 +79,38 @@ def posterior_draws(
             if not evaluator.widen(points[tails.argmax()], checks[tails.argmax()]):
                 break
     return found._replace(truncated=True)
+
+
+def site_logliks(problem: Problem, draws: Draws) -> Float[np.ndarray, "chains draws sites"]:
+    """Each site's log-likelihood at each draw, as leaving one site out needs it.
+
+    Leaving a site out takes away all that is known of its own effects, so those are integrated out
+    (Vehtari et al. 2016). Effects that it shares with other sites are held at their draws.
+    """
+    likelihood, layout = (
+        replace(problem.likelihood, engine=draws.engine),
+        problem.likelihood.effects,
+    )
+    terms = [
+        i for i, (_, term) in enumerate(problem.random) if is_within_sites(term, len(problem.y))
+    ]
+    own = with_rule(lay_out([problem.random[i] for i in terms], len(problem.y))[0], None, rung=2)
+    is_held, is_own_entry = np.ones(layout.count, bool), np.zeros(layout.variances, bool)
+    for i in terms:
+        is_held[problem.places[i]], is_own_entry[positions(layout.terms)[i]] = False, True
+    loglik = functools.partial(site_values, likelihood.structure, likelihood.engine)
+
+    def at(draw: tuple[Array, Array]) -> Float[Array, " sites"]:
+        params = split(likelihood, draw[0])
+        values, survey = inputs(likelihood, params)
+        values, entries = layout.added(values, draw[1] * is_held), layout.entries(params)
+        return marginal_loglik(JointDensity(own, entries[is_own_entry], values, survey), loglik)
+
+    with jax.enable_x64(True), jax.default_matmul_precision("highest"):
+        found = jax.lax.map(
+            at, (np.vstack(list(draws.coefficients)), np.vstack(list(draws.effects)))
+        )
+    return np.asarray(found).reshape(*draws.diverging.shape, -1)
 
 
 def _start(problem: Problem, K: int | None) -> tuple[Vector, Vector, Engine]:
@@ -157,12 +193,12 @@ def _run(
 
 
 def _near(values: Mapping[str, Any], site: Any = None) -> Array | None:
-    """NumPyro's form of a starting rule. A value that its prior excludes becomes a draw from it."""
+    """NumPyro's form of a starting rule. A value that its prior excludes is put mid-range."""
     from numpyro.distributions import biject_to
 
     if site["type"] != "sample" or site["is_observed"]:
         return None
     prior, key = site["fn"], site["kwargs"]["rng_key"]
     value, transform = jnp.asarray(values[site["name"]]), biject_to(prior.support)
-    value = jnp.where(prior.support(value), value, prior.sample(key))
+    value = jnp.where(prior.support(value), value, transform(jnp.zeros_like(value)))
     return transform(transform.inv(value) + _JITTER * jax.random.normal(key, value.shape))

@@ -12,8 +12,8 @@ from jaxtyping import Float
 from jaxnmix.core.engines import DISTORTING, Engine, RangeCheck
 from jaxnmix.core.parameters import Values
 from jaxnmix.core.structure import Structure, Survey
-from jaxnmix.data.arrays import whole_option
-from jaxnmix.errors import InputError, TruncationWarning, suggest, warn
+from jaxnmix.data.arrays import number_of_draws
+from jaxnmix.errors import ApproximationWarning, InputError, TruncationWarning, suggest, warn
 from jaxnmix.estimation.effects.integrals import weighted
 from jaxnmix.estimation.estimate import Estimate
 from jaxnmix.inference.nodes import lognormal_nodes, summaries, whole_numbers
@@ -122,7 +122,8 @@ class SiteAbundance:
             >>> fit.site_abundance().draws(100, seed=1).shape
             (100, 60, 4)
         """
-        rng, count, estimate = generator(seed, "paths"), whole_option(n, "n"), self._estimate
+        rng, estimate = generator(seed, "paths"), self._estimate
+        count = number_of_draws(n, "n", self._summaries[..., 0].size)
         paths = np.full((count, *self._summaries.shape[:2]), np.nan)
         evaluator = copy.copy(self._evaluator)
         by_row = paths.reshape(count, *evaluator.likelihood.survey.y.shape[:2])
@@ -224,6 +225,14 @@ def site_abundance(estimate: Estimate, level: float) -> SiteAbundance:
     table[~defined] = np.nan
     if np.isnan(table[defined]).any():
         warn(TruncationWarning("The posterior of N could not be found at some sites, and is NaN."))
+    if estimate.problem.random and evaluator.widest.bound is None:
+        warn(
+            ApproximationWarning(
+                "With random effects and so many animals, each site's interval, mode and "
+                "distribution are those of a lognormal with its mean and standard deviation. "
+                "Those two, the totals and draws() make no such approximation."
+            )
+        )
     if evaluator.tail(check) > DISTORTING:
         warn(
             TruncationWarning(

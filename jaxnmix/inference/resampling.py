@@ -6,7 +6,7 @@ from typing import TypeVar
 
 import numpy as np
 
-from jaxnmix.data.arrays import whole_option
+from jaxnmix.data.arrays import number_of_draws
 from jaxnmix.errors import (
     ConvergenceWarning,
     IdentifiabilityWarning,
@@ -28,7 +28,7 @@ _HARMLESS = 0.025
 
 def replicates_of(estimate: Estimate, kind: str, n: int, seed: int) -> Iterator[Replicate]:
     choose("kind of bootstrap", kind, dict.fromkeys(("parametric", "sites")))
-    count, rng, y = whole_option(n, "n"), generator(seed, "replicates"), estimate.problem.y
+    count, rng, y = number_of_draws(n, "n"), generator(seed, "replicates"), estimate.problem.y
     if kind == "parametric" and estimate.problem.random:
         return (_with_new_effects(estimate, rng) for _ in range(count))
     if kind == "parametric":

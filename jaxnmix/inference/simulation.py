@@ -67,7 +67,7 @@ class Simulator:
         problem = problem.conditional
         self._structure, survey = problem.structure, problem.likelihood.survey
         values = Sitewise(_natural_values, problem.followed, self._structure.detection_work(survey))
-        self._natural, self._rates, self._probabilities = values(coefficients)
+        self._natural, self._rates, self.probabilities = values(coefficients)
         self._defined, self._missing = problem.defined, np.isnan(problem.y)
         steps = survey.gaps * survey.moves * (not self._structure.is_static(survey))
         self._steps = np.asarray(steps) * self._defined
@@ -84,7 +84,7 @@ class Simulator:
         available = abundance
         if self._structure.availability:
             available = rng.binomial(abundance.astype(np.int64), self._natural["phi"]).astype(float)
-        y = self._structure.protocol.sample(rng, available, self._probabilities)
+        y = self._structure.protocol.sample(rng, available, self.probabilities)
         return np.where(self._defined, abundance, np.nan), np.where(self._missing, np.nan, y)
 
     def batches(self, rng: np.random.Generator, count: int) -> Iterator[np.ndarray]:
@@ -197,5 +197,5 @@ def blank_counts(design: Any, layout: dict[str, Any]) -> Counts:
         raise InputError(
             f"The design must be a Counts, or a shape such as (100, 5, 3), not {design!r}."
         )
-    check_size(*(*design, 1)[:3])
+    check_size(*(*design, 1)[:3], cure="Give a smaller shape")
     return Counts(np.zeros(design), **layout)

@@ -16,7 +16,7 @@ from jaxnmix.core.compiling import array_module, is_traced
 from jaxnmix.core.engines import Engine
 from jaxnmix.core.parameters import Values
 from jaxnmix.core.structure import Structure, Survey
-from jaxnmix.errors import InputError, suggest
+from jaxnmix.errors import ApproximationWarning, InputError, suggest, warn
 from jaxnmix.model.effects.layout import Effects, side_by_side
 from jaxnmix.model.effects.marginal import JointDensity, marginal_loglik, posterior_mean
 from jaxnmix.model.guards import checked_counts, site_is_valid
@@ -109,6 +109,9 @@ class Likelihood:
     def take(self, sites: Int[ArrayLike, " batch"]) -> "Likelihood":
         """The likelihood of some of the sites, such as a minibatch.
 
+        Batches add up to the whole only if none parts sites that share a random effect, so one that
+        may do that gives a warning.
+
         Args:
             sites: Their positions, from 0. They may be traced.
 
@@ -122,9 +125,15 @@ class Likelihood:
             True
         """
         sites = sites if is_traced(sites) else np.asarray(sites)
-        predictors, survey = rows_of((self.predictors, self.survey), sites, len(self.survey.y))
-        effects = self.effects.take(sites, rows_of(self.effects.columns, sites, len(self.survey.y)))
-        return replace(self, predictors=predictors, survey=survey, effects=effects)
+        if not self.effects.keeps_groups(sites):
+            warn(
+                ApproximationWarning(
+                    "These sites may share random effects with others that are left out, so "
+                    "batches like this do not add up to the whole likelihood. Take whole groups, "
+                    "by positions that are not traced, or use the whole likelihood."
+                )
+            )
+        return _at_sites(self, sites)
 
     def with_y(self, y: Float[ArrayLike, "sites periods *cells"]) -> "Likelihood":
         """The likelihood of other counts from the same surveys.
@@ -150,6 +159,13 @@ class Likelihood:
 
     def __repr__(self) -> str:
         return f"<Likelihood: counts {np.shape(self.survey.y)}, {self.engine}, sizes {self.sizes}>"
+
+
+def _at_sites(likelihood: Likelihood, sites: Any) -> Likelihood:
+    parts = likelihood.predictors, likelihood.survey, likelihood.effects.columns
+    predictors, survey, columns = rows_of(parts, sites, len(likelihood.survey.y))
+    effects = likelihood.effects.take(sites, columns)
+    return replace(likelihood, predictors=predictors, survey=survey, effects=effects)
 
 
 def rows_of(arrays: Any, sites: Any, count: int) -> Any:
@@ -226,7 +242,10 @@ def with_counts(likelihood: Likelihood, y: Any) -> Likelihood:
 def resampled(likelihood: Likelihood, frequencies: Float[np.ndarray, " sites"]) -> Likelihood:
     """With each site this many times. Each copy of a cluster has effects of its own."""
     sites = np.arange(len(frequencies)).repeat(frequencies.astype(int))
-    drawn, copy = likelihood.take(sites), np.arange(len(sites)) - np.searchsorted(sites, sites)
+    drawn, copy = (
+        _at_sites(likelihood, sites),
+        np.arange(len(sites)) - np.searchsorted(sites, sites),
+    )
     pairs = np.c_[np.asarray(likelihood.effects.cluster)[sites], copy]
     cluster: Any = np.unique(pairs, axis=0, return_inverse=True)[1].ravel()
     return replace(
@@ -360,4 +379,5 @@ def _abundance(likelihood: Likelihood, params: Params) -> Float[Array, "sites pe
 
     means = functools.partial(_over_rows, chunk, structure, engine)
     loglik = functools.partial(site_values, structure, engine)
-    return posterior_mean(_joint(likelihood, params), loglik, means)
+    with jax.default_matmul_precision("highest"):
+        return posterior_mean(_joint(likelihood, params), loglik, means)

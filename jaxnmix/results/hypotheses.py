@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from jaxtyping import Float
 
-from jaxnmix.data.arrays import whole_option
+from jaxnmix.data.arrays import number_of_draws
 from jaxnmix.data.counts import Counts
 from jaxnmix.errors import InputError
 from jaxnmix.inference.closure import closure, closure_fits, closure_models, in_periods
@@ -79,7 +79,7 @@ def closure_test(
         True
     """
     if simulate is not None:
-        whole_option(simulate, "simulate")
+        number_of_draws(simulate, "simulate")
         generator(seed, "replicates")
     elif seed is not None:
         raise InputError(

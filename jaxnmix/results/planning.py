@@ -5,11 +5,11 @@ from typing import Any
 
 import pandas as pd
 
-from jaxnmix.data.arrays import whole_option
+from jaxnmix.data.arrays import number_of_draws
 from jaxnmix.data.counts import Counts
 from jaxnmix.errors import InputError
-from jaxnmix.inference.planning.designs import designs
-from jaxnmix.inference.planning.power import outcomes, power_table, with_decline
+from jaxnmix.inference.planning.designs import resized, sizes_in
+from jaxnmix.inference.planning.power import curves_of, outcomes, power_table, with_decline
 from jaxnmix.inference.simulation import blank_counts, generator, new_effects, true_coefficients
 from jaxnmix.inference.tables import tail_of
 from jaxnmix.model.likelihood import Params
@@ -40,8 +40,8 @@ def power(
         design: Counts whose sites, times, covariates and missing surveys are kept, or a shape.
         n: The number of surveys to simulate and fit for each design.
         seed: The seed of the random numbers, a whole number.
-        decline: The share by which the expected total falls over the whole study, such as 0.3. One
-            coefficient is changed to bring that about.
+        decline: The share by which the expected total falls over the whole study, such as 0.3. It
+            is brought about through the level of gamma, or the slope of lam in time.
         grid: Numbers of "sites", "periods" (or "years") and "visits", such as `{"sites": [50,
             100]}`. Every combination is tried.
         level: An effect is detected if its Wald interval at this level leaves out 0.
@@ -58,29 +58,28 @@ def power(
         ('trend', 'overall')
     """
     tail_of(level)
-    rng, count = generator(seed, "replicates"), whole_option(n, "n")
+    rng, count = generator(seed, "replicates"), number_of_draws(n, "n")
+    pilot = estimate_of(model) if isinstance(model, Fit) else None
     if isinstance(model, Fit):
-        if estimate_of(model).unbounded.any():
-            raise InputError("This pilot fit does not identify abundance. Give a Model and params.")
-        if any(term.is_smooth for _, term in estimate_of(model).problem.random):
-            raise InputError(
-                "A pilot's smooths cannot move to a new design. Use ns() in their place."
-            )
         params = model.params | dict(params or {})
         design = model.counts if design is None else design
         model = model.model
+    if pilot is not None and pilot.unbounded.any():
+        raise InputError("This pilot fit does not identify abundance. Give a Model and params.")
     if params is None or design is None:
         raise InputError("Give a pilot Fit, or a Model with its params and a design.")
-    planned, tables = list(designs(blank_counts(design, layout), grid or {})), {}
+    counts, tables = blank_counts(design, layout), {}
+    planned = sizes_in(counts, grid or {})
+    # Its bases and curves give the coefficients their meaning, at every size in the grid.
+    source = prepare(specification(model), counts) if pilot is None else pilot.problem
+    given = true_coefficients(source, params)
+    effects = new_effects(source, given, rng) if pilot is None else pilot.effects.mode
     with Progress("Simulating", count * len(planned), progress) as bar:
-        for sizes, counts in planned:
-            problem = prepare(specification(model), counts)
+        for sizes in planned:
+            problem = prepare(specification(model), resized(counts, sizes), source)
             problem.issue_warnings()
-            truth = true_coefficients(problem, params)
-            smooths = new_effects(problem, truth, rng)
-            if decline is not None:
-                truth = with_decline(problem, truth, 0 * smooths, decline)
-            tables[sizes] = power_table(
-                problem, outcomes(problem, truth, smooths, count, rng, bar), level
-            )
+            curves = curves_of(source, effects, problem)
+            truth = given if decline is None else with_decline(problem, given, curves, decline)
+            found = outcomes(problem, truth, curves, count, rng, bar)
+            tables[tuple(sizes.values())] = power_table(problem, found, level)
     return pd.concat(tables, names=list(grid)) if grid else tables[()]

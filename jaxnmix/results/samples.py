@@ -1,21 +1,24 @@
 """A Bayesian fit of the same models, by NUTS."""
 
+import functools
 import importlib.util
-from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from collections import ChainMap
+from collections.abc import Iterable, Iterator, Mapping
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from jaxnmix.data.arrays import whole_option
+from jaxnmix.data.arrays import number_of_draws
 from jaxnmix.data.counts import Counts
+from jaxnmix.data.formulas.random import RandomTerm
 from jaxnmix.errors import ConvergenceWarning, InputError, JaxnmixWarning, TruncationWarning, warn
 from jaxnmix.inference.abundance import Quantity
-from jaxnmix.inference.nuts import Draws, Settings, posterior_draws
+from jaxnmix.inference.effects import log_sd_and_z
+from jaxnmix.inference.nuts import Draws, Settings, posterior_draws, site_logliks
 from jaxnmix.inference.simulation import generator
 from jaxnmix.inference.tables import Numbers, coefficient_index, estimates, tail_of
-from jaxnmix.model.evaluator import Evaluator
 from jaxnmix.model.likelihood import split
 from jaxnmix.model.model import Model, specification
 from jaxnmix.model.problem import Problem, prepare_to_fit
@@ -131,8 +134,10 @@ class Sample:
         """The draws for ArviZ, which must be installed.
 
         Returns:
-            ArviZ's data, with the groups `posterior`, `sample_stats` and `log_likelihood`. The last
-                has each site's log-likelihood, given any random effects.
+            ArviZ's data. Its `posterior` has each parameter's link-scale coefficients, `sd` and
+                `cor` on their natural scales, and each random term's effects under a name such as
+                `lam_site`. Its `log_likelihood` is each site's, with any effects of that site alone
+                integrated out. It also has `sample_stats`.
 
         Examples:
             >>> posterior.to_arviz().posterior["lam"].shape
@@ -142,20 +147,19 @@ class Sample:
         import arviz
 
         problem, draws = self._problem, self._draws
-        params = split(problem.likelihood, np.moveaxis(draws.coefficients, -1, 0))
-        evaluator = Evaluator(replace(problem.conditional.likelihood, engine=draws.engine))
-        points = map(evaluator.coordinates, draws.conditionals(problem))
-        loglik = np.array([evaluator.by_site(evaluator(at).value) for at in points])
-        counted = ~np.isnan(problem.y).all((1, 2))
+        variables, counted = dict(self._variables()), ~np.isnan(problem.y).all((1, 2))
         groups = {
-            "posterior": {name: np.moveaxis(own, 0, -1) for name, own in params.items()},
-            "log_likelihood": {"y": loglik[:, counted].reshape(*draws.diverging.shape, -1)},
+            "posterior": {name: values for name, (values, _) in variables.items()},
+            "log_likelihood": {"y": site_logliks(problem, draws)[..., counted]},
             "sample_stats": {"diverging": draws.diverging},
         }
-        terms = {f"{name}_term": [t for n, t in problem.labels if n == name] for name in params}
+        axes = {
+            name: {f"{name}_{axis}": list(labels) for axis, labels in own.items()}
+            for name, (_, own) in variables.items()
+        } | {"y": {"site": problem.counts.sites[counted].tolist()}}
         labels = {
-            "coords": terms | {"site": problem.counts.sites[counted].to_numpy()},
-            "dims": {name: [f"{name}_term"] for name in params} | {"y": ["site"]},
+            "coords": dict(ChainMap(*axes.values())),
+            "dims": {name: list(own) for name, own in axes.items()},
         }
         if arviz.__version__.startswith("0."):
             return arviz.from_dict(**groups, **labels)
@@ -163,6 +167,29 @@ class Sample:
 
     def __repr__(self) -> str:
         return repr(self.summary())
+
+    def _variables(self) -> Iterator[tuple[str, tuple[Numbers, Mapping[str, Iterable[Any]]]]]:
+        """Each variable's name, its draws by chain, and the labels of its further axes."""
+        problem, draws, effects = self._problem, self._draws, self._problem.likelihood.effects
+        coefficients = np.moveaxis(draws.coefficients, -1, 0).copy()
+        if effects.terms:
+            own, count = coefficients[-effects.variances :], effects.sizes["sd"]
+            own[:] = np.apply_along_axis(functools.partial(log_sd_and_z, effects), 0, own)
+            own[:count], own[count:] = np.exp(own[:count]), np.tanh(own[count:])
+        for name, part in split(problem.likelihood, coefficients).items():
+            terms = [term for parameter, term in problem.labels if parameter == name]
+            yield name, (np.moveaxis(part, 0, -1), {"term": terms})
+        # Independent slopes are terms of their own, and share their group's variable.
+        by_group = dict[str, list[tuple[RandomTerm, np.ndarray]]]()
+        for (name, term), places in zip(problem.random, problem.places, strict=True):
+            by_group.setdefault(f"{name}_{term.group}", []).append((term, places))
+        for name, parts in by_group.items():
+            first, values = parts[0][0], draws.effects[..., np.hstack([own for _, own in parts])]
+            if first.is_smooth:
+                yield name, (values[..., 0, :], {"basis": range(values.shape[-1])})
+            else:
+                terms = [column for term, _ in parts for column in term.terms]
+                yield name, (values, {"level": first.levels, "term": terms})
 
     def _of(self, quantity: Quantity, level: float) -> pd.DataFrame:
         ones = np.ones(len(self._problem.y))
@@ -250,14 +277,19 @@ def sample(
         (1000, 2)
     """
     _require("numpyro")
-    generator(seed, "simulate")
-    sizes = {"draws": draws, "warmup": warmup, "chains": chains}
+    rng, problem = generator(seed, "simulate"), prepare_to_fit(specification(model), counts)
+    # NumPyro keeps a few copies of each draw.
+    each = 4 * (len(problem.labels) + problem.likelihood.effects.count)
+    chains = number_of_draws(chains, "chains", 1000 * each)
     settings = Settings(
-        **{name: whole_option(n, name) for name, n in sizes.items()}, seed=int(seed)
+        number_of_draws(draws, "draws", chains * each),
+        number_of_draws(warmup, "warmup", each),
+        chains,
+        # JAX's keys are made from 64 bits.
+        int(seed if seed < 2**63 else rng.integers(2**63)),
     )
     if settings.draws < 4:
         raise InputError("draws must be at least 4, so that the chains can be checked.")
-    problem = prepare_to_fit(specification(model), counts)
     problem.issue_warnings()
     result = Sample(model, counts, problem, posterior_draws(problem, priors, settings, K, progress))
     for warning in result._warnings():

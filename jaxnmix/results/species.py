@@ -1,5 +1,6 @@
 """One model fitted to many data sets, as for the species of a monitoring scheme."""
 
+import contextlib
 import warnings
 from collections.abc import Mapping
 from typing import Any
@@ -40,7 +41,8 @@ class SpeciesFits(dict[str, Fit]):
     def trends(self, *, level: float = 0.95) -> pd.DataFrame:
         """Each data set's trend in a unit of time, with its check.
 
-        With one period there is no trend, and the estimate is total abundance.
+        A model with no trend, such as a closed one, gives total abundance in its place. A distance
+        survey also has the first period's `density`, in animals present in a hectare.
 
         Args:
             level: The coverage of the intervals.
@@ -59,6 +61,7 @@ class SpeciesFits(dict[str, Fit]):
             name: _row(self.get(name), self.failures.get(name, ""), level) for name in self._names
         }
         columns = ["estimate", "se", "lower", "upper", "overall", "passed", "note"]
+        columns[5:5] = ["density"] * any("density" in row for row in rows.values())
         table = pd.DataFrame.from_dict(rows, "index").reindex(self._names, columns=columns)
         return table.astype({"passed": "boolean"}).rename_axis("species")
 
@@ -70,16 +73,21 @@ def _row(fit: Fit | None, failure: str, level: float) -> dict[str, Any]:
         warnings.simplefilter("always", JaxnmixWarning)
         try:
             check = fit.check()
-            if len(fit.counts.periods) == 1:
+            if not (problem := fit._estimate.problem).has_trend:
                 row = dict(fit.abundance(level=level).iloc[0])
             else:
                 overall, yearly = (own for _, own in fit.trend("study", level=level).iterrows())
                 row = dict(yearly) | {"overall": overall["estimate"]}
         except InputError as error:
             return {"note": str(error)}
+        # A line of unknown length has no density.
+        with contextlib.suppress(InputError):
+            row["density"] = fit.density(present=True)["estimate"].iloc[0]
     notes = [text.partition(": ")[2] for text in fit.warnings] + [
         str(one.message) for one in caught
     ]
+    if not problem.has_trend and problem.y.shape[1] > 1:
+        notes.insert(0, "This model has no trend, so the estimate is total abundance.")
     return row | {
         "passed": check.passed,
         "note": " ".join([check.verdict] * (not check.passed) + notes),

@@ -61,6 +61,63 @@ def test_a_stated_decline(options, params):
     assert row["power"] == 1
 
 
+def rainy():
+    rng, years = np.random.default_rng(2), np.array([2000, 2001, 2004, 2006])
+    x = rng.uniform(-2, 2, 50)
+    y = rng.binomial(rng.poisson(np.exp(1 + 0.12 * x)[:, None, None], (50, 4, 1)), 0.6, (50, 4, 3))
+    by_year = {"rain": [0.2, -1.0, 1.2, -0.6], "year": (years - 2003) / 2.7}
+    return nm.Counts(y, site_covs={"x": x}, period_covs=by_year, times=years, periods=years)
+
+
+@pytest.mark.parametrize(
+    "spellings",
+    [
+        ("rain + period + x", "scale(x) + poly(year, 1) + rain"),
+        ("x + I(x^2) + year + I(year^2)", "poly(x, 2) + poly(period, 2)"),
+    ],
+)
+def test_two_spellings_of_one_model_have_one_power(spellings):
+    grid = {"sites": [20, 70], "years": [4, 6]}
+    pilots = (nm.fit(nm.Model(lam=f"~ {one}", dynamics="stacked"), rainy()) for one in spellings)
+    first, second = (nm.power(one, n=3, seed=1, decline=0.3, grid=grid) for one in pilots)
+    for name in ("trend", "p"):
+        np.testing.assert_allclose(first.xs(name, level=2), second.xs(name, level=2), atol=1e-4)
+    np.testing.assert_allclose(first.xs("trend", level=2)["truth"], 0.7)
+
+
+def test_a_decline_is_in_time_and_spares_the_weather():
+    model = nm.Model(lam="~ rain + year", dynamics="stacked")
+    truth = nm.power(model, {"lam": [1, 0.1, 0], "p": 0}, rainy(), n=1, seed=1, decline=0.3)[
+        "truth"
+    ]
+    slope = (np.log(0.7) - 0.1 * (-0.6 - 0.2)) / (6 / 2.7)
+    np.testing.assert_allclose(truth["lam"], [1 + slope * 3 / 2.7, 0.1, slope])
+
+
+def test_a_grid_of_years_repeats_the_gaps():
+    model, params = nm.Model(dynamics="trend"), {"lam": 1.5, "gamma": np.log(0.95), "p": 0.5}
+    table = nm.power(model, params, rainy(), n=1, seed=1, grid={"years": [3, 4, 6]})
+    np.testing.assert_allclose(table.xs("trend", level=1)["truth"], 0.95 ** np.array([4, 6, 10]))
+
+
+def test_a_pilots_smooth_keeps_its_curve():
+    rng, years = np.random.default_rng(1), np.arange(8)
+    y = rng.poisson(4 * np.exp(np.sin(years / 1.5)), (30, 8))
+    pilot = nm.fit(
+        nm.Model(lam="~ s(period, k = 6)", dynamics="stacked", fix={"p": 1}), nm.Counts(y)
+    )
+    truth = nm.power(pilot, n=1, seed=1, grid={"years": [3]})["truth"].iloc[-1]
+    fitted = pilot.fitted()[0, :, 0]
+    assert truth == pytest.approx(fitted[2] / fitted[0])
+    assert truth > 2
+
+
+def test_a_year_that_the_pilot_has_no_coefficient_for_is_named():
+    pilot = nm.fit(nm.Model(lam="~ factor(period)", dynamics="stacked"), rainy())
+    with pytest.raises(nm.InputError, match="level '2007' in the planned survey"):
+        nm.power(pilot, seed=1, grid={"years": [5]})
+
+
 def test_a_design_grows_by_repeating_itself():
     covariates = {
         "site_covs": {"x": [3, 5]},
@@ -83,6 +140,8 @@ def test_a_design_grows_by_repeating_itself():
         ({"decline": 30}, "share of the first total"),
         ({"decline": 0.99}, "No gamma gives"),
         ({"grid": {"site": [5]}}, "Did you mean 'sites'"),
+        ({"grid": {"sites": [20, 10**9]}}, "Give the grid smaller sizes"),
+        ({"n": 10**12}, "GB of memory"),
         ({"grid": {"sites": []}}, "grid must be"),
     ],
 )

@@ -64,6 +64,15 @@ def test_the_command_reads_either_layout(layout, tmp_path, capsys):
     )
 
 
+def test_a_model_with_no_trend_gives_abundance_and_density():
+    y = np.random.default_rng(1).poisson([3, 2, 1], (30, 2, 3))
+    protocol = nm.Distance([0, 10, 20, 30], "line", "uniform", length=1000)
+    fits = nm.fit_all(nm.Model(dynamics="stacked", protocol=protocol), {"Lark": nm.Counts(y)})
+    row = fits.trends().loc["Lark"]
+    assert (row["estimate"], row["density"]) == pytest.approx((y.sum() / 2, y.sum() / 2 / 180))
+    assert "no trend" in row["note"]
+
+
 def test_a_file_with_no_species_is_refused(tmp_path):
     wide().to_csv(tmp_path / "a.csv", index=False)
     with pytest.raises(nm.InputError, match="list a column of counts for each species"):

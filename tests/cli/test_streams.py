@@ -1,11 +1,15 @@
 """What a whole process imports, and the bytes that it writes."""
 
+import errno
+import io
 import os
 import subprocess
 import sys
 from pathlib import Path
+from types import SimpleNamespace
 
 import jaxnmix as nm
+from jaxnmix.cli import console, main
 
 
 def output(*arguments, **settings):
@@ -29,3 +33,15 @@ def test_data_are_utf8_under_any_code_page():
     assert "Łąka".encode() in written
     Path("b.csv").write_bytes(written)
     assert list(nm.read_counts("b.csv").sites) == ["Łąka", "Bór"]
+
+
+def test_a_closed_pipe_on_windows_still_gives_the_report(monkeypatch):
+    class ClosedPipe(io.StringIO):
+        def write(self, text):
+            raise OSError(errno.EINVAL, "Invalid argument")
+
+    windows = SimpleNamespace(platform="win32", stdout=ClosedPipe(), stderr=sys.stderr)
+    monkeypatch.setattr(sys, "stdout", windows.stdout)
+    monkeypatch.setattr(console, "sys", windows)
+    assert main(["fit", "survey.csv", "--no-check", "--report", "a.html"]) == 141
+    assert "Abundance" in Path("a.html").read_text()

@@ -170,3 +170,29 @@ def test_the_scrub_jays(real_data, capsys, mixture, nll):
     assert result["loglik"] == pytest.approx(-nll, abs=1e-5)
     per_site = result["abundance"][0]["estimate"] / 307
     assert result["density"][0]["estimate"] == pytest.approx(per_site / 28.2743338823)
+
+
+def test_with_phi_the_density_present_is_that_of_the_animals_counted():
+    """Every animal present is seen, so each period's total is Poisson."""
+    rng = np.random.default_rng(1)
+    present = rng.binomial(rng.poisson(20, (60, 1)), [0.6, 0.8], (60, 2))
+    y = rng.multinomial(present, [0.5, 0.5])
+    protocol = nm.Distance([0, 25, 50], key="uniform", length=200)
+    fit = nm.fit(closed(protocol, phi="~ factor(period)"), nm.Counts(y))
+    table, phi = fit.density(present=True), fit.predict("phi")["estimate"][:2].to_numpy()
+    np.testing.assert_allclose(table["estimate"], present.mean(0) / 2, 1e-5)
+    np.testing.assert_allclose(table["se"], np.sqrt(present.mean(0) / 60) / 2, 1e-4)
+    np.testing.assert_allclose(fit.density()["estimate"] * phi, table["estimate"])
+
+
+@pytest.mark.parametrize("fixed", [["gamma"], ["lam", "gamma"]])
+def test_a_fixed_number_of_animals_is_for_a_unit_of_length(fixed):
+    model = nm.Model(protocol=nm.Distance(BREAKS, length="km"))
+    params = {"lam": [2.0], "gamma": [1.0], "omega": [0.3], "scale": [3.0]}
+    lengths = {"km": np.linspace(0.2, 3, 20)}
+    counts = nm.simulate(model, params, (20, 3, 4), seed=1, site_covs=lengths).counts
+    free = nm.fit(model, counts)
+    held = nm.fit(model.replace(fix={n: np.exp(free.params[n].item()) for n in fixed}), counts)
+    assert held.loglik == pytest.approx(free.loglik, abs=1e-6)
+    for table in (lambda fit: fit.abundance(), lambda fit: fit.predict("gamma")):
+        np.testing.assert_allclose(table(held)["estimate"], table(free)["estimate"], 1e-4)

@@ -10,6 +10,7 @@ from scipy import stats
 
 import jaxnmix as nm
 from jaxnmix.cli import main
+from jaxnmix.model.effects.arrowhead import Arrowhead
 from tests.cases import load_case
 from tests.surveys import open_counts
 
@@ -161,6 +162,32 @@ def test_what_cannot_be_had_is_refused(crossed):
     }.items():
         with pytest.raises(nm.InputError, match=message):
             call()
+
+
+def test_a_batch_that_parts_a_group_is_warned_of(x64):
+    counts = nm.Counts(open_counts(0, 8, 1, 3), site_covs={"g": np.arange(8) % 4})
+    likelihood = CLOSED.replace(lam="~ (1 | g)").bind(counts, K=30)
+    params = {"lam": [1.0], "p": [0.0], "sd": [-0.5]}
+    halves = likelihood.take([0, 4, 1, 5])(params) + likelihood.take([7, 6, 3, 2])(params)
+    assert halves == pytest.approx(likelihood(params))
+    for sites in ([0, 1, 2, 3], [0, 4, 0, 4]):
+        with pytest.warns(nm.ApproximationWarning, match="do not add up"):
+            likelihood.take(sites)
+
+
+def test_bind_and_fit_treat_a_small_curvature_alike(x64):
+    """The block of shared effects has the Schur complement 0.01, which is reflected to 0.09."""
+    parts = np.array([[0.51]]), np.array([[[1.0]], [[0.0]]]), np.array([[[2.0]], [[0.02]]])
+    for own, shared in (Arrowhead(*parts).inverse_root()[1:], Arrowhead(*parts).log_determinant()):
+        np.testing.assert_allclose(np.exp(np.append(own, shared)), [2, 0.08, 0.09])
+
+
+def test_lognormal_site_posteriors_are_warned_of():
+    y = open_counts(0, 6, 1, 3, lam=np.linspace(20_000, 90_000, 6))
+    fit = nm.fit(CLOSED.replace(lam="~ (1 | site)", fix={"p": 0.55}), nm.Counts(y))
+    with pytest.warns(nm.ApproximationWarning, match="lognormal"):
+        table = fit.site_abundance().table
+    np.testing.assert_allclose(table["estimate"], y.mean((1, 2)) / 0.55, 1e-3)
 
 
 def test_the_command_line(tmp_path, capsys):

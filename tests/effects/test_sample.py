@@ -39,6 +39,33 @@ def test_year_effects_agree_with_laplace():
     np.testing.assert_allclose(drawn["se"], fit["se"], rtol=0.2)
 
 
+def test_arviz_gets_the_effects_and_each_site_without_its_own():
+    y = open_counts(2, 12, 3, 1, lam=5)
+    model = nm.Model(lam="~ (1 | site) + (1 | period)", dynamics="stacked", fix={"p": 1})
+    with pytest.warns(nm.ConvergenceWarning):
+        drawn = nm.sample(model, nm.Counts(y), seed=1, chains=1, draws=10, warmup=30)
+    data, (level, *log_sd) = drawn.to_arviz(), drawn.coef.iloc[-1]
+    np.testing.assert_allclose(data.posterior["sd"][0, -1], np.exp(log_sd))
+    assert data.posterior["lam_site"].shape == (1, 10, 12, 1)
+    z, years = np.linspace(-8, 8, 801), np.asarray(data.posterior["lam_period"][0, -1, :, 0])
+    means = np.exp(level + np.exp(log_sd[0]) * z[:, None, None] + years)
+    given = stats.poisson.pmf(y[..., 0], means).prod(2)
+    expected = np.log(np.trapezoid(given.T * stats.norm.pdf(z), z))
+    np.testing.assert_allclose(data.log_likelihood["y"][0, -1], expected, atol=1e-6)
+
+
+def test_a_flat_prior_and_a_long_seed():
+    """With p = 1 and a flat prior on its log, lam has a gamma posterior."""
+    flat, y = dist.ImproperUniform(dist.constraints.real, (), ()), Y[:, :, :1]
+    model = nm.Model(dynamics="closed", fix={"p": 1})
+    drawn = nm.sample(model, nm.Counts(y), {"lam": flat}, **SHORT | {"seed": 2**100})
+    total = drawn.abundance().iloc[0]
+    assert total["estimate"] == pytest.approx(y.sum(), rel=0.03)
+    assert total["se"] == pytest.approx(np.sqrt(y.sum()), rel=0.15)
+    with pytest.raises(nm.InputError, match=r"draws = 1,000,000,000,000 would need"):
+        nm.sample(model, nm.Counts(y), seed=1, draws=10**12)
+
+
 def test_a_small_bound_and_short_chains_are_warned_of():
     with pytest.warns(nm.JaxnmixWarning) as caught:
         nm.sample(

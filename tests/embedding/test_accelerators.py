@@ -63,6 +63,16 @@ def test_value_gradient_and_hessian_lower_for_cuda(kernel, x64):
         assert all("HIGHEST" in product for product in re.findall(r"dot_general %.*", text))
 
 
+def test_abundance_with_random_effects_asks_for_full_precision():
+    covariates = {"x": np.arange(8.0), "g": np.arange(8) % 4}
+    counts = nm.Counts(open_counts(0, 8, 1, 3), site_covs=covariates)
+    likelihood = nm.Model(lam="~ (x | g)", dynamics="closed").bind(counts, K=30)
+    params = {name: np.zeros(size, "float32") for name, size in likelihood.sizes.items()}
+    products = re.findall(r"dot_general %.*", lowered_for_cuda(likelihood.abundance, params))
+    assert products
+    assert all("HIGHEST" in product for product in products)
+
+
 @pytest.mark.parametrize(("dynamics", "loops"), [("constant", 2), ("autoreg", 3)])
 def test_a_fit_on_cuda_loops_only_over_periods_and_a_convolution(dynamics, loops, x64):
     likelihood = nm.Model(dynamics=dynamics).bind(nm.Counts(open_counts(0)), K=K)

@@ -164,3 +164,23 @@ def test_results_pickle_and_cannot_be_changed(fit, make, field):
         else:
             part.iloc[0] = -1
             assert (np.asarray(getattr(one, field)) != -1).all()
+
+
+@pytest.mark.parametrize("kind", ["parametric", "sites"])
+@pytest.mark.parametrize("empty", ["a", "b"])
+def test_a_coefficient_at_infinity_gets_no_tight_interval(kind, empty):
+    habitat = np.repeat(["a", "b"], 20)
+    with pytest.warns(nm.BoundaryWarning):
+        fit = nm.fit(
+            KNOWN_P.replace(lam="~ h"), two_passes(lam=4.0 * (habitat != empty), h=habitat)
+        )
+    with pytest.warns(nm.BoundaryWarning, match="stay on the boundary"):
+        row = fit.bootstrap(10, seed=1, kind=kind).confint().iloc[1]
+    ends = [np.nan, np.inf] if empty == "a" else [-np.inf, np.nan]
+    assert_array_equal(row[["se", "lower", "upper"]], [np.inf, *ends])
+
+
+def test_too_many_replicates_or_draws_are_refused_at_once(fit):
+    for method in (fit.bootstrap, fit.goodness_of_fit, fit.site_abundance().draws):
+        with pytest.raises(nm.InputError, match="GB of memory"):
+            method(10**10, seed=1)

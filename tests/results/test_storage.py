@@ -1,6 +1,7 @@
 import io
 import json
 import os
+import warnings
 import zipfile
 from pathlib import Path
 
@@ -11,6 +12,7 @@ import pytest
 from scipy import stats
 
 import jaxnmix as nm
+from jaxnmix.model.evaluator import Evaluator
 from jaxnmix.results.output import replacing
 from jaxnmix.results.storage.models import model_from_state, model_to_state
 from tests import any_survey
@@ -146,15 +148,61 @@ def test_each_format_keeps_random_effects_and_distances(version):
     np.testing.assert_allclose(fit.random_effects()["estimate"], modes, atol=0.005)
 
 
-@pytest.mark.filterwarnings("ignore::jaxnmix.JaxnmixWarning")
-@pytest.mark.parametrize("seed", [148, *range(2, 8)])
-def test_any_fit_opens_as_it_was_saved(seed, tmp_path):
-    counts, model, _ = any_survey.draw(seed)
-    fit = nm.fit(any_survey.built(model), nm.Counts(**counts))
-    loaded = reloaded(fit, tmp_path)
-    assert str(loaded) == str(fit)
-    for table in ("abundance", "confint", *["random_effects"] * any_survey.has_effects(model)):
-        pd.testing.assert_frame_equal(getattr(loaded, table)(), getattr(fit, table)(), rtol=1e-9)
+def test_format_2_opens_a_reshuffle_with_effects_and_gaps():
+    """The release that wrote this file could not open it. These are the totals that it printed."""
+    fit = nm.load(FORMAT_1.with_name("format2_gaps.fit"))
+    np.testing.assert_allclose(
+        fit.abundance()["estimate"], [104.5318, 102.1443, 97.5317, 91.0004], 1e-4
+    )
+
+
+def test_format_2_keeps_a_fixed_gamma_for_the_whole_line(tmp_path):
+    fit = nm.load(FORMAT_1.with_name("format2_fixed.fit"))
+    first = np.exp(fit.coef["lam"].item()) * fit.counts.site_covs["km"].sum()
+    for one in (fit, reloaded(fit, tmp_path)):
+        assert one.abundance()["estimate"][:2].tolist() == pytest.approx(
+            [first, first / 2 + 20 * 3]
+        )
+    refit = reloaded(nm.fit(fit.model, fit.counts), tmp_path)
+    np.testing.assert_allclose(refit.predict("gamma", {"km": [1, 2]})["estimate"], [3, 6])
+
+
+DYNAMICS = ["closed", "constant", "autoreg", "survivor", "notrend", "reshuffle", "stacked", "trend"]
+DYNAMICS += ["ricker", "gompertz", "power"]
+PROTOCOLS = ["count", "presence", "removal", "double", nm.Capture(True), nm.Distance([0, 1, 2, 3])]
+TERMS = ["1", "(1 | site)", "s(x, k = 4)", "(1 | g)", "poly(x, 2)", "(x || g)", "(1 | g) + s(x)"]
+
+
+def small_survey(seed):
+    """Every part of a model comes in turn. The scarcer counts leave abundance unidentified."""
+    rng, protocol = np.random.default_rng(seed), PROTOCOLS[seed % len(PROTOCOLS)]
+    model = nm.Model(
+        lam=f"~ {TERMS[seed % len(TERMS)]}",
+        mixture=str(rng.choice(["poisson", "negbin", "zip"])),
+        dynamics=DYNAMICS[seed % len(DYNAMICS)],
+        protocol=protocol,
+    )
+    n = rng.poisson(rng.gamma(2, rng.choice([0.1, 2]), (12, 1, 1)), (12, 3, 1))
+    y = rng.binomial(n, np.array([0.5, 0.3, 0.15])).clip(0, 1 if protocol == "presence" else None)
+    y = np.where(rng.random((12, 3, 1)) < 0.1, np.nan, y)
+    covariates = {"x": rng.normal(size=12), "g": np.arange(12) % 4}
+    return model, nm.Counts(y, site_covs=covariates, times=rng.integers(1, 3, 3).cumsum())
+
+
+def test_any_fit_opens_as_it_was_saved(tmp_path, monkeypatch):
+    with warnings.catch_warnings(action="ignore", category=nm.JaxnmixWarning):
+        fits = [nm.fit(*small_survey(seed)) for seed in range(len(DYNAMICS))]
+        counts, model, _ = any_survey.draw(148)
+        fits.append(nm.fit(any_survey.built(model), nm.Counts(**counts)))
+        assert {fit.converged for fit in fits} == {True, False}
+        for fit in fits:
+            with monkeypatch.context() as patch:
+                patch.delattr(Evaluator, "__call__")
+                loaded = reloaded(fit, tmp_path)
+            assert str(loaded) == str(fit)
+            for name in ("abundance", "confint", *["random_effects"] * ("|" in fit.model.lam)):
+                tables = getattr(loaded, name)(), getattr(fit, name)()
+                pd.testing.assert_frame_equal(*tables, rtol=1e-9)
 
 
 def test_a_later_version_asks_for_an_upgrade(tmp_path):

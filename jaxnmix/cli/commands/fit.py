@@ -16,6 +16,12 @@ from jaxnmix.results.species import SpeciesFits
 from jaxnmix.results.summary import summary_text, without_check
 from jaxnmix.results.typical import typical_table
 
+_TITLES = {
+    "detection": "Detection",
+    "density": "Density, in animals a hectare",
+    "density_present": "Density, in animals a hectare, of those present at one time",
+}
+
 
 def run(args: Namespace) -> None:
     inputs.check_seed(args, "goodness_of_fit")
@@ -87,7 +93,8 @@ def _show_estimates(result: Fit, check: Check | None, with_abundance: bool) -> N
     natural = typical_table(estimate_of(result))
     console.show(f"\nOn the natural scale\n{table_text(natural)}")
     for name, table in _distance_tables(result).items():
-        title = "Density, in animals a hectare" if name == "density" else "Detection"
+        has_users = name == "density" and result.model.phi is not None
+        title = _TITLES[name] + ", of all that ever use a site" * has_users
         console.show(f"\n{title}\n{table_text(table)}")
     if with_abundance:
         console.show(f"\nTotal abundance\n{table_text(result.abundance())}")
@@ -100,10 +107,12 @@ def _distance_tables(result: Fit) -> dict[str, Any]:
         return {}
     tables = {"detection": result.detection()}
     try:
-        return tables | {"density": result.density()}
+        tables["density"] = result.density()
+        if result.model.phi is not None:
+            tables["density_present"] = result.density(present=True)
     except InputError as error:
         console.tell("note", console.with_flags(str(error)))
-        return tables
+    return tables
 
 
 def _fields(result: Fit, check: Check | None, test: GoodnessOfFit | None) -> dict[str, Any]:

@@ -98,29 +98,37 @@ def on_reported_scale(
 
 
 def posterior_at(
-    objective: Objective, likelihood: Likelihood, coefficients: Vector, start: EffectVector
+    objective: Objective,
+    likelihood: Likelihood,
+    coefficients: Vector,
+    start: EffectVector,
+    is_mode: bool = False,
 ) -> EffectPosterior:
-    """The distribution of the effects at known coefficients."""
+    """The distribution of the effects at known coefficients. A known mode needs no search."""
     integrand, terms = objective.integrand, objective.effects.terms
     assert integrand is not None
     to_coordinates = coordinates.from_coefficients(likelihood)
     at, own = np.split(to_coordinates @ coefficients, [integrand.fixed])
     at = np.append(at, term_by_term(Term.to_entries, terms, own))
-    point = _from_effects(objective, at, start, None)
+    point = _from_effects(objective, at, start, None, is_mode)
     assert point.integral is not None
     jacobian = _entry_jacobian(integrand.fixed, terms, own) @ to_coordinates
     return EffectPosterior.of(integrand, objective.effects, point.integral, jacobian)
 
 
 def _from_effects(
-    objective: Objective, at: Vector, effects: EffectVector, near: Point | None
+    objective: Objective,
+    at: Vector,
+    effects: EffectVector,
+    near: Point | None,
+    is_mode: bool = False,
 ) -> Point:
     """The exact point, with the search for its mode starting from these effects u."""
     integrand, objective.is_rough = objective.integrand, False
     assert integrand is not None
     b = np.clip(objective.effects.standardised(at[integrand.fixed :], effects), -10, 10)
     while True:
-        mode = integrand.mode(at, b, near and near.terms, 1e-10)
+        mode = integrand.mode(at, b, near and near.terms, np.inf if is_mode else 1e-10)
         point = (
             objective.at_mode(at, mode, near) if isinstance(mode, Mode) else Point.failure(at, mode)
         )

@@ -37,73 +37,80 @@ class Outcome(NamedTuple):
     se: Float[np.ndarray, " quantities"]
 
 
-def has_trend(problem: Problem) -> bool:
-    structure = problem.structure
-    changes = structure.lam_by_period or not (
-        structure.dynamics.closed or structure.dynamics.uses_lam
-    )
-    return changes and problem.y.shape[1] > 1
-
-
 def _log_trend(problem: Problem, at: Vector) -> float:
     nodes = [(at, np.ones(len(problem.y)))]
     return math.log(max(Quantity(problem, True, "study").at_each([nodes])[0, 0], 1e-300))
 
 
-def with_decline(problem: Problem, coefficients: Vector, effects: Vector, decline: Any) -> Vector:
-    """The coefficients with one changed, so that the expected total falls by this share in all."""
+def with_decline(problem: Problem, coefficients: Vector, curves: Vector, decline: Any) -> Vector:
+    """The coefficients at which the expected total falls by this share in all."""
     from scipy.optimize import brentq
 
     if isinstance(decline, bool) or not isinstance(decline, Real) or not float(decline) < 1:
         raise InputError(f"decline is a share of the first total, such as 0.3, not {decline!r}.")
-    unit = np.eye(len(coefficients))[place := _lever(problem)]
-    if problem.structure.lam_by_period:
-        unit = unit / np.ptp(problem.designs["lam"].matrix[..., place])
+    name, step = _step_in_trend(problem)
 
-    def excess(shift: float) -> float:
-        at = problem.given(coefficients + shift * unit, effects)
+    def excess(length: float) -> float:
+        at = problem.given(coefficients + length * step, curves)
         return _log_trend(problem, at) - math.log1p(-float(decline))
 
     now = excess(0.0)
-    for reach, sign in itertools.product((0.1, 0.5, 2.0, 10.0), (-1, 1)):
-        far = sign * reach * math.copysign(1, now)
-        if (sign < 0 or problem.structure.lam_by_period) and excess(far) * now <= 0:
-            return coefficients + brentq(excess, 0, far) * unit
-    name = problem.labels[place][0]
-    raise InputError(f"No {name} gives a decline of {decline}. Lower survival, or add periods.")
+    for reach in (0.1, 0.5, 2.0, 10.0):
+        if excess(far := -math.copysign(reach, now)) * now <= 0:
+            return coefficients + brentq(excess, 0, far) * step
+    cure = "Lower omega" if problem.structure.dynamics.survives else "Ask for a smaller one"
+    raise InputError(f"No {name} gives a decline of {decline}. {cure}, or add periods.")
 
 
-def _lever(problem: Problem) -> int:
-    """The coefficient that sets the trend: lam's slope in time, or the intercept of a rate."""
-    structure, labels = problem.structure, problem.labels
-    if has_trend(problem) and structure.lam_by_period:
-        if len(varying := np.flatnonzero(np.ptp(problem.designs["lam"].matrix, axis=1).any(0))):
-            return int(varying[0])
-    elif has_trend(problem):
-        rate = "omega" if EQUILIBRIUM in structure.parameters else "gamma"
-        if (rate, "Intercept") in labels:
-            return labels.index((rate, "Intercept"))
+def _step_in_trend(problem: Problem) -> tuple[str, Vector]:
+    """The parameter that sets the trend, and a step in the coefficients that raises that.
+
+    The step adds a straight line in time to log lam, or a constant to the log of a rate. It is
+    found from the design matrix, so it is the same however the formula is spelled.
+    """
+    structure, times = problem.structure, np.asarray(problem.counts.times)
+    name, changes = "omega" if EQUILIBRIUM in structure.parameters else "gamma", [np.ones(1)]
+    if structure.lam_by_period:
+        clocks = times - times.min(), np.arange(times.shape[1])
+        name, changes = "lam", [clock / max(clock.max(), 1) for clock in clocks]
+    for change in changes if problem.has_trend and name in problem.designs else ():
+        design = problem.designs[name]
+        change, known = np.broadcast_arrays(change, ~design.missing)
+        rows = np.broadcast_to(design.matrix, (*known.shape, len(design.terms)))[known]
+        own = np.linalg.lstsq(rows, change[known])[0]
+        if np.allclose(rows @ own, change[known], atol=1e-6):
+            split(problem.likelihood, step := np.zeros(len(problem.labels)))[name][:] = own
+            return name, step
     raise InputError(
         "A decline needs several periods, and open dynamics whose gamma has an intercept to "
         "estimate, or dynamics='stacked' with the period in the formula for lam."
     )
 
 
+def curves_of(source: Problem, effects: Vector, problem: Problem) -> Vector:
+    """A problem's effects: its smooths as these effects of the source have them, and the rest 0."""
+    curves = np.zeros(problem.likelihood.effects.count)
+    for (_, term), old, new in zip(source.random, source.places, problem.places, strict=True):
+        if term.is_smooth:
+            curves[new] = effects[old]
+    return curves
+
+
 def outcomes(
     problem: Problem,
     truth: Vector,
-    smooths: Vector | None,
+    curves: Vector,
     n: int,
     rng: np.random.Generator,
     bar: Progress,
 ) -> Iterator[Outcome]:
-    """`smooths` are effects whose smooths are kept. The other effects are new each time."""
+    """The smooths keep their `curves`, and the other effects are new each time."""
 
     def fitted(pair: tuple[Vector, np.ndarray]) -> Outcome:
         return _ordinary_fit(problem, truth, *pair)
 
     def drawn() -> tuple[Vector, np.ndarray]:
-        at = problem.given(truth, new_effects(problem, truth, rng, smooths))
+        at = problem.given(truth, new_effects(problem, truth, rng, curves))
         return at, Simulator(problem, at).draw(rng, 1)[1][0]
 
     if problem.random:
@@ -127,7 +134,7 @@ def outcomes(
 
 def _ordinary_fit(problem: Problem, truth: Vector, at: Vector, y: Any) -> Outcome:
     """From the true values, with every check that a fit makes."""
-    start, with_trend = split(problem.likelihood, truth), has_trend(problem)
+    start, with_trend = split(problem.likelihood, truth), problem.has_trend
     truth = np.append(truth, [_log_trend(problem, at)] if with_trend else [])
     own = replace(problem, likelihood=with_counts(problem.likelihood, y))
     try:
@@ -147,11 +154,11 @@ def _ordinary_fit(problem: Problem, truth: Vector, at: Vector, y: Any) -> Outcom
 def power_table(problem: Problem, results: Iterable[Outcome], level: float) -> pd.DataFrame:
     """A failed fit detects nothing. Bias and coverage are over the estimates that have an error."""
     truth, value, se = (pd.DataFrame(part) for part in zip(*results, strict=True))
-    reach, labels = critical_value(level) * se, problem.labels + [_TREND] * has_trend(problem)
+    reach, labels = critical_value(level) * se, problem.labels + [_TREND] * problem.has_trend
     detected = 1.0 * (abs(value) > reach)
     covered = (1.0 * (abs(value - truth) <= reach)).mask(se.isna())
     failed = value.iloc[:, 0].isna().mean()
-    if has_trend(problem):
+    if problem.has_trend:
         for part in (truth, value):
             part.iloc[:, -1] = np.exp(part.iloc[:, -1])
     columns = {"truth": truth.mean()}

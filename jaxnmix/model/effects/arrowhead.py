@@ -7,6 +7,8 @@ a dense border, a block arrowhead matrix, and the work grows only linearly with 
 
 from typing import Any, NamedTuple
 
+import jax.numpy as jnp
+from jax import lax
 from jaxtyping import Float
 
 from jaxnmix.core.compiling import AnyArray as Array
@@ -87,11 +89,10 @@ class Arrowhead(NamedTuple):
 
     def log_determinant(self) -> tuple[Any, Any]:
         """The same two parts by Cholesky factors, which can be differentiated everywhere."""
-        xp = array_module(self)
-        own = xp.linalg.cholesky(self.own)
-        whitened = _flat(xp.linalg.solve(own, self.cross))
-        shared = xp.linalg.cholesky(self.shared - whitened.T @ whitened)
-        first, second = (xp.log(xp.diagonal(part, 0, -2, -1)).sum(-1) for part in (own, shared))
+        own = _cholesky(self.own)
+        whitened = _flat(jnp.linalg.solve(own, self.cross))
+        shared = _cholesky(self.shared - whitened.T @ whitened)
+        first, second = (jnp.log(jnp.diagonal(part, 0, -2, -1)).sum(-1) for part in (own, shared))
         return 2 * first, 2 * second
 
 
@@ -99,11 +100,21 @@ def _flat(cross: Float[Array, "clusters own shared"]) -> Any:
     return cross.reshape(cross.shape[0] * cross.shape[1], cross.shape[2])
 
 
-def _inverse_root(matrix: Float[Array, "... size size"]) -> tuple[Any, Any]:
+def _eigen(matrix: Float[Array, "... size size"]) -> tuple[Any, Any, Any]:
+    """The eigenvalues, the same with the small ones reflected, and the eigenvectors."""
     xp = array_module(matrix)
     if matrix.shape[-1] > 1:
         values, vectors = xp.linalg.eigh(matrix)
     else:
         values, vectors = xp.diagonal(matrix, 0, -2, -1), xp.ones_like(matrix)
-    values = _LEAST_CURVATURE + abs(values - _LEAST_CURVATURE)
+    return values, xp.maximum(values, 2 * _LEAST_CURVATURE - values), vectors
+
+
+def _inverse_root(matrix: Float[Array, "... size size"]) -> tuple[Any, Any]:
+    xp, (_, values, vectors) = array_module(matrix), _eigen(matrix)
     return vectors / xp.sqrt(values)[..., None, :], xp.log(values).sum(-1)
+
+
+def _cholesky(matrix: Float[Array, "... size size"]) -> Any:
+    values, reflected, vectors = _eigen(lax.stop_gradient(matrix))
+    return jnp.linalg.cholesky(matrix + vectors * (reflected - values)[..., None, :] @ vectors.mT)

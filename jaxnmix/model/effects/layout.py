@@ -15,7 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from jaxnmix.core.compiling import array_module
+from jaxnmix.core.compiling import array_module, is_traced
 from jaxnmix.data.formulas.random import RandomTerm
 from jaxnmix.data.limits import MAX_COEFFICIENTS, MAX_DESIGN_ENTRIES
 from jaxnmix.errors import InputError
@@ -137,6 +137,14 @@ class Effects:
         firsts = np.searchsorted(self.cluster[order], np.arange(self.clusters))
         return np.add.reduceat(by_site[order], firsts)
 
+    def keeps_groups(self, sites: Any) -> bool:
+        """Whether these sites are known to hold, once each, all that share an effect with them."""
+        if self.leaves_sites_independent or is_traced(sites, self.cluster):
+            return self.leaves_sites_independent
+        group = np.asarray(self.cluster) * (not self.shared)
+        whole = np.flatnonzero(np.isin(group, group[sites]))
+        return np.array_equal(whole, np.sort(np.arange(len(group))[sites]))
+
     def take(self, sites: Any, columns: dict[str, Any]) -> "Effects":
         if not self.clusters_are_sites:
             cluster: Any = array_module(sites, self.cluster).asarray(self.cluster)[sites]
@@ -179,6 +187,11 @@ def lay_out(random: Sequence[tuple[str, RandomTerm]], sites: int) -> tuple[Effec
     columns: Any = {name: side_by_side(parts) for name, parts in blocks.items()}
     effects = Effects(columns, cluster, terms, clusters, (cluster == np.arange(sites)).all().item())  # type: ignore[arg-type]
     return effects, tuple(places)
+
+
+def is_within_sites(term: RandomTerm, sites: int) -> bool:
+    """Whether each of its effects belongs to one site alone."""
+    return _arranged("", term, np.arange(sites))[0].is_own
 
 
 def side_by_side(blocks: Sequence[Any]) -> Any:

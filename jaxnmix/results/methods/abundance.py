@@ -49,12 +49,18 @@ class AbundanceMethods:
         """
         return abundance_table(self._estimate, True, by, level)
 
-    def density(self, unit: str = "ha", by: str = "period", *, level: float = 0.95) -> pd.DataFrame:
+    def density(
+        self, unit: str = "ha", by: str = "period", *, present: bool = False, level: float = 0.95
+    ) -> pd.DataFrame:
         """For a distance survey, expected abundance over the area that it covers.
+
+        With `phi`, abundance is all the animals that ever use a site, so this is more than the
+        density on the ground at any one time. `present=True` gives that.
 
         Args:
             unit: The unit of area: "ha", "km2" or "m2".
             by: "period" for all sites together, or "site" for each site in each period.
+            present: Whether to count only the animals present, which is N × `phi`.
             level: The coverage of the intervals.
 
         Returns:
@@ -68,7 +74,7 @@ class AbundanceMethods:
             >>> nm.fit(points, bands).density("km2").shape
             (1, 4)
         """
-        return density.density(self._estimate, unit, by, level)
+        return density.density(self._estimate, unit, by, present, level)
 
     def detection(self, by: str = "study", *, level: float = 0.95) -> pd.DataFrame:
         """For a distance survey, the chance of detection and the effective half-width or radius.

@@ -82,7 +82,9 @@ def _verdict(fit: Fit) -> sections.Parts:
 
 def _species(fits: SpeciesFits) -> Iterator[str]:
     table, first = fits.trends(), next(iter(fits.values()))
-    what = "The trend in a unit of time" if len(first.counts.periods) > 1 else "Total abundance"
+    what = (
+        "The trend in a unit of time" if estimate_of(first).problem.has_trend else "Total abundance"
+    )
     passed = f"{table['passed'].sum()} of {len(table)} were fitted and passed their checks."
     yield page.text(f"{passed} {what} is given with its 95% interval.")
     yield page.scrolling(display.table_html(table.dropna(axis=1, how="all")))

@@ -73,7 +73,11 @@ def distances(fit: Fit) -> Parts:
         return
     caption = "The detection function, over each band's count for its area."
     yield side_by_side(_table(fit.detection()), figure(caption, plots.detection, fit))
-    yield text("Animals in a hectare:") + _table(fit.density())
+    if fit.model.phi is None:
+        yield text("Animals in a hectare:") + _table(fit.density())
+        return
+    yield text("Animals present in a hectare at one time:") + _table(fit.density(present=True))
+    yield text("All animals that ever use a site, for each hectare of it:") + _table(fit.density())
 
 
 def effects(fit: Fit) -> Parts:

@@ -16,7 +16,7 @@ from jaxnmix.core.limit import InfiniteAbundance
 from jaxnmix.core.protocols.custom import CustomProtocol
 from jaxnmix.data.counts import Counts
 from jaxnmix.data.state import counts_from_state, counts_to_state
-from jaxnmix.errors import InputError, JaxnmixWarning
+from jaxnmix.errors import InputError, JaxnmixWarning, warn
 from jaxnmix.estimation.approximations import approximated
 from jaxnmix.estimation.covariance import Covariance
 from jaxnmix.estimation.effects.estimates import posterior_at
@@ -24,6 +24,7 @@ from jaxnmix.estimation.effects.posterior import EffectPosterior
 from jaxnmix.estimation.estimate import METHODS, Estimate, objective_near
 from jaxnmix.estimation.refits import position
 from jaxnmix.estimation.search import Ending
+from jaxnmix.inference.simulation import Simulator
 from jaxnmix.model.bounds import finite_sum, with_bound
 from jaxnmix.model.effects.arrowhead import Root
 from jaxnmix.model.effects.layout import Effects
@@ -41,7 +42,7 @@ Supplied = CustomProtocol | Callable[..., Any] | None
 
 def write_fit(path: FilePath, model: Model, counts: Counts, estimate: Estimate) -> None:
     described, arrays = counts_to_state(counts)
-    header = {
+    header: Header = {
         "model": model_to_state(model),
         "method": estimate.method,
         "given_K": estimate.ceiling,
@@ -51,6 +52,7 @@ def write_fit(path: FilePath, model: Model, counts: Counts, estimate: Estimate) 
         "at_limit": bool(estimate.at_limit),
         "warnings": [[type(warning).__name__, str(warning)] for warning in estimate.warnings],
         "labels": estimate.problem.labels,
+        "fixed_by_length": list(estimate.problem.offsets),
         "counts": described,
     }
     arrays["coefficients"] = estimate.coefficients
@@ -62,6 +64,8 @@ def write_fit(path: FilePath, model: Model, counts: Counts, estimate: Estimate) 
         header["nodes"] = estimate.effects.effects.nodes
         parts = _posterior_arrays(estimate.effects).items()
         arrays |= {name: part for name, part in parts if part is not None and part.size}
+    if is_custom(header["model"]):
+        arrays["cell_probabilities"] = _cell_probabilities(estimate)
     write_archive(path, header, arrays)
 
 
@@ -76,9 +80,9 @@ def read_fit(path: FilePath, protocol: Supplied) -> tuple[Model, Counts, Estimat
         counts = counts_from_state(header["counts"], arrays)
     # With a function from the caller, the fault may be the function's.
     with _as_damage(path, *([] if custom else [InputError])):
-        estimate = _estimate(prepare(specification(model), counts), header, arrays)
+        estimate = _estimate(_problem(model, counts, header), header, arrays)
     if custom:
-        _check_function(estimate)
+        _check_function(estimate, arrays.get("cell_probabilities"))
     return model, counts, estimate
 
 
@@ -109,6 +113,13 @@ def _function(protocol: Supplied, custom: bool) -> Callable[..., Any] | None:
     return function
 
 
+def _problem(model: Model, counts: Counts, header: Header) -> Problem:
+    """In formats 1 and 2 a fixed number of animals is that of a whole line, whatever its length."""
+    now = specification(model)
+    kept = {name: now.offsets[name] for name in header.get("fixed_by_length", ())}
+    return prepare(now._replace(offsets=kept), counts)
+
+
 def _estimate(problem: Problem, header: Header, arrays: dict[str, np.ndarray]) -> Estimate:
     if [tuple(label) for label in header["labels"]] != problem.labels:
         raise Damage("its coefficients are not those that its formulas give on its counts")
@@ -134,7 +145,7 @@ def _estimate(problem: Problem, header: Header, arrays: dict[str, np.ndarray]) -
     elif effects.terms:
         # Format 2 has only the mode, from which the rest is worked out again.
         objective = objective_near(likelihood, method, ceiling=given, evaluations=2)
-        posterior = posterior_at(objective, likelihood, coefficients, arrays["effects"])
+        posterior = posterior_at(objective, likelihood, coefficients, arrays["effects"], True)
     return Estimate(
         problem=problem,
         method=method,
@@ -232,14 +243,28 @@ def _warning(name: str, message: str) -> JaxnmixWarning:
     return (kind if kind and known else JaxnmixWarning)(str(message))
 
 
-def _check_function(estimate: Estimate) -> None:
-    """Another function would quietly give other predictions, so it must give the same value."""
+def _cell_probabilities(estimate: Estimate) -> np.ndarray:
+    return np.array(Simulator(estimate.problem, estimate.conditional).probabilities)
+
+
+def _check_function(estimate: Estimate, saved: np.ndarray | None) -> None:
+    """Another function would quietly give other predictions, so it must give the same values."""
+    cure = "Supply the function that the fit was made with."
+    if saved is not None:
+        found = _cell_probabilities(estimate)
+        if found.shape != saved.shape or not np.allclose(found, saved, 1e-8, 0, equal_nan=True):
+            raise InputError(f"This function does not give the saved cell probabilities. {cure}")
+        return
+    # Formats 1 and 2 have only the log-likelihood, which under random effects is approximate.
     with jax.enable_x64(True):
         value = estimate.objective().accurate(position(estimate)).value
-    if not math.isclose(
-        value, estimate.loglik, rel_tol=1e-8, abs_tol=0.01 if estimate.problem.random else 1e-6
+    message = (
+        f"With this function the log-likelihood is {value:.6f}, but the saved fit's is "
+        f"{estimate.loglik:.6f}. {cure}"
+    )
+    if estimate.problem.random and not abs(value - estimate.loglik) < 0.01:
+        warn(JaxnmixWarning(message))
+    elif not (
+        estimate.problem.random or math.isclose(value, estimate.loglik, rel_tol=1e-8, abs_tol=1e-6)
     ):
-        raise InputError(
-            f"With this function the log-likelihood is {value:.6f}, but the saved fit's is "
-            f"{estimate.loglik:.6f}. Supply the function that the fit was made with."
-        )
+        raise InputError(message)
