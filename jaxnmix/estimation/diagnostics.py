@@ -65,8 +65,8 @@ def _too_few_periods(problem: Problem) -> Iterator[JaxnmixWarning]:
     elif single and periods == 1 and _has_own_covariates(problem):
         yield IdentifiabilityWarning(
             "With one count at each site, the split between abundance and detection rests on their "
-            "covariates and on the shape of the link (Sólymos, Lele and Bayne 2012). It fails if "
-            "detection levels off below 1. Repeat visits to some sites would test it."
+            "covariates and on the shape of the link. It fails if detection levels off below 1. "
+            "Repeat visits to some sites would test it."
         )
     elif single and not structure.protocol.cells_are_exclusive and periods <= len(rates):
         yield IdentifiabilityWarning(

@@ -84,8 +84,8 @@ def posterior_draws(
 def site_logliks(problem: Problem, draws: Draws) -> Float[np.ndarray, "chains draws sites"]:
     """Each site's log-likelihood at each draw, as leaving one site out needs it.
 
-    Leaving a site out takes away all that is known of its own effects, so those are integrated out
-    (Vehtari et al. 2016). Effects that it shares with other sites are held at their draws.
+    Leaving a site out takes away all that is known of its own effects, so those are integrated out.
+    Effects that it shares with other sites are held at their draws.
     """
     likelihood, layout = (
         replace(problem.likelihood, engine=draws.engine),
