@@ -88,7 +88,7 @@ def arrivals_matrix(arrivals: Arrivals, states: Range) -> Matrix:
         survivors = distributions.thinning(arrivals.survival, states).value
         return Plain.compose(survivors, skew(first_row[:, None]))
 
-    if states.K > _LARGEST_PRODUCT:
+    if states.K > _LARGEST_PRODUCT and jax.default_backend() == "cpu":
         return by_recursion()
     return lax.platform_dependent(cpu=by_recursion, default=by_product)
 
