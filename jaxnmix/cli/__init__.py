@@ -1,6 +1,7 @@
 """The `jaxnmix` command. Nothing heavy is imported until the arguments have been accepted."""
 
 import argparse
+import contextlib
 import gc
 import importlib
 import os
@@ -24,7 +25,7 @@ _FAILED, _USAGE, _BROKEN_PIPE = 1, 2, 141
 def main(argv: Sequence[str] | None = None) -> int:
     """Run a command and return its exit status.
 
-    With no `argv`, the command has the process to itself, so it also sets up Ctrl-C and the cache.
+    With no `argv`, the command has the process to itself, so it also sets up Ctrl-C.
     """
     if argv is None:
         interrupts.exit_on_interrupt()
@@ -48,10 +49,10 @@ def main(argv: Sequence[str] | None = None) -> int:
 
 
 def _run(args: argparse.Namespace, owns_process: bool) -> None:
-    if not owns_process:
-        _command(args.command).run(args)
-        return
-    with cache.compilation_cache(wanted=not args.no_cache):
+    with cache.switched_off() if args.no_cache else contextlib.nullcontext():
+        if not owns_process:
+            _command(args.command).run(args)
+            return
         with collection_paused():
             command = _command(args.command)
             # What is frozen is never searched for garbage again, even at exit.

@@ -13,10 +13,10 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jax.scipy.special import gammaln
 from jaxtyping import Array, Float
 
 from jaxnmix.core.engines import Engine, Evaluation, Posterior, with_two_derivatives
+from jaxnmix.core.factorials import log_factorial_ratio
 from jaxnmix.core.mixtures import ADAPTIVE_NODES
 from jaxnmix.core.moments import across_gap
 from jaxnmix.core.parameters import NaturalValues, Values, indexed
@@ -62,7 +62,9 @@ def limit_loglik(structure: Structure, values: Values, survey: Survey) -> Float[
     if structure.protocol.largest_count == 1:
         return loglik
     seen = recorded(survey.y)[1]
-    return loglik + (seen * jnp.log(cells + _TINY) - gammaln(seen + 1)).sum((1, 2))
+    return loglik + (seen * jnp.log(cells + _TINY) - log_factorial_ratio(0 * seen, seen)).sum(
+        (1, 2)
+    )
 
 
 def _observed(structure: Structure, values: Values, survey: Survey) -> tuple[Array, _Counts]:

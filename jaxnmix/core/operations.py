@@ -37,7 +37,8 @@ _PLAIN: dict[str, Operation] = {
     **{"add_any": operator.add, "and": operator.and_, "or": operator.or_, "not": np.invert},
     **{"max": np.maximum, "min": np.minimum, "pow": np.power, "rem": np.fmod, "atan2": np.arctan2},
     **{"is_finite": np.isfinite, "asinh": np.arcsinh, "shift_right_arithmetic": np.right_shift},
-    **{"erfc": _special("erfc"), "lgamma": _special("gammaln")},
+    "erfc": _special("erfc"),
+    "lgamma": _special("gammaln"),
     "logistic": lambda x: 1 / (1 + np.exp(-x)),
     "rsqrt": lambda x: 1 / np.sqrt(x),
     "complex": lambda real, imaginary: real + 1j * imaginary,
@@ -183,14 +184,7 @@ def _gather(
 def _scatter(adds: bool) -> Rule:
     """The places that are written are those that the matching gather would read."""
 
-    def rule(
-        inputs: Any,
-        _: Any,
-        dimension_numbers: Any,
-        mode: Any,
-        update_jaxpr: Any = 0,
-        update_consts: Any = 0,
-    ) -> Operation:
+    def rule(inputs: Any, _: Any, dimension_numbers: Any, mode: Any) -> Operation:
         from jax import lax
 
         (array, _, updates), own = inputs, dimension_numbers
@@ -253,6 +247,9 @@ RULES: dict[str, Rule] = {
     "convert_element_type": _convert,
     "iota": lambda _, __, dtype, shape, dimension: lambda: np.indices(shape, dtype)[dimension],
     "broadcast_in_dim": lambda _, __, shape, broadcast_dimensions: np.asarray,
+    "broadcast_to": lambda _, outputs: costing(
+        lambda x: np.broadcast_to(x, outputs[0].shape), 3, 0
+    ),
     "reshape": _reshape,
     "squeeze": lambda inputs, outputs, dimensions: _reshape(inputs, outputs),
     "transpose": lambda _, __, permutation: costing(lambda x: x.transpose(permutation), 1, 0),

@@ -13,6 +13,7 @@ from jax import lax
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jaxtyping import Array, PyTree
 
+from jaxnmix.core.compiling import is_accelerated
 from jaxnmix.errors import InputError
 
 Item = TypeVar("Item")
@@ -23,7 +24,7 @@ _THREAD_NAME = "jaxnmix"
 
 def worker_count() -> int:
     """Several small programs run at once, since XLA leaves most of a CPU idle on each."""
-    if jax.default_backend() != "cpu" or current_thread().name.startswith(_THREAD_NAME):
+    if is_accelerated() or current_thread().name.startswith(_THREAD_NAME):
         return 1
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
     # The host's share of each step holds the interpreter lock, so more threads would only wait.
@@ -48,6 +49,11 @@ def _pool(process: int, workers: int) -> ThreadPoolExecutor:
     return ThreadPoolExecutor(workers, _THREAD_NAME)
 
 
+def device_memory() -> int:
+    """The bytes that JAX may use on the default device. One that does not say is taken as small."""
+    return (jax.local_devices()[0].memory_stats() or {}).get("bytes_limit", 2**32)
+
+
 def check_mesh(mesh: Any) -> None:
     if mesh is not None and not isinstance(mesh, Mesh):
         raise InputError(
@@ -63,7 +69,7 @@ def _spec(array: Any, mesh: Mesh) -> PartitionSpec:
 
 def placed(arrays: PyTree[np.ndarray], mesh: Mesh | None) -> Any:
     """Every process holds all of the arrays, and gives each of its own devices a share."""
-    if mesh is None and jax.default_backend() == "cpu":
+    if mesh is None and not is_accelerated():
         return arrays
 
     def share(array: np.ndarray) -> Array:

@@ -10,14 +10,15 @@ from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import Any
 
-import jax
 import numpy as np
 from jax.sharding import Mesh
 from jaxtyping import Float, Int
 
 from jaxnmix.core.chunks import bucket, chunk_size
+from jaxnmix.core.compiling import is_accelerated
 from jaxnmix.core.engines import Engine, RangeCheck
 from jaxnmix.core.structure import Survey
+from jaxnmix.model.devices import device_memory
 from jaxnmix.model.likelihood import Likelihood, shapes_of
 from jaxnmix.model.local import LocalDesign
 from jaxnmix.model.sitewise import Chunk, Program
@@ -29,8 +30,10 @@ Groups = list[tuple[Engine, Rows]]
 _TRACING, _CALL, _SHARED = 0.4, 5e-3, 8e-9
 # A division of the rows lasts for about this share of the evaluations.
 _LASTING = 1 / 3
-# Numbers held for one chunk. A CPU wants them in its cache, and a GPU wants enough to be busy.
-_CPU_CHUNK, _GPU_CHUNK = 2**18, 2**24
+# Numbers held for one chunk. A CPU wants them in its cache.
+_CPU_CHUNK, _LARGEST_CPU_CHUNK = 2**18, 2**24
+# An accelerator takes as many as it can hold, at this many bytes each along each direction.
+_BYTES_A_NUMBER = 128
 _KEPT_CHUNKS = 8
 
 
@@ -49,6 +52,7 @@ class Schedule:
         self._rows, self._evaluations = len(likelihood.survey.y), evaluations
         # The sizes of chunk that each engine has been traced for, and the latest chunks.
         self._sizes, self._chunks = dict[Engine, set[int]](), dict[Any, list[Chunk]]()
+        self._costs: dict[Engine, tuple[float, float]] = {}
         # One number of directions lets every formula share a program, unless that wastes much.
         local, usual = design.directions.shape[1], max(len(likelihood.predictors), 4)
         wasted = 1.0 if local > usual else (usual - local) / usual / 4
@@ -63,8 +67,11 @@ class Schedule:
 
     def seconds(self, engine: Engine, rows: int | None = None) -> float:
         """The time of one call of an engine, by default for every row."""
-        shared = _CALL + _SHARED * engine.shared_work(*self._shapes)
-        return shared + (self._rows if rows is None else rows) * engine.seconds(*self._shapes)
+        if engine not in self._costs:
+            shared = _CALL + _SHARED * engine.shared_work(*self._shapes)
+            self._costs[engine] = shared, engine.seconds(*self._shapes)
+        shared, each = self._costs[engine]
+        return shared + (self._rows if rows is None else rows) * each
 
     def divided(
         self, rows: Rows, check: RangeCheck, widest: Engine, above: Engine | None = None
@@ -120,11 +127,13 @@ class Schedule:
 
     def chunk_size(self, engine: Engine, rows: int) -> int:
         """From a short list of sizes, so that a few more or fewer rows need no new program."""
-        work, budget = engine.work(*self._shapes) + engine.size * self._program.width, _GPU_CHUNK
-        if jax.default_backend() == "cpu":
+        work = engine.work(*self._shapes) + engine.size * self._program.width
+        if is_accelerated():
+            budget = max(device_memory() // _BYTES_A_NUMBER // self._program.width, _CPU_CHUNK)
+        else:
             # A chunk must be worth the fixed cost of its call, even if it then outgrows the cache.
-            worthwhile = 8 * work * self.seconds(engine, 0) / engine.seconds(*self._shapes)
-            budget = min(max(_CPU_CHUNK, int(worthwhile)), _GPU_CHUNK)
+            worthwhile = 8 * work * self.seconds(engine, 0) / self._costs[engine][1]
+            budget = min(max(_CPU_CHUNK, int(worthwhile)), _LARGEST_CPU_CHUNK)
         devices = 1 if self._mesh is None else self._mesh.size
         return devices * chunk_size(
             math.ceil(min(bucket(rows), self._rows) / devices), work, budget

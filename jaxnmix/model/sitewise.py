@@ -110,7 +110,7 @@ def _compile(program: Program) -> Callable[..., Any]:
         result, along = function(structure, values, survey, by_parameter, *program.options)
         return result, jnp.swapaxes(along, 0, 1)
 
-    return LazyProgram(over_devices(run, program.mesh), program.mesh is not None)
+    return LazyProgram(over_devices(run, program.mesh), program, program.mesh is not None)
 
 
 @contextmanager

@@ -80,20 +80,21 @@ def test_ctrl_c_ends_a_fit_cleanly(folder):
 
 
 @pytest.mark.parametrize(
-    ("settings", "chosen", "enabled"),
+    ("settings", "chosen"),
     [
-        ({}, "cache/jaxnmix", None),
-        ({"JAX_COMPILATION_CACHE_DIR": "mine"}, "mine", None),
-        ({"JAXNMIX_NO_CACHE": "1"}, None, "false"),
-        ({"XDG_CACHE_HOME": "survey.csv"}, None, None),
+        ({}, "cache/jaxnmix"),
+        ({"JAX_COMPILATION_CACHE_DIR": "mine"}, "mine"),
+        ({"JAXNMIX_NO_CACHE": "1"}, None),
+        ({"XDG_CACHE_HOME": "survey.csv"}, None),
     ],
 )
-def test_where_the_cache_goes(folder, monkeypatch, settings, chosen, enabled):
-    paths = {name: str(folder / value) for name, value in settings.items()}
+def test_where_the_cache_goes(folder, monkeypatch, settings, chosen):
+    paths, given = {name: str(folder / value) for name, value in settings.items()}, {}
     monkeypatch.setattr(os, "environ", {"XDG_CACHE_HOME": str(folder / "cache")} | paths)
-    with warnings.catch_warnings(), cache.compilation_cache(wanted=True):
-        assert os.environ.get("JAX_COMPILATION_CACHE_DIR") == (chosen and str(folder / chosen))
-        assert os.environ.get("JAX_ENABLE_COMPILATION_CACHE") == enabled
+    monkeypatch.setattr("jax.config.update", given.__setitem__)
+    with warnings.catch_warnings():
+        assert cache.enable_cache.__wrapped__() == (chosen and folder / chosen)
+    assert given.get("jax_compilation_cache_dir") == (chosen and str(folder / chosen))
 
 
 def test_the_cache_keeps_its_newest_entries(folder):
@@ -110,8 +111,9 @@ def test_a_cache_that_others_can_write_to_is_refused(folder, monkeypatch, mode):
     (folder / "jaxnmix").mkdir()
     (folder / "jaxnmix").chmod(mode)
     monkeypatch.setattr(os, "environ", {"XDG_CACHE_HOME": str(folder)})
-    with warnings.catch_warnings(), cache.compilation_cache(wanted=True):
-        assert "JAX_COMPILATION_CACHE_DIR" not in os.environ
+    assert cache.enable_cache.__wrapped__() is None
+    assert cache.kept("a name", lambda: 3) == 3
+    assert not list((folder / "jaxnmix").iterdir())
 
 
 def test_python_can_turn_the_cache_on_after_a_first_compilation(folder):

@@ -2,6 +2,7 @@
 
 import math
 import os
+import pickle
 import subprocess
 import sys
 
@@ -42,7 +43,7 @@ FUNCTIONS = {
 def test_each_kind_of_operation_and_its_derivative(name, x64):
     function = FUNCTIONS[name]
     for program in (function, jax.grad(lambda x: jnp.sin(function(x)).sum())):
-        (ours,) = Interpreter(jax.make_jaxpr(program)(X))(X)
+        (ours,) = pickle.loads(pickle.dumps(Interpreter(jax.make_jaxpr(program)(X))))(X)
         np.testing.assert_allclose(ours, jax.jit(program)(X), 1e-12, 1e-13, strict=True)
 
 
@@ -53,12 +54,13 @@ def test_each_kind_of_operation_and_its_derivative(name, x64):
         *("capture", "removal_open", "distance_point_hazard", "count_availability", "large_1e4"),
     ],
 )
+@pytest.mark.slow
 def test_the_derivatives_of_whole_models(name, x64, monkeypatch):
     model, counts, case = load_case(name)
     likelihood, found = model.bind(counts, near=case["probe"]["params"]), []
-    run_compiled, compiled = compiling.LazyProgram._run_compiled, []
+    run_compiled, compiled = compiling._Specialised.compiled, []
     monkeypatch.setattr(
-        compiling.LazyProgram, "_run_compiled", lambda *a: compiled.append(1) or run_compiled(*a)
+        compiling._Specialised, "compiled", lambda *a: compiled.append(1) or run_compiled(*a)
     )
     for patience in (math.inf, 0):
         monkeypatch.setattr(compiling, "PATIENCE", patience)

@@ -103,8 +103,8 @@ def test_a_refused_compiler_option_costs_only_itself(monkeypatch):
     monkeypatch.setitem(compiling._QUICK, "xla_no_such_option", True)
     monkeypatch.setattr(compiling, "_refused", set())
     monkeypatch.setattr(compiling, "PATIENCE", 0)
-    jit, used = jax.jit, []
-    monkeypatch.setattr(jax, "jit", lambda f, **more: used.append(more) or jit(f, **more))
+    compile_, used = jax.stages.Lowered.compile, []
+    monkeypatch.setattr(jax.stages.Lowered, "compile", lambda *a: used.append(a[1]) or compile_(*a))
     assert compiling.LazyProgram(lambda x: x + 1)(np.array(1)) == 2
-    assert "xla_no_such_option" not in used[-1]["compiler_options"]
-    assert "xla_backend_optimization_level" in used[-1]["compiler_options"]
+    assert "xla_no_such_option" not in used[-1]
+    assert "xla_backend_optimization_level" in used[-1]

@@ -57,7 +57,7 @@ def test_chunks_of_sites_change_nothing(monkeypatch):
 
     whole = answers()
     monkeypatch.setattr("jaxnmix.core.chunks.MOST_NUMBERS", 100)
-    monkeypatch.setattr("jaxnmix.model.schedule._GPU_CHUNK", 100)
+    monkeypatch.setattr("jaxnmix.model.schedule._LARGEST_CPU_CHUNK", 100)
     for one, other in zip(whole, answers(), strict=True):
         assert_allclose(one, other, rtol=1e-10)
 

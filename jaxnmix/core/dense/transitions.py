@@ -10,6 +10,7 @@ from jaxtyping import Array, Float, PyTree
 
 from jaxnmix.core import distributions
 from jaxnmix.core.arrivals import Arrivals
+from jaxnmix.core.compiling import is_accelerated
 from jaxnmix.core.dense import matrices
 from jaxnmix.core.dense.matrices import Matrix, Plain, Rows, multiply, shift_up, skew
 from jaxnmix.core.distributions import Range
@@ -88,7 +89,7 @@ def arrivals_matrix(arrivals: Arrivals, states: Range) -> Matrix:
         survivors = distributions.thinning(arrivals.survival, states).value
         return Plain.compose(survivors, skew(first_row[:, None]))
 
-    if states.K > _LARGEST_PRODUCT and jax.default_backend() == "cpu":
+    if states.K > _LARGEST_PRODUCT and not is_accelerated():
         return by_recursion()
     return lax.platform_dependent(cpu=by_recursion, default=by_product)
 

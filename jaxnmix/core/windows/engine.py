@@ -159,7 +159,9 @@ def plan_windows(structure: Structure, values: Values, survey: Survey) -> Window
 
 @functools.lru_cache(maxsize=8)
 def _marginals_program(structure: Structure, steps: int) -> LazyProgram:
-    return LazyProgram(functools.partial(_marginals, structure, steps))
+    return LazyProgram(
+        functools.partial(_marginals, structure, steps), (_marginals, structure, steps)
+    )
 
 
 def _marginals(
