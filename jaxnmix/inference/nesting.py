@@ -115,8 +115,9 @@ def _fixed(problem: Problem) -> dict[str, float]:
 
 
 def _fixed_values(problem: Problem) -> Iterator[tuple[str, float]]:
+    """Those that are the same at every site."""
     for parameter in problem.structure.parameters:
-        if parameter.name not in problem.designs:
+        if parameter.name not in {*problem.designs, *problem.offsets}:
             offset = np.asarray(problem.likelihood.predictors[parameter.name].offset).ravel()[:1]
             yield parameter.name, inverse_link(parameter.link, offset)[0].item()
 

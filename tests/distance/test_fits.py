@@ -194,5 +194,6 @@ def test_a_fixed_number_of_animals_is_for_a_unit_of_length(fixed):
     free = nm.fit(model, counts)
     held = nm.fit(model.replace(fix={n: np.exp(free.params[n].item()) for n in fixed}), counts)
     assert held.loglik == pytest.approx(free.loglik, abs=1e-6)
+    assert nm.likelihood_ratio_test(held, free).pvalue > 0.99
     for table in (lambda fit: fit.abundance(), lambda fit: fit.predict("gamma")):
         np.testing.assert_allclose(table(held)["estimate"], table(free)["estimate"], 1e-4)
