@@ -4,6 +4,7 @@ python -m tests.benchmarks [workload ...]
 """
 
 import argparse
+import compileall
 import sys
 import tempfile
 from pathlib import Path
@@ -22,6 +23,9 @@ def main(arguments=None):
     args = parser.parse_args(arguments)
     if unknown := set(args.workloads) - set(WORKLOADS):
         parser.error(f"no workload {', '.join(unknown)}")
+    # Installing the package would have done this, and an editable one may not be allowed to.
+    for folder in ("jaxnmix", "tests"):
+        compileall.compile_dir(processes.ROOT / folder, quiet=1)
     seeds = range(*map(int, args.seeds.split(":")))
     peer = None if args.alone else processes.r_version("unmarked")
     print(processes.measure("device").result["device"])

@@ -5,6 +5,7 @@ import os
 import shutil
 import subprocess
 import sys
+import tempfile
 import time
 from pathlib import Path
 from typing import NamedTuple
@@ -48,9 +49,11 @@ def command_line(path, options, cache):
     return timed(command, {"XDG_CACHE_HOME": str(cache)}, stderr=subprocess.DEVNULL)
 
 
-def measure(name, *arguments):
-    """A function of `inside.py`, in a process of its own."""
-    return timed([sys.executable, "-m", "tests.benchmarks.inside", name, json.dumps(arguments)])
+def measure(name, *arguments, cache=None):
+    """A function of `inside.py`, in a process of its own. Its cache is empty by default."""
+    command = [sys.executable, "-m", "tests.benchmarks.inside", name, json.dumps(arguments)]
+    with tempfile.TemporaryDirectory() as empty:
+        return timed(command, {"XDG_CACHE_HOME": cache or empty})
 
 
 def unmarked_command(path, options, mode):

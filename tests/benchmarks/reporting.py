@@ -1,6 +1,7 @@
 """Running a fit beside unmarked, and printing the result."""
 
 import os
+import tempfile
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -36,8 +37,16 @@ class Bench:
         return str(path)
 
     def script(self, path, options):
-        """A new Python process that imports, reads, compiles and fits, with no cache."""
+        """A new Python process that imports, reads, compiles and fits, with an empty cache."""
         return median([measure("fit_once", path, options) for _ in range(self.repeats)])
+
+    def twice(self, path, options, theirs):
+        """A whole process with an empty cache, and another with what that one left there."""
+        caches, runs = [tempfile.mkdtemp(dir=self.folder) for _ in range(self.repeats)], []
+        for label in ("whole process", "whole process, run a second time"):
+            runs.append(median([measure("fit_once", path, options, cache=one) for one in caches]))
+            show(label, runs[-1].seconds, theirs, runs[-1].gigabytes)
+        return runs[0]
 
     def unmarked(self, path, options, mode="once", repeats=1):
         if not self.has_peer:

@@ -1,10 +1,13 @@
 """What is measured."""
 
+import importlib.util
 import itertools
+import sys
 import tempfile
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 
 from tests import any_survey
 from tests.benchmarks import processes
@@ -70,13 +73,12 @@ def robin(bench):
         show("unmarked, whole process", whole, None, peer.gigabytes)
         show("unmarked, the fit within that process", peer.result["first"])
         show("unmarked, a later fit in the same process", again)
-    ours = bench.script(path, {})
-    show("whole process", ours.seconds, whole, ours.gigabytes)
+    ours = bench.twice(path, {}, whole)
     caches = [tempfile.mkdtemp(dir=bench.folder) for _ in range(bench.repeats)]
     for label in ("command line, first run", "command line, repeat"):
         run = median([processes.command_line(path, {}, cache) for cache in caches])
         show(label, run.seconds, whole, run.gigabytes)
-    show("compiled", measure("refit", path, {}).result["again"], again)
+    show("a later fit", measure("refit", path, {}).result["again"], again)
     run = measure("bootstrap", path, 1000)
     label = f"1,000 bootstrap refits, {run.result['failed']} failed"
     show(label, run.result["seconds"], again and 1000 * again, run.gigabytes)
@@ -104,6 +106,16 @@ def mallard(bench):
         gaps = np.subtract(ours.result["loglik"], peer.result["loglik"])
         detail = f"log-likelihoods from {gaps.min():+.1e} to {gaps.max():+.1e} of unmarked's"
         bench.check(gaps.min() > -1e-3, detail)
+
+
+def mallard_negbin(bench):
+    """One closed model of the mallards, under the negative binomial."""
+    if path := bench.real("mallard"):
+        model = {"mixture": "negbin", "lam": "~ elev + forest", "p": "~ date"}
+        peer = bench.unmarked(path, {"models": [model]}, "closed", bench.repeats)
+        if peer:
+            show("unmarked, whole process", peer.seconds, None, peer.gigabytes)
+        bench.twice(path, model | {"dynamics": "closed"}, peer and peer.seconds)
 
 
 def formulas(bench):
@@ -254,11 +266,22 @@ def float32(bench):
         print(f"  {label:<46}{error:11.1e}")
 
 
+def gpu(bench):
+    """Every program of a fit, compiled for an A100 and not run. It needs the cuda extra."""
+    if importlib.util.find_spec("jax_cuda12_plugin") is None:
+        print("  skipped: install the cuda extra")
+        return
+    offline = {"JAX_PLATFORMS": "cpu", "XLA_FLAGS": "--xla_gpu_autotune_level=0"}
+    table = processes.timed([sys.executable, "-m", "tests.benchmarks.gpu"], offline).result
+    print(pd.DataFrame(table).T.to_string(float_format="{:,.2f}".format))
+
+
 WORKLOADS = {
     workload.__name__: workload
     for workload in (
         robin,
         mallard,
+        mallard_negbin,
         formulas,
         effects,
         sweep,
@@ -279,5 +302,6 @@ WORKLOADS = {
         power,
         large,
         float32,
+        gpu,
     )
 }
