@@ -1,8 +1,10 @@
 import gc
 import math
 import os
+import shutil
 import subprocess
 import sys
+import tempfile
 from pathlib import Path
 
 import jax
@@ -15,10 +17,26 @@ gc.set_threshold(50_000, 20, 100)
 
 def pytest_addoption(parser):
     parser.addoption("--optimised", action="store_true", help="compile as a user's programs are")
+    parser.addoption("--slow", action="store_true", help="also run the studies and sweeps")
+
+
+def pytest_report_header():
+    return f"JAX {jax.__version__}, on {jax.devices()[0].device_kind}"
+
+
+def pytest_collection_modifyitems(config, items):
+    if not config.getoption("--slow"):
+        for item in items:
+            if item.get_closest_marker("slow"):
+                item.add_marker(pytest.mark.skip(reason="give --slow for studies and sweeps"))
 
 
 def pytest_configure(config):
     """The tests spend far longer compiling their small programs than running them."""
+    if not hasattr(config, "workerinput"):
+        # The workers share the programs that they trace, and leave the user's cache alone.
+        folder = os.environ["XDG_CACHE_HOME"] = tempfile.mkdtemp()
+        config.add_cleanup(lambda: shutil.rmtree(folder, ignore_errors=True))
     # Interpreted and compiled programs differ by rounding, so no test may see one become the other.
     compiling.PATIENCE = 0.0 if config.getoption("--optimised") else math.inf
     if config.getoption("--optimised"):

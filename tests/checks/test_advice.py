@@ -153,6 +153,7 @@ CLOSED, STACKED, OPEN = {"dynamics": "closed"}, {"dynamics": "stacked"}, {}
     ],
     ids=lambda value: value if isinstance(value, str) else "",
 )
+@pytest.mark.slow
 def test_a_cure_mends_its_fault(kind, options, check, cure):
     model, counts = nm.Model(**options), faulty(kind)
     before = nm.fit(model, counts).check().table.filter(like=check, axis=0).iloc[0]

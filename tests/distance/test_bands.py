@@ -44,6 +44,7 @@ def integrated(key, power, breaks, s, b):
     ("survey", "breaks"),
     [("line", [0, 10, 20, 35, 50]), ("point", [0, 3, 50]), ("point", [5, 6, 50])],
 )
+@pytest.mark.slow
 def test_any_scale_and_shape(key, survey, breaks):
     protocol = nm.Distance(breaks, survey, key)
 

@@ -35,6 +35,7 @@ def test_the_maximum(name, key):
 
 @pytest.mark.usefixtures("x64")
 @pytest.mark.parametrize("name", RANDOM)
+@pytest.mark.slow
 def test_the_probe(name):
     model, counts, case = load_case(name)
     value = jax.jit(model.bind(counts, K=case["K"]))(case["probe"]["params"])
@@ -45,6 +46,7 @@ def test_the_probe(name):
 @pytest.mark.parametrize(
     ("name", "key"), [("random_crossed_closed", "laplace"), ("random_region_closed", "mle")]
 )
+@pytest.mark.slow
 def test_a_bound_likelihood_has_the_reference_derivatives(name, key):
     model, counts, case = load_case(name)
     params = {name: np.array(value) for name, value in case[key]["params"].items()}

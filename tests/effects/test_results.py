@@ -221,6 +221,7 @@ def test_the_command_line(tmp_path, capsys):
         ),
     ],
 )
+@pytest.mark.slow
 def test_other_parts_recover_their_totals(options, params, cells):
     model = nm.Model(**options)
     data = nm.simulate(model, {"lam": 2, "p": 0.3, "sd": -1.2} | params, (50, 8, cells), seed=2)

@@ -30,6 +30,7 @@ def test_a_posterior_on_a_grid():
     np.testing.assert_allclose(drawn.to_arviz().log_likelihood["y"][0, 0], first, atol=1e-4)
 
 
+@pytest.mark.slow
 def test_year_effects_agree_with_laplace():
     model = nm.Model(gamma="~ (1 | period)", fix={"omega": 0.5, "p": 0.7})
     counts = nm.simulate(model, {"lam": 1, "gamma": 0.3, "sd": -0.3}, (15, 7), seed=1).counts
@@ -39,6 +40,7 @@ def test_year_effects_agree_with_laplace():
     np.testing.assert_allclose(drawn["se"], fit["se"], rtol=0.2)
 
 
+@pytest.mark.slow
 def test_arviz_gets_the_effects_and_each_site_without_its_own():
     y = open_counts(2, 12, 3, 1, lam=5)
     model = nm.Model(lam="~ (1 | site) + (1 | period)", dynamics="stacked", fix={"p": 1})

@@ -1,5 +1,6 @@
 """Each kernel lowers for CUDA, in full precision and without host callbacks. None is run there."""
 
+import functools
 import re
 
 import jax
@@ -7,6 +8,8 @@ import numpy as np
 import pytest
 
 import jaxnmix as nm
+from jaxnmix.core import compiling
+from jaxnmix.model import schedule, sitewise
 from jaxnmix.model.likelihood import inputs
 from tests.cases import load_case
 from tests.surveys import open_counts
@@ -44,6 +47,7 @@ def gpu_forms(monkeypatch):
 
 
 @pytest.mark.parametrize("kernel", KERNELS)
+@pytest.mark.slow
 def test_value_gradient_and_hessian_lower_for_cuda(kernel, x64):
     options, periods, bound = KERNELS[kernel]
     rates = {"lam": 3000.0, "gamma": 1000.0} if "near" in bound else {}
@@ -80,6 +84,7 @@ def test_a_fit_on_cuda_loops_only_over_periods_and_a_convolution(dynamics, loops
 
 
 @pytest.mark.parametrize("dynamics", ["constant", "autoreg"])
+@pytest.mark.slow
 def test_the_forms_that_a_gpu_takes_give_the_same_fit(dynamics, x64, gpu_forms):
     model, counts, case = load_case(dynamics)
     # A bound that no other test uses, so that the programs are traced afresh.
@@ -91,7 +96,33 @@ def test_the_forms_that_a_gpu_takes_give_the_same_fit(dynamics, x64, gpu_forms):
         np.testing.assert_allclose(found.se[name], se, rtol=2e-3)
 
 
+@pytest.mark.parametrize(
+    "name", ["closed_negbin", "varying_by_site", "distance_open", "random_crossed_closed"]
+)
+def test_a_fit_by_the_accelerators_path_has_the_reference_values(name, gpu_forms, monkeypatch):
+    """Nothing is interpreted, the data are placed once, and a small memory makes several chunks."""
+    monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
+    monkeypatch.setattr(schedule, "device_memory", lambda: 0)
+    monkeypatch.setattr(schedule, "_CPU_CHUNK", 2**13)
+    monkeypatch.setattr(sitewise, "_compile", functools.cache(sitewise._compile.__wrapped__))
+    monkeypatch.setenv("JAXNMIX_NO_CACHE", "1")
+    monkeypatch.delattr(compiling, "Interpreter")
+    placed, surveys, calls = sitewise.placed, [], []
+    monkeypatch.setattr(
+        sitewise,
+        "placed",
+        lambda a, m: (surveys if type(a) is tuple else calls).append(1) or placed(a, m),
+    )
+    model, counts, case = load_case(name)
+    fit, expected = nm.fit(model, counts, K=case.get("K")), case.get("mle") or case["laplace"]
+    assert fit.loglik == pytest.approx(expected["loglik"], abs=1e-4)
+    for parameter, se in expected["se"].items():
+        np.testing.assert_allclose(fit.se[parameter], se, rtol=0.01)
+    assert len(surveys) < len(calls) / 3
+
+
 @pytest.mark.parametrize("gains", ["poisson", "negbin"])
+@pytest.mark.slow
 def test_memory_on_a_gpu_grows_as_the_square_of_K(gains, x64, gpu_forms):
     counts = nm.Counts(open_counts(0, sites=8), site_covs={"x": np.arange(8.0)})
     model = nm.Model(dynamics="autoreg", gamma="~ x", gains=gains)

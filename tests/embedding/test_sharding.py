@@ -32,6 +32,7 @@ def reports(command, devices):
     return [json.loads(line) for line in run.stdout.splitlines() if line.startswith("{")]
 
 
+@pytest.mark.slow
 def test_several_devices(on_one_device):
     (report,) = reports(SCRIPT, devices=3)
     assert report["devices"] == 3
@@ -44,6 +45,7 @@ def can_isolate():
     return subprocess.run([*ISOLATED, "--check"], cwd=ROOT, capture_output=True).returncode == 0
 
 
+@pytest.mark.slow
 def test_two_processes(on_one_device):
     if not can_isolate():
         pytest.skip("needs a network namespace of its own, through Linux's unshare")

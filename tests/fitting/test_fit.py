@@ -83,6 +83,7 @@ def test_chunks_and_a_sample_of_sites_give_the_same_fit(monkeypatch):
     np.testing.assert_allclose(chunked.se, whole.se, rtol=1e-3)
 
 
+@pytest.mark.slow
 def test_rates_too_far_apart_to_scale_get_their_own_matrices(x64):
     x = np.linspace(-1, 1, 30)
     y = open_counts(

@@ -43,6 +43,7 @@ def test_behaviour_and_time_with_open_dynamics():
     assert_recovers(nm.fit(model, nm.Counts(y)), truth | {"behavior": [-0.8]})
 
 
+@pytest.mark.slow
 def test_time_and_heterogeneity():
     rng = np.random.default_rng(1)
     y = histories(rng, rng.poisson(8, (200, 1)), [-0.5, -0.2, 0.1, 0.4], sigma=1.2)
@@ -88,6 +89,7 @@ def test_a_custom_protocol_matches_the_built_in_one_that_it_spells_out():
     assert_recovers(ours, {"lam": [np.log(6)], "p": [0.2], "again": [1.1]})
 
 
+@pytest.mark.slow
 def test_power_dynamics_with_negative_binomial_gains():
     rng = np.random.default_rng(5)
     abundance = [rng.poisson(np.exp(1.2 + 0.8 * (x := rng.uniform(-1, 1, 200))))]
@@ -114,6 +116,7 @@ ROOT = np.sqrt(np.pi / 2)
 
 
 @pytest.mark.parametrize(("unit", "takes_p"), [(1.0, False), (1e-3, False), (1.0, True)])
+@pytest.mark.slow
 def test_a_custom_protocol_finds_its_own_start_in_any_units(unit, takes_p):
     rng, breaks = np.random.default_rng(6), np.array([0.0, 25, 50, 75, 100])
     distances = [rng.uniform(0, 100, n) for n in rng.poisson(12, 80)]

@@ -57,6 +57,7 @@ def test_the_finite_sum_reaches_independent_poisson_counts_as_detection_vanishes
         (nm.Model(dynamics="closed", protocol="presence"), [5.0, -5.0]),
     ],
 )
+@pytest.mark.slow
 def test_spaced_nodes_give_the_sum_over_every_whole_number(model, at, x64, monkeypatch):
     y = open_counts(2, 200, 4, 2, lam=150, gamma=45, p=0.08)
     y = 1.0 * (y > 11).repeat(25, 0) if model.dynamics == "closed" else y

@@ -92,6 +92,7 @@ def test_a_rate_with_covariates_has_no_asymptotic_pvalue():
     assert "does not apply" in test.note
 
 
+@pytest.mark.slow
 def test_simulated_null():
     counts = counts_from(0.6, 0.7, 2)
     test = nm.closure_test(nm.Model(), counts, simulate=32, seed=4)

@@ -80,6 +80,7 @@ def test_fitted_values_and_residuals(case):
 
 
 @sampled
+@pytest.mark.slow
 def test_site_abundance(case):
     found, mass = fit_of(case).site_abundance(level=0.8), oracle_of(case).posterior()
     mean, below = mass @ N, mass.cumsum(-1)
@@ -101,6 +102,7 @@ def assert_mean_of(draws, values, distribution):
 
 
 @sampled
+@pytest.mark.slow
 def test_paths_have_the_joint_posterior(case):
     paths = fit_of(case).site_abundance().draws(20_000, seed=1)
     for site in range(5):

@@ -77,6 +77,7 @@ def asymptotic_sum(y, lam, gamma, omegas, p, times):
     ("options", "definition"),
     [({"method": "mvn"}, normal_density), ({"method": "asymptotic", "K": 127}, asymptotic_sum)],
 )
+@pytest.mark.slow
 def test_each_follows_its_definition(counts, options, definition):
     fit = nm.fit(nm.Model(omega="~ rain", p="~ wind"), counts, **options)
     assert fit.converged
@@ -90,6 +91,7 @@ def test_each_follows_its_definition(counts, options, definition):
         ("mvn", None, 577.1546, [5.6082, 2.1251, 2.7037, -0.0855], [68, 278, 214, 140]),
     ],
 )
+@pytest.mark.slow
 def test_murrelet(real_data, method, K, nll, coefficients, se):
     fit = nm.fit(nm.Model(), nm.read_counts(real_data / "murrelet.csv"), method=method, K=K)
     assert -fit.loglik == pytest.approx(nll, abs=1e-4)
@@ -107,6 +109,7 @@ def test_murrelet(real_data, method, K, nll, coefficients, se):
         ("asymptotic", {"omega": 0.97, "gamma": 6}, "omega is near 1"),
     ],
 )
+@pytest.mark.slow
 def test_a_poor_approximation_warns(method, truth, fault):
     y = open_counts(1, 20, 4, 3, **({"lam": 40, "gamma": 10, "p": 0.8} | truth))
     fit = nm.fit(nm.Model(), nm.Counts(y), method=method, K=None if method == "mvn" else 79)
@@ -126,6 +129,7 @@ def test_dynamics_that_an_approximation_cannot_serve(counts, method):
         nm.fit(nm.Model(dynamics="ricker"), counts, method=method)
 
 
+@pytest.mark.slow
 def test_the_simulation_study_recovers_survival():
     table = parker_simulation.main(["--replicates", "2", "--lam", "60", "--K", "191"])
     assert list(table.index) == ["exact", "asymptotic", "mvn"]

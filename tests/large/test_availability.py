@@ -25,6 +25,7 @@ def on_windows(model, counts, params):
 @pytest.mark.parametrize(
     ("dynamics", "mixture"), [("closed", "poisson"), ("closed", "negbin"), ("constant", "zip")]
 )
+@pytest.mark.slow
 def test_values_and_posterior_means(dynamics, mixture):
     model, K = nm.Model(dynamics=dynamics, mixture=mixture, phi="~ 1"), 1100
     n = np.arange(K + 1)
@@ -52,6 +53,7 @@ def test_values_and_posterior_means(dynamics, mixture):
             assert means[site, -1] == pytest.approx(mass @ n / mass.sum(), rel=1e-7, abs=1e-9)
 
 
+@pytest.mark.slow
 def test_derivatives_match_the_dense_sum():
     model = nm.Model(dynamics="closed", phi="~ 1")
     params = {"lam": np.array([5.0]), "phi": np.array([0.5]), "p": np.array([0.2])}
@@ -63,6 +65,7 @@ def test_derivatives_match_the_dense_sum():
     np.testing.assert_allclose(*map(jax.tree.leaves, found), 1e-7)
 
 
+@pytest.mark.slow
 def test_a_fit_at_a_hundred_thousand_animals():
     rng = np.random.default_rng(0)
     available = rng.binomial(rng.poisson(1e5, (12, 1)), 0.6, (12, 4))

@@ -15,12 +15,13 @@ def colony(lam):
 
 @pytest.fixture(scope="module")
 def fit():
-    return nm.fit(nm.Model(), colony(500))
+    return nm.fit(nm.Model(), colony(700))
 
 
+@pytest.mark.slow
 def test_windows_and_the_dense_sum_reach_one_maximum(fit):
-    dense = nm.fit(fit.model, fit.counts, K=800)
-    assert (fit.K, dense.K) == (None, 800)
+    dense = nm.fit(fit.model, fit.counts, K=1100)
+    assert (fit.K, dense.K) == (None, 1100)
     assert fit.loglik == pytest.approx(dense.loglik, abs=1e-6)
     np.testing.assert_allclose(fit.coef, dense.coef, atol=1e-4)
     np.testing.assert_allclose(fit.se, dense.se, 1e-3)
@@ -36,10 +37,11 @@ def test_windows_that_lose_mass_are_widened(fit, monkeypatch):
     assert again.loglik == pytest.approx(fit.loglik, abs=1e-7)
 
 
+@pytest.mark.slow
 def test_site_posteriors_and_paths(fit):
     rates = {name: fit.predict(name)["estimate"].iloc[0] for name in fit.params}
-    mass = summation.summed("constant", rates, range(17), fit.counts.y[0], 1000)[1]
-    mean, n = mass @ np.arange(1001), np.arange(1001)
+    mass = summation.summed("constant", rates, range(17), fit.counts.y[0], 1200)[1]
+    mean, n = mass @ np.arange(1201), np.arange(1201)
     spread = np.sqrt(mass @ n**2 - mean**2)
     posterior = fit.site_abundance()
     table = posterior.table.iloc[:17]
@@ -52,6 +54,7 @@ def test_site_posteriors_and_paths(fit):
     np.testing.assert_allclose(paths.std(0), spread, 0.15)
 
 
+@pytest.mark.slow
 def test_a_million_animals_a_site():
     fit = nm.fit(nm.Model(), colony(1e6))
     assert fit.converged

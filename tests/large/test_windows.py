@@ -59,6 +59,7 @@ def test_a_range_can_be_chosen_while_a_program_is_traced():
 
 
 @pytest.mark.parametrize("name", MODELS)
+@pytest.mark.slow
 def test_every_dynamics_and_mixture_with_gaps_and_missing_counts(name):
     (dynamics, rates), rng = MODELS[name], np.random.default_rng(3)
     y = np.stack([summation.simulate(rng, dynamics, rates, TIMES, 2) for _ in range(2)])
@@ -76,6 +77,7 @@ def test_every_dynamics_and_mixture_with_gaps_and_missing_counts(name):
         np.testing.assert_allclose(likelihood.abundance(params), mean, 1e-6, 1e-6)
 
 
+@pytest.mark.slow
 def test_covariates_everywhere_and_sites_a_thousandfold_apart():
     rng, size = np.random.default_rng(0), np.array([0.004, 4.0, 4000.0])
     rain, wind = rng.normal(size=(3, 4)), rng.normal(size=(3, 4, 2))
@@ -107,6 +109,7 @@ def test_windows_follow_the_parameters_far_from_where_they_were_planned():
     assert likelihood.per_site(summation.linked("constant", rates))[0] == pytest.approx(exact, 1e-8)
 
 
+@pytest.mark.slow
 def test_the_derivatives_are_those_of_the_dense_sum():
     model, counts, case = load_case("constant")
     dense = model.bind(counts.take(range(8)), K=60)

@@ -34,6 +34,7 @@ def central_differences(function, at, step=1e-5):
         ({"gamma": "~ x", "mixture": "negbin"}, Arithmetic.LOGARITHMIC),
     ],
 )
+@pytest.mark.slow
 def test_the_hessian_that_fits_use(options, arithmetic):
     rng = np.random.default_rng(1)
     y = rng.integers(0, 2, (6, 4, 2)).astype(float)
@@ -57,6 +58,7 @@ def test_the_hessian_that_fits_use(options, arithmetic):
 
 
 @pytest.mark.parametrize("name", ["far_from_data", "extreme_rates"])
+@pytest.mark.slow
 def test_gradients_where_plain_numbers_underflow(name):
     model, counts, case = load_case(name)
     likelihood = model.bind(counts, K=case["K"])

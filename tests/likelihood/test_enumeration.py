@@ -54,6 +54,7 @@ def random_times(rng):
         ("reshuffle", "negbin", "negbin"),
     ],
 )
+@pytest.mark.slow
 def test_every_dynamics_with_gaps_late_starts_and_missing_counts(dynamics, mixture, gains):
     for seed in range(2):
         rng = np.random.default_rng(seed)

@@ -47,6 +47,7 @@ def test_negbin_counts_are_negative_multinomial(size, scale, x64):
         ({"protocol": "removal"}, lambda n: {"gamma": 0.4 * n, "omega": 1.5}),
     ],
 )
+@pytest.mark.slow
 def test_the_exact_likelihood_nears_the_limit_as_the_first_order_term_says(options, rates, x64):
     y = np.minimum(Y, 1) if options.get("protocol") == "presence" else Y[1:2].repeat(2, 0) + Y[3:5]
     exact = nm.Model(**options).bind(nm.Counts(y, times=[0, 1, 3]), K=383)

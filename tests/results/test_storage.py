@@ -189,6 +189,7 @@ def small_survey(seed):
     return model, nm.Counts(y, site_covs=covariates, times=rng.integers(1, 3, 3).cumsum())
 
 
+@pytest.mark.slow
 def test_any_fit_opens_as_it_was_saved(tmp_path, monkeypatch):
     with warnings.catch_warnings(action="ignore", category=nm.JaxnmixWarning):
         fits = [nm.fit(*small_survey(seed)) for seed in range(len(DYNAMICS))]
