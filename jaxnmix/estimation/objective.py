@@ -11,6 +11,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from jaxnmix.core.compiling import is_accelerated
 from jaxnmix.core.engines import DISTORTING, NEGLIGIBLE, RangeCheck
 from jaxnmix.estimation import coordinates
 from jaxnmix.estimation.effects.integrals import Integral, jacobian, laplace, quadrature
@@ -50,6 +51,8 @@ class Point(NamedTuple):
     tail: float = math.nan
     precision: Precision = EXACT
     integral: Integral | None = None
+    # False if only sums were fetched, and the terms and the check are those of an earlier point.
+    has_rows: bool = True
 
     @staticmethod
     def failure(at: Vector, terms: RowTerms) -> "Point":
@@ -125,9 +128,24 @@ class Objective:
     def __call__(self, at: Vector, near: Point | None = None) -> Point:
         """A point `near` this one says where to look for N, and for the mode of the effects."""
         point = self._summed(at, near) if self.integrand is None else self._integrated(at, near)
+        return self._with_precision(point, self.evaluator.tail(point.check))
+
+    def trial(self, at: Vector, near: Point | None) -> Point:
+        """A point on the way to a maximum. On an accelerator it may lack its rows."""
+        evaluator, transform = self.evaluator, self.transform
+        is_summed = is_accelerated() and self.integrand is None and evaluator.mesh is None
+        if not is_summed or near is None or near.is_inaccurate:
+            return self(at, near)
+        if (sums := evaluator.totals(transform @ at, near.terms)) is None:
+            return self(at, near)
+        derivatives = sums.gradient @ transform, transform.T @ sums.hessian @ transform
+        point = Point(at, float(sums.value), *derivatives, near.terms, near.check, has_rows=False)
+        return self._with_precision(point, float(sums.tail))
+
+    def _with_precision(self, point: Point, tail: float) -> Point:
         if not np.isfinite(point.value + point.hessian.sum()):
-            return Point.failure(at, point.terms)
-        evaluator, tail = self.evaluator, self.evaluator.tail(point.check)
+            return Point.failure(point.at, point.terms)
+        evaluator = self.evaluator
         # A maximum that a range of N holds down will soon be searched for again, and its value is
         # out by about the mass beyond that range.
         is_rough = self.is_rough or (

@@ -13,7 +13,7 @@ from jaxnmix.core.dense import Dense
 from jaxnmix.core.limit import InfiniteAbundance, first_order_term
 from jaxnmix.core.mvn import Normal
 from jaxnmix.errors import InputError
-from jaxnmix.estimation.newton import LocalMaximum, last_step, local_maxima
+from jaxnmix.estimation.newton import Function, LocalMaximum, last_step, local_maxima
 from jaxnmix.estimation.objective import Objective, Point
 from jaxnmix.estimation.ridge import Ridge, Turnover, moved_deviations
 from jaxnmix.model.bounds import finite_sum, first_range
@@ -137,12 +137,20 @@ class Search:
             at[deviations] = moved_deviations(here.at[deviations], step[deviations])
             return at if ridge is None else at + ridge.correction(here, step)
 
-        return local_maxima(functools.partial(self._evaluate, objective), starts, move)
+        def evaluate(at: Vector, near: Point | None) -> Point:
+            # The objective may have been refined since a start was evaluated.
+            is_start = near is not None and near.at is at
+            return self._evaluate(objective if is_start else objective.trial, at, near)
+
+        return [
+            one if (top := one.point).has_rows else one._replace(point=evaluate(top.at, top))
+            for one in local_maxima(evaluate, starts, move)
+        ]
 
     def _last_step(self, objective: Objective, point: Point) -> Point:
         return last_step(functools.partial(self._evaluate, objective), point)
 
-    def _evaluate(self, objective: Objective, at: Vector, near: Point | None) -> Point:
+    def _evaluate(self, objective: Function, at: Vector, near: Point | None) -> Point:
         point = objective(at, near)
         if self.watch is not None:
             self.watch(point)

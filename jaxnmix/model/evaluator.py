@@ -20,7 +20,8 @@ from jaxnmix.core.parameters import Values
 from jaxnmix.core.structure import Structure, Survey
 from jaxnmix.model.devices import map_in_threads
 from jaxnmix.model.likelihood import Likelihood, check_memory, fits_in_memory, in_rows, shapes_of
-from jaxnmix.model.local import Coordinates, Layout, LocalDesign, engine_values, flatten
+from jaxnmix.model.local import Coordinates, Layout, LocalDesign, Vector, engine_values, flatten
+from jaxnmix.model.resident import CHECK, ResidentChunk, Totals, unpacked
 from jaxnmix.model.schedule import Groups, Rows, Schedule
 from jaxnmix.model.sitewise import Chunk, Sitewise
 
@@ -34,7 +35,6 @@ Results = Iterator[Result]
 _FEW_ROWS = 128
 # The spacing of nodes that a row is tried with, before anything is known of its posterior.
 _USUAL_SPACING = 0.5
-_CHECK = len(RangeCheck._fields)
 
 
 class RowTerms(NamedTuple):
@@ -83,6 +83,8 @@ class Evaluator:
         matters = ~np.isnan(survey.y).all((1, 2)) | np.asarray(survey.to_the_end)
         by_site = np.ones(self.sites) if frequencies is None else frequencies
         self.frequencies: ByRow = self.for_each_row(by_site) * matters
+        # What is on an accelerator, after the rows and the frequencies that it is for.
+        self._resident: tuple[Any, Any, list[tuple[Engine, Rows, ResidentChunk]]] = None, None, []
 
     def use(self, engine: Engine) -> None:
         """Start again from this engine alone."""
@@ -159,6 +161,25 @@ class Evaluator:
         """A short step away by the very same engines, so that a difference is smooth."""
         return self._terms(terms.at + step, terms.groups, moves_on=False)
 
+    def totals(self, coefficients: Vector, near: RowTerms) -> Totals | None:
+        """Summed on the device, by the engines that served `near`. None if a row needs another."""
+        key = [(engine, rows.tobytes()) for engine, rows in near.groups]
+        if self._resident[0] != key or self._resident[1] is not self.frequencies:
+            chunks = [
+                (engine, rows, ResidentChunk(program, chunk, self.frequencies))
+                for engine, rows in near.groups
+                for program, own in [self.schedule.chunks(engine, rows, is_lasting=True)]
+                for chunk in own
+            ]
+            self._resident = key, self.frequencies, chunks
+        parts: list[Any] = []
+        for engine, rows, chunk in self._resident[2]:
+            totals, worst = chunk(coefficients)
+            if worst.failed.any() or np.any(self._could_gain(engine, rows[:1], worst)):
+                return None
+            parts.append(totals)
+        return Totals._make(map(sum, zip(*parts, strict=True))) if parts else None
+
     def _terms(self, at: Coordinates, groups: Groups, moves_on: bool = True) -> RowTerms:
         def derivatives(engine: Engine, rows: Rows) -> Results:
             is_lasting = any(rows is own for _, own in groups)
@@ -169,9 +190,9 @@ class Evaluator:
                 table, own = np.asarray(table), np.s_[: chunk.unfilled]
                 # Once a row fails nothing else is used, so the warnings of its NaNs are noise.
                 with np.errstate(all="ignore"):
-                    gradient = table[:, None, 1 + _CHECK :]
+                    gradient = table[:, None, CHECK.stop :]
                     along = chunk.design.projected(np.hstack([gradient, products]))
-                return chunk.sites[own], _unpacked(table[own]), (table[own, 0], along[own])
+                return chunk.sites[own], unpacked(table[own, CHECK]), (table[own, 0], along[own])
 
             # Devices that exchange results must all take the chunks in one order.
             spread: Callable[..., Any] = map_in_threads if self.mesh is None else map
@@ -198,7 +219,7 @@ class Evaluator:
                     found = program(chunk._replace(directions=chunk.directions[:1]), at)[0]
                     table, mass = (np.asarray(part)[: chunk.unfilled] for part in found)
                     n = np.broadcast_to(np.arange(mass.shape[2], dtype=float), mass.shape)
-                    yield chunk.sites[: chunk.unfilled], _unpacked(table), (n, mass)
+                    yield chunk.sites[: chunk.unfilled], unpacked(table[:, CHECK]), (n, mass)
                 return
             for own, (n, mass) in self.rowwise(_posterior, engine, rows).at(at):
                 evaluation: Any = np.zeros(len(own)), np.isnan(mass).any((1, 2))
@@ -271,7 +292,7 @@ class Evaluator:
     # The range of N
 
     def blank_check(self) -> RangeCheck:
-        zeros = np.zeros((_CHECK, len(self.frequencies)))
+        zeros = np.zeros((len(RangeCheck._fields), len(self.frequencies)))
         return RangeCheck(zeros[0] == 0, zeros[1] != 0, *zeros[2:])
 
     def tail(self, check: RangeCheck) -> float:
@@ -340,11 +361,6 @@ def _derivatives(
     finite = found.check.finite & jnp.isfinite(gradient.sum(1) + products.sum((0, 2)))
     table = jnp.column_stack([found.loglik, finite, *found.check[1:], gradient])
     return (table, found.posterior if keeps_posterior else None), products
-
-
-def _unpacked(table: Float[np.ndarray, "rows numbers"]) -> RangeCheck:
-    finite, inaccurate, *rest = table[:, 1 : 1 + _CHECK].T
-    return RangeCheck(finite != 0, inaccurate != 0, *rest)
 
 
 def _posterior(structure: Structure, values: Values, survey: Survey, engine: Engine) -> Any:

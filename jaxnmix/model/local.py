@@ -13,9 +13,10 @@ the non-zeros of the design.
 import functools
 import math
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import TYPE_CHECKING, Any, NamedTuple
 
+import jax
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
@@ -66,16 +67,17 @@ def engine_values(layout: Layout, flat: Any) -> Values:
     return {name: values[name][:1] if shared else values[name] for name, _, shared in layout}
 
 
+@jax.tree_util.register_dataclass
 @dataclass(frozen=True, eq=False)
 class LocalDesign:
-    layout: Layout
+    layout: Layout = field(metadata={"static": True})
     offset: Float[np.ndarray, "#sites predictors"]
     directions: Float[np.ndarray, "#sites local predictors"]
     # The non-zeros of each site's A: their rows, their columns and their values.
     row: Int[np.ndarray, " nonzeros"]
     column: Int[np.ndarray, "#sites nonzeros"]
     entry: Float[np.ndarray, "#sites nonzeros"]
-    coefficients: int
+    coefficients: int = field(metadata={"static": True})
 
     @staticmethod
     def of(likelihood: "Likelihood") -> "LocalDesign":
@@ -171,7 +173,7 @@ class LocalDesign:
 
     @functools.cached_property
     def _row_indicators(self) -> Float[np.ndarray, "nonzeros local"]:
-        return np.eye(self.directions.shape[1])[self.row]
+        return 1.0 * (self.row[:, None] == np.arange(self.directions.shape[1]))
 
 
 def _layout(likelihood: "Likelihood") -> Layout:

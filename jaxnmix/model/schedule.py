@@ -84,7 +84,9 @@ class Schedule:
         structure, _, survey = self._shapes
         seconds = np.full(len(rows), widest.seconds(*self._shapes))
         options: dict[Engine, Float[np.ndarray, " chosen"]] = {}
-        for engine in widest.narrower(structure, survey) if seconds.sum() > 3 * _CALL else ():
+        # An accelerator takes seconds to compile each engine, and little time over spare states.
+        is_worthwhile = seconds.sum() > 3 * _CALL and not is_accelerated()
+        for engine in widest.narrower(structure, survey) if is_worthwhile else ():
             if above is None or (engine != above and engine.covers(above)):
                 holds = engine.holds(structure, survey, check)[rows]
                 options[engine] = np.where(holds, engine.seconds(*self._shapes), np.inf)

@@ -86,11 +86,18 @@ class Program:
         """The result, still on its device, and the derivatives along all of the directions."""
         predictors = placed(chunk.design.predictors(at[chunk.sites]), self.mesh)
         with jax.enable_x64(True), _explaining_memory():
-            if not self.width:
-                return jax.block_until_ready(self._compiled(predictors, chunk.survey)), None
-            pairs = [self._compiled(predictors, chunk.survey, group) for group in chunk.directions]
-            along = np.concatenate([np.asarray(pair[1]) for pair in pairs], 1)
-        return pairs[0][0], along[:, : chunk.design.directions.shape[1]]
+            result, *parts = self.on_device(chunk, predictors)
+            if not parts:
+                return jax.block_until_ready(result), None
+            along = np.concatenate([np.asarray(part) for part in parts], 1)
+        return result, along[:, : chunk.design.directions.shape[1]]
+
+    def on_device(self, chunk: Chunk, predictors: Array) -> tuple[Any, ...]:
+        """The result, and then the derivatives along each group of directions."""
+        if not self.width:
+            return (self._compiled(predictors, chunk.survey),)
+        pairs = [self._compiled(predictors, chunk.survey, group) for group in chunk.directions]
+        return pairs[0][0], *(along for _, along in pairs)
 
     @functools.cached_property
     def _compiled(self) -> Callable[..., Any]:

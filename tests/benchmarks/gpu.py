@@ -15,6 +15,7 @@ from unittest import mock
 import jax
 import numpy as np
 from jax.experimental import topologies
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 import jaxnmix as nm
 from jaxnmix.core import compiling
@@ -75,17 +76,18 @@ def calls_of_a_fit(model, counts):
             results = jax.block_until_ready(compiled(program, arguments)(*arguments))
             totals["programs on the CPU, s"] += time.perf_counter() - began
             calls[program].append(arguments)
-            # The counts, the directions and the posterior of N stay on the device.
-            is_evaluation = len(arguments) == 3 and isinstance(results[0], tuple)
-            fetched = (results[0][0], results[1]) if is_evaluation else results
-            totals["moved, MB"] += (
-                sum(a.nbytes for a in jax.tree.leaves((arguments[0], fetched))) / 1e6
-            )
             return results
 
         return call
 
+    def fetched(array, *more, **options):
+        if isinstance(array, jax.Array):
+            totals.update({"fetches": 1, "fetched, MB": array.nbytes / 1e6})
+        return asarray(array, *more, **options)
+
+    asarray = np.asarray
     with (
+        mock.patch.object(np, "asarray", fetched),
         AS_ON_A_GPU,
         mock.patch.object(
             schedule, "device_memory", return_value=A100["device_memory_size"] * 3 // 4
@@ -125,7 +127,7 @@ def launches(text):
 
 def on_an_a100(model, counts, device):
     calls, totals = calls_of_a_fit(model, counts)
-    there, seconds, memory, kernels = jax.sharding.SingleDeviceSharding(device), 0, 0, 0
+    there, seconds, memory, kernels = NamedSharding(Mesh([device], "all"), PartitionSpec()), 0, 0, 0
     for program, arguments in calls.items():
         types = jax.tree.map(
             lambda part: jax.ShapeDtypeStruct(part.shape, part.dtype, sharding=there), arguments[0]
@@ -141,7 +143,6 @@ def on_an_a100(model, counts, device):
         "programs": len(calls),
         "compiling, s": seconds,
         "memory, MB": memory / 1e6,
-        "round trips": sum(map(len, calls.values())),
         "launches": kernels,
         **totals,
     }

@@ -10,6 +10,7 @@ import pytest
 import jaxnmix as nm
 from jaxnmix.core import compiling
 from jaxnmix.model import schedule, sitewise
+from jaxnmix.model.evaluator import Evaluator
 from jaxnmix.model.likelihood import inputs
 from tests.cases import load_case
 from tests.surveys import open_counts
@@ -100,25 +101,34 @@ def test_the_forms_that_a_gpu_takes_give_the_same_fit(dynamics, x64, gpu_forms):
     "name", ["closed_negbin", "varying_by_site", "distance_open", "random_crossed_closed"]
 )
 def test_a_fit_by_the_accelerators_path_has_the_reference_values(name, gpu_forms, monkeypatch):
-    """Nothing is interpreted, the data are placed once, and a small memory makes several chunks."""
+    """Nothing is interpreted, and a small memory makes several chunks."""
     monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
     monkeypatch.setattr(schedule, "device_memory", lambda: 0)
     monkeypatch.setattr(schedule, "_CPU_CHUNK", 2**13)
     monkeypatch.setattr(sitewise, "_compile", functools.cache(sitewise._compile.__wrapped__))
     monkeypatch.setenv("JAXNMIX_NO_CACHE", "1")
     monkeypatch.delattr(compiling, "Interpreter")
-    placed, surveys, calls = sitewise.placed, [], []
-    monkeypatch.setattr(
-        sitewise,
-        "placed",
-        lambda a, m: (surveys if type(a) is tuple else calls).append(1) or placed(a, m),
-    )
     model, counts, case = load_case(name)
     fit, expected = nm.fit(model, counts, K=case.get("K")), case.get("mle") or case["laplace"]
     assert fit.loglik == pytest.approx(expected["loglik"], abs=1e-4)
     for parameter, se in expected["se"].items():
         np.testing.assert_allclose(fit.se[parameter], se, rtol=0.01)
-    assert len(surveys) < len(calls) / 3
+
+
+def test_on_an_accelerator_only_the_ends_of_a_climb_fetch_every_row(monkeypatch):
+    counts = nm.Counts(open_counts(0, 300, 1, 3), site_covs={"x": np.linspace(-1, 1, 300)})
+    model, calls = nm.Model(lam="~ x", dynamics="closed", mixture="negbin"), []
+    for name in ("__call__", "totals"):
+        method = getattr(Evaluator, name)
+        monkeypatch.setattr(Evaluator, name, lambda *a, m=method: calls.append(m.__name__) or m(*a))
+    expected = nm.fit(model.replace(fix={"alpha": 3}), counts, start={"lam": [0, 1]})
+    steps = len(calls)
+    calls.clear()
+    monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
+    monkeypatch.setattr(sitewise, "_compile", functools.cache(sitewise._compile.__wrapped__))
+    fit = nm.fit(expected.model, counts, start={"lam": [0, 1]})
+    assert calls[: steps + 1] == ["__call__", *["totals"] * (steps - 1), "__call__"]
+    np.testing.assert_allclose(fit.vcov, expected.vcov, 1e-8, 1e-12)
 
 
 @pytest.mark.parametrize("gains", ["poisson", "negbin"])
