@@ -15,9 +15,9 @@ else:
         # `from jaxnmix import errors` asks here first, and must not import every layer.
         is_public = name.isidentifier() and not name.startswith("_")
         if name == "__all__" or (is_public and _util.find_spec(f"{__name__}.{name}") is None):
-            from jaxnmix.garbage import collection_paused
+            from jaxnmix.garbage import importing_for_good
 
-            with collection_paused():
+            with importing_for_good():
                 from jaxnmix import _public
 
             globals().update({key: getattr(_public, key) for key in (*_public.__all__, "__all__")})

@@ -1,6 +1,7 @@
 """Pauses in Python's search for garbage."""
 
 import gc
+import sys
 from collections.abc import Iterator
 from contextlib import contextmanager
 
@@ -17,3 +18,14 @@ def collection_paused() -> Iterator[None]:
     finally:
         if was_on:
             gc.enable()
+
+
+@contextmanager
+def importing_for_good() -> Iterator[None]:
+    """What JAX's import makes is never searched again, which saves a fifth of a short script's time
+    as it exits. A program that imported JAX itself is left as it is."""
+    is_first = "jax" not in sys.modules
+    with collection_paused():
+        yield
+        if is_first:
+            gc.freeze()

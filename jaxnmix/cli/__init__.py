@@ -14,7 +14,7 @@ from jaxnmix import cache
 from jaxnmix.cli import console, interrupts
 from jaxnmix.cli.parser import UsageError, parse
 from jaxnmix.errors import InputError
-from jaxnmix.garbage import collection_paused
+from jaxnmix.garbage import importing_for_good
 
 __all__ = ["main"]
 
@@ -53,11 +53,10 @@ def _run(args: argparse.Namespace, owns_process: bool) -> None:
         if not owns_process:
             _command(args.command).run(args)
             return
-        with collection_paused():
+        with importing_for_good():
             command = _command(args.command)
-            # What is frozen is never searched for garbage again, even at exit.
-            gc.freeze()
         command.run(args)
+        # What is frozen is not searched for garbage at exit.
         gc.freeze()
 
 

@@ -18,13 +18,13 @@ class Unsupported(Exception):
     """The program must be compiled."""
 
 
-def _special(name: str) -> Operation:
-    def operation(x: Any) -> Any:
-        from scipy import special
+def _erfc(x: Any) -> Any:
+    # A few numbers take less time one by one than SciPy takes to import.
+    if x.size < 50_000:
+        return np.fromiter(map(math.erfc, x.ravel().tolist()), x.dtype).reshape(x.shape)
+    from scipy.special import erfc
 
-        return getattr(special, name)(x)
-
-    return operation
+    return erfc(x)
 
 
 _OPERATORS = "add sub mul neg eq ne lt le gt ge"
@@ -37,8 +37,7 @@ _PLAIN: dict[str, Operation] = {
     **{"add_any": operator.add, "and": operator.and_, "or": operator.or_, "not": np.invert},
     **{"max": np.maximum, "min": np.minimum, "pow": np.power, "rem": np.fmod, "atan2": np.arctan2},
     **{"is_finite": np.isfinite, "asinh": np.arcsinh, "shift_right_arithmetic": np.right_shift},
-    "erfc": _special("erfc"),
-    "lgamma": _special("gammaln"),
+    "erfc": _erfc,
     "logistic": lambda x: 1 / (1 + np.exp(-x)),
     "rsqrt": lambda x: 1 / np.sqrt(x),
     "complex": lambda real, imaginary: real + 1j * imaginary,

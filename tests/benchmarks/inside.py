@@ -9,6 +9,10 @@ import sys
 import time
 import warnings
 
+# First, as in a user's script.
+from jaxnmix import Fit  # noqa: F401
+
+# isort: split
 import jax
 import numpy as np
 import pandas as pd
