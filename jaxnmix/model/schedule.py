@@ -59,6 +59,8 @@ class Schedule:
         is_own = local and wasted * evaluations * self.seconds(likelihood.engine) > _TRACING
         width, structure = local if is_own else usual, likelihood.structure
         self._program = Program(derivatives, (), structure, design.layout, width, mesh)
+        # Other formulas for these counts will need the size that suits all of the rows.
+        self._sizes[likelihood.engine] = {self.chunk_size(likelihood.engine, self._rows)}
 
     def with_survey(self, survey: Survey) -> "Schedule":
         other = copy.copy(self)
