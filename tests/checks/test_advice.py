@@ -114,6 +114,11 @@ def faulty(kind):
         "hump": lambda: counted(2 * flat * np.exp(-(x[:, None] ** 2) / 2), rng),
         "shoulder": lambda: in_cells([0.2, 0.2, 0.18, 0.06, 0.02]),
         "tiring": lambda: in_cells([0.731, 0.134, 0.036, 0.012, 0.004]),
+        "bell": lambda: in_cells([0.187, 0.127, 0.06, 0.019, 0.004]),
+        "spike": lambda: in_cells([0.157, 0.095, 0.058, 0.035, 0.021]),
+        "bold animals": lambda: in_cells([0.06, 0.06, 0.06, 0.06, 0.06, 0.06, 0.25]),
+        "hidden sites": lambda: counted(4 * flat, rng, 1 / (1 + by_site[:, None, None] ** 2)),
+        "residents": lambda: carried(rng, rng.poisson(flat[:, 0]), lambda *_: 2.5, 8),
         "keen observer": lambda: in_cells([0.48, 0.08, 0.32]),
         "trap shy": lambda: in_cells([0.125, 0.2, 0.05, 0.32, 0.08, 0.08, 0.02]),
     }[kind]()
@@ -123,6 +128,10 @@ def faulty(kind):
 
 
 CLOSED, STACKED, OPEN = {"dynamics": "closed"}, {"dynamics": "stacked"}, {}
+
+
+def by_key(key):
+    return CLOSED | {"protocol": nm.Distance(BREAKS, key=key)}
 
 
 @pytest.mark.parametrize(
@@ -146,7 +155,12 @@ CLOSED, STACKED, OPEN = {"dynamics": "closed"}, {"dynamics": "stacked"}, {}
         ("windy", CLOSED, "along wind", "p='~ s(wind)'"),
         ("observers", CLOSED, "along observer", "p='~ (1 | observer)'"),
         ("hump", CLOSED | {"lam": "~ x"}, "along x", "lam='~ x + I(x^2)'"),
-        ("shoulder", CLOSED | {"protocol": nm.Distance(BREAKS)}, "shares", "key='hazard'"),
+        ("shoulder", by_key("halfnormal"), "shares", "key='hazard'"),
+        ("bell", by_key("exponential"), "shares", "key='halfnormal'"),
+        ("spike", by_key("halfnormal"), "shares", "key='exponential'"),
+        ("bold animals", CLOSED | {"protocol": nm.Capture()}, "shares", "heterogeneity=True"),
+        ("hidden sites", CLOSED, "dispersion", "p='~ (1 | site)'"),
+        ("residents", STACKED, "dynamics", "dynamics='constant'"),
         ("tiring", CLOSED | {"protocol": "removal"}, "shares", "p='~ occasion'"),
         ("keen observer", CLOSED | {"protocol": "double"}, "shares", "p='~ factor(occasion)'"),
         ("trap shy", CLOSED | {"protocol": nm.Capture()}, "shares", "behavior=True"),
