@@ -87,14 +87,10 @@ def site_logliks(problem: Problem, draws: Draws) -> Float[np.ndarray, "chains dr
     Leaving a site out takes away all that is known of its own effects, so those are integrated out.
     Effects that it shares with other sites are held at their draws.
     """
-    likelihood, layout = (
-        replace(problem.likelihood, engine=draws.engine),
-        problem.likelihood.effects,
-    )
-    terms = [
-        i for i, (_, term) in enumerate(problem.random) if is_within_sites(term, len(problem.y))
-    ]
-    own = with_rule(lay_out([problem.random[i] for i in terms], len(problem.y))[0], None, rung=2)
+    likelihood = replace(problem.likelihood, engine=draws.engine)
+    layout, sites = likelihood.effects, len(problem.y)
+    terms = [i for i, (_, term) in enumerate(problem.random) if is_within_sites(term, sites)]
+    own = with_rule(lay_out([problem.random[i] for i in terms], sites)[0], None, rung=2)
     is_held, is_own_entry = np.ones(layout.count, bool), np.zeros(layout.variances, bool)
     for i in terms:
         is_held[problem.places[i]], is_own_entry[positions(layout.terms)[i]] = False, True

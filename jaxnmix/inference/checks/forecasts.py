@@ -115,7 +115,7 @@ def _from_mixture(likelihood: Likelihood, at: Vector) -> ByMoments:
     """For one count of each N. Its moments fix its distribution, so this is exact."""
     links: Any = link_values(likelihood, at)
     shape = likelihood.survey.y.shape[:2]
-    (_, values, survey) = as_closed(likelihood.structure, links, likelihood.survey)
+    _, values, survey = as_closed(likelihood.structure, links, likelihood.survey)
     known: Any = {"alpha": np.inf, "psi": -np.inf} | dict(values)
     lam, size, empty = (
         np.broadcast_to(known[name], len(survey.y)).reshape(shape)
