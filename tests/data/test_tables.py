@@ -200,3 +200,19 @@ def test_a_survey_that_found_only_other_species_is_a_zero_once_the_user_says_so(
     assert_array_equal(read(text, select=select, blank="missed").y[..., 0], [[1, NA], [NA, 3]])
     zeros = read(text, select=select, blank="zero")
     assert_array_equal(zeros.y[..., 0], [[1, NA], [0, 3], [NA, 0]])
+
+
+@pytest.mark.parametrize("code", [99, 999, 9999])
+def test_a_code_among_the_counts_is_warned_of(read, code):
+    text = f"site,y1,y2 / A,3,{code} / B,{code},40"
+    with pytest.warns(DataWarning, match=rf"line 2 .* column 'y2'.*missing=\[{code}\]"):
+        read(text)
+    assert_array_equal(read(text, missing=[code]).y[:, 0], [[3, NA], [NA, 40]])
+    assert read(text.replace("40", str(code - 9))).y.max() == code
+
+
+def test_a_row_of_yes_and_no_is_not_the_header(read, write):
+    sites = write("site,grazed,burnt\nA,N,N\nB,N,N\nC,Y,N\n", "sites.csv")
+    counts = read("site,wet,mown,y1,y2 / A,N,N,1,2 / B,Y,Y,3,4 / C,N,Y,0,1", sites=sites)
+    assert_array_equal(counts.y[:, 0], [[1, 2], [3, 4], [0, 1]])
+    assert counts.site_covs["grazed"].tolist() == ["N", "N", "Y"]

@@ -1,5 +1,6 @@
 """A workbook reads as it is shown, in each of the three formats."""
 
+import struct
 import zipfile
 from datetime import date, time
 from typing import NamedTuple
@@ -179,3 +180,37 @@ def test_a_workbook_that_is_cut_short_is_refused(book):
     path.write_bytes(path.read_bytes()[:600])
     with pytest.raises(InputError, match="Save it again"):
         read_counts(path)
+
+
+@pytest.mark.parametrize(
+    ("save", "member", "written", "endless"),
+    [
+        (ods, "content.xml", b'rows-repeated="', b"200000000"),
+        (xlsx, "xl/worksheets/sheet1.xml", b'<row r="2', b"000000000"),
+    ],
+)
+def test_an_endless_sheet_is_refused(tmp_path, save, member, written, endless):
+    save(tmp_path / "whole", {"S": [["site", "count"], ["A", 1]]}, (), False)
+    with zipfile.ZipFile(tmp_path / "whole") as old, zipfile.ZipFile(tmp_path / "a", "w") as new:
+        for name in old.namelist():
+            new.writestr(
+                name, old.read(name).replace(written, written + endless * (name == member))
+            )
+    with pytest.raises(InputError, match=r"passes the limit|more rows than a sheet"):
+        read_counts(tmp_path / "a")
+
+
+def test_a_loop_among_the_short_sectors_of_an_xls_is_refused(write):
+    def links(*sectors):
+        return struct.pack("<128i", *sectors, *[-1] * (128 - len(sectors)))
+
+    def entry(name, kind, child, first):
+        tree = struct.pack("<HBBiii", 2 * len(name) + 2, kind, 1, -1, -1, child)
+        start = name.encode("utf-16-le").ljust(64, b"\0") + tree
+        return start.ljust(116, b"\0") + struct.pack("<iq", first, 512)
+
+    sizes = struct.pack("<5H6x9i", 62, 3, 65534, 9, 6, 0, 1, 1, 0, 4096, 2, 1, -2, 0)
+    header = bytes.fromhex("d0cf11e0a1b11ae1") + bytes(16) + sizes + links(0)[:436]
+    folder = (entry("Root Entry", 5, 1, 3) + entry("Workbook", 2, -1, 0)).ljust(512, b"\0")
+    with pytest.raises(InputError, match="its sectors form a loop"):
+        read_counts(write(header + links(-3, -2, -2, -2) + folder + links(1, 0) + bytes(512)))

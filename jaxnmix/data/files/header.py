@@ -24,7 +24,8 @@ _NO_UNIT = re.compile(r"|[-–—]|units?:?|\(.*\)|\[.*\]", re.IGNORECASE)
 def header_row(sheet: Sheet, expected: Sequence[str]) -> tuple[int, int]:
     """The full row that has the most known names, the first if several do, and their number."""
     filled = (sheet.cells[:_HEADER_ROWS] > 0).sum(axis=1)
-    words = (*vocabulary.HEADERS, *expected)
+    # Y and N are more often answers than the names of counts.
+    words = [word for word in (*vocabulary.HEADERS, *expected) if word.lower() not in ("y", "n")]
     rows = np.flatnonzero((2 * filled > np.median(filled)) & (filled >= min(int(filled.max()), 2)))
     scores = [len(vocabulary.columns_called(set(sheet.row(int(row))), words)) for row in rows]
     # One known word further down may be a value, such as the method "point".

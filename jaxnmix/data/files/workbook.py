@@ -19,6 +19,7 @@ from jaxnmix.errors import InputError, suggest
 _ZIP, _OLE = b"PK\x03\x04", b"\xd0\xcf\x11\xe0"
 # A cell takes several times as many bytes in a workbook's XML as it does in CSV.
 _MAX_UNPACKED_BYTES = 4 * MAX_FILE_BYTES
+_XLSX_ROWS = 1_048_576
 _DAY_ZERO_1904 = "1904-01-01"
 _HIDDEN = re.compile(rb"<(?:\w+:)?(row|col)(\s[^<>]*\bhidden=.(?:1|true)[^<>]*)>")
 
@@ -103,6 +104,13 @@ def _text(value: Any, number_format: str, decimal: str) -> str:
     return str(value).replace(".", decimal)
 
 
+def _check_cells(name: str, cells: int) -> None:
+    if cells > MAX_CELLS:
+        raise InputError(
+            f"{name} passes the limit of {MAX_CELLS:,} cells. Delete those not in use."
+        )
+
+
 def _check_calculated(name: str, cells: list[str]) -> None:
     if cells:
         more = f" So have {len(cells):,} cells in all: {listing(cells, 4)}." * (len(cells) > 1)
@@ -157,8 +165,9 @@ def _xlsx_lines(name: str, values: Any, formulas: Any, decimal: str) -> Lines:
     position = cells = 0
     uncalculated = []
     for number, row in enumerate(values.iter_rows(), start=1):
-        if (cells := cells + len(row) + 1) > MAX_CELLS:
-            raise InputError(f"{name} has over {MAX_CELLS:,} cells. Delete those not in use.")
+        _check_cells(name, cells := cells + len(row) + 1)
+        if number > _XLSX_ROWS:
+            raise ValueError("it has more rows than a sheet can hold")
         # A formula that was never calculated looks blank, so only then are the formulas read.
         blanks = [c for c in row if c.value is None and c.data_type == "n" and hasattr(c, "row")]
         while blanks and position < number:
@@ -171,6 +180,15 @@ def _xlsx_lines(name: str, values: Any, formulas: Any, decimal: str) -> Lines:
 def _xls_tabs(data: bytes, decimal: str) -> dict[str, _Tab]:
     import xlrd
 
+    # xlrd would follow a loop among the short sectors for ever.
+    document = xlrd.compdoc.CompDoc(data, logfile=io.StringIO())
+    for stream in document.dirlist:
+        if stream.name.lower() in ("workbook", "book"):
+            sector = stream.first_SID if stream.tot_size < document.min_size_std_stream else -1
+            for _ in document.SSAT:
+                sector = document.SSAT[sector] if sector >= 0 else sector
+            if sector >= 0:
+                raise ValueError("its sectors form a loop")
     book = xlrd.open_workbook(
         file_contents=data, formatting_info=True, ragged_rows=True, logfile=io.StringIO()
     )
@@ -235,7 +253,7 @@ def _ods_lines(name: str, tab: Any, decimal: str, hidden: list[int]) -> Lines:
     """The rows that have values. The numbers of those that are hidden are added to `hidden`."""
     from odfdo.utils import digit_to_alpha
 
-    uncalculated = []
+    uncalculated, cells = [], 0
     for rows, row in _ods_runs(tab.get_elements("descendant::table:table-row"), "rows"):
         texts: list[str] = []
         for columns, cell in _ods_runs(row.children, "columns"):
@@ -245,6 +263,7 @@ def _ods_lines(name: str, tab: Any, decimal: str, hidden: list[int]) -> Lines:
                 texts += [text] * (min(columns.stop, MAX_COLUMNS + 1) - len(texts))
             elif cell.formula and cell.type is None and not cell.children:
                 uncalculated.append(f"{digit_to_alpha(columns.start)}{rows.start + 1}")
+        _check_cells(name, cells := cells + len(rows) * len(texts))
         for index in rows if texts else ():
             hidden += [index + 1] * _is_hidden(row)
             yield index + 1, texts

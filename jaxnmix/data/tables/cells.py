@@ -26,7 +26,8 @@ _DASHES = {"", "-", "--", "–", "—"}
 _NO_NUMBER = {word.casefold() for word in NO_LABEL | _DASHES} | {
     *("nd", "n.d.", "?", "\\n", "nat", "missing", "missed", "no data", "not surveyed")
 }
-_SENTINELS = (-99, -999, -9999)
+# Codes for a missing value, with either sign.
+_NINES = (99, 999, 9999, 99999)
 _HALF_WIDTH = {code: code - 0xFEE0 for code in range(0xFF01, 0xFF5F)}
 _MEASURE = re.compile(r"[-+]?[\d.,]+ ?(?P<unit>[^\d\s.,][^\s]{0,5})")
 _KINDS = (
@@ -168,7 +169,7 @@ def _checked(table: Table, name: str, values: np.ndarray) -> np.ndarray:
         )
         return days
     lowest = np.fmin.reduce(values, initial=0)
-    if lowest in _SENTINELS and not (values[values > lowest] < lowest / 2).any():
+    if -lowest in _NINES and not (values[values > lowest] < lowest / 2).any():
         table.log.warn(
             f"Column {name!r} holds {lowest:g}, first in {table.line(int(np.nanargmin(values)))}, "
             f"which is read as a number. If it marks a missing value, give missing=[{lowest:g}]."
@@ -208,6 +209,12 @@ def count_column(
     for bad, fault in count_faults(counts):
         table.flag(bad, name, f"{fault}.")
         counts[bad] = np.nan
+    code = np.fmax.reduce(counts, initial=0)
+    is_apart = code in _NINES and not (counts[counts < code] > code / 2).any()
+    if is_apart and (code > _NINES[0] or np.sum(counts == code) > 1):
+        cure = f"give missing=[{code:g}]" if table.file else "use NaN"
+        problem = f"is read as a count, far above the others. If it marks a missed survey, {cure}."
+        table.doubt(counts == code, name, problem)
     if not table.file:
         return counts
     codes, texts = table.distinct(name)
