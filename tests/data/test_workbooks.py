@@ -185,17 +185,16 @@ def test_a_workbook_that_is_cut_short_is_refused(book):
 @pytest.mark.parametrize(
     ("save", "member", "written", "endless"),
     [
-        (ods, "content.xml", b'rows-repeated="', b"200000000"),
-        (xlsx, "xl/worksheets/sheet1.xml", b'<row r="2', b"000000000"),
+        (ods, "content.xml", b"<table:table-row>", b' table:number-rows-repeated="2000000000">'),
+        (xlsx, "xl/worksheets/sheet1.xml", b'<row r="2"', b'000000000"'),
     ],
 )
 def test_an_endless_sheet_is_refused(tmp_path, save, member, written, endless):
     save(tmp_path / "whole", {"S": [["site", "count"], ["A", 1]]}, (), False)
     with zipfile.ZipFile(tmp_path / "whole") as old, zipfile.ZipFile(tmp_path / "a", "w") as new:
         for name in old.namelist():
-            new.writestr(
-                name, old.read(name).replace(written, written + endless * (name == member))
-            )
+            changed = written[:-1] + endless if name == member else written
+            new.writestr(name, old.read(name).replace(written, changed))
     with pytest.raises(InputError, match=r"passes the limit|more rows than a sheet"):
         read_counts(tmp_path / "a")
 
