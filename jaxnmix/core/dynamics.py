@@ -14,7 +14,7 @@ from jaxtyping import Array, Float
 
 from jaxnmix.core import distributions
 from jaxnmix.core.compiling import array_module
-from jaxnmix.core.logscale import LogScaled
+from jaxnmix.core.logscale import LogScaled, softplus
 from jaxnmix.core.parameters import NaturalValues, Parameter, Starts
 
 GAMMA = Parameter("gamma", "log", "step", meaning="Recruitment")
@@ -177,12 +177,13 @@ def _redraw(rates: NaturalValues, parents: Animals) -> LogScaled:
 
 
 def _ricker(rates: NaturalValues, parents: Animals) -> LogScaled:
-    crowding = parents / rates["omega"].value
+    crowding = parents * jnp.exp(-rates["omega"].log)
     return animals(parents).times_exp(rates["gamma"].value * (1 - crowding))
 
 
 def _gompertz(rates: NaturalValues, parents: Animals) -> LogScaled:
-    crowding = jnp.log1p(parents) / jnp.log1p(rates["omega"].value)
+    # With no crowding, log omega runs far past the point at which omega overflows.
+    crowding = jnp.log1p(parents) / softplus(rates["omega"].log)
     return animals(parents).times_exp(rates["gamma"].value * (1 - crowding))
 
 

@@ -63,7 +63,7 @@ class _Quadratic(NamedTuple):
         # A direction that has reached its boundary, or is flat, must not use up the radius.
         flat = (abs(self.eigenvalues) < 1e-6) & (self.gains < EXACT.tolerance / 100)
         gradient, values = np.where(flat, 0, self.gradient), np.where(flat, 1, self.eigenvalues)
-        shift = max(0.0, float((abs(gradient) / radius - values).max()) + self.noise)
+        shift = max(0.0, float(((abs(gradient) + self.noise) / radius - values).max()))
         for _ in range(20):
             step = gradient / (values + shift)
             length = math.sqrt(step @ step)
