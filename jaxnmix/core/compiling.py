@@ -68,7 +68,8 @@ class LazyProgram:
         self._identity = None if identity is None else cache.description(identity)
         self._by_shape: dict[Any, _Specialised] = {}
 
-    def __call__(self, *arguments: Any) -> Any:
+    def __call__(self, *arguments: Any, calls: float = 1) -> Any:
+        """`calls` is about how many like this one are sure to come."""
         leaves, tree = jax.tree.flatten(arguments)
         types = ((leaf.shape, leaf.dtype, getattr(leaf, "sharding", None)) for leaf in leaves)
         key = tree, jax.config.jax_enable_x64, *types
@@ -76,7 +77,7 @@ class LazyProgram:
             name = self._identity and f"{self._identity} {key} {_versions()}"
             program = self._by_shape.setdefault(key, _Specialised(self._function, name))
         with self._lock:
-            traced = program.traced(arguments) if self._interprets and PATIENCE else None
+            traced = program.traced(arguments, calls) if self._interprets and PATIENCE else None
             compiled = program.compiled(arguments) if traced is None else None
         if traced is None:
             return compiled(*arguments)  # type: ignore[misc]
@@ -97,7 +98,7 @@ class _Specialised:
         # The seconds that interpreting may yet lose, before compiling would have paid.
         self._allowance = math.inf
 
-    def traced(self, arguments: tuple[Any, ...]) -> _Traced | None:
+    def traced(self, arguments: tuple[Any, ...], calls: float) -> _Traced | None:
         """For one more call, or None once the function should be compiled."""
         if self._traced is None and self._allowance > 0:
             # Once glibc has freed a block this large, it reuses smaller ones and maps no more.
@@ -113,7 +114,8 @@ class _Specialised:
         if self._traced is None or self._allowance <= 0:
             return None
         program = self._traced.interpreter
-        self._allowance -= _EACH_OPERATION * program.operations + _EACH_NUMBER * program.numbers
+        loss = _EACH_OPERATION * program.operations + _EACH_NUMBER * program.numbers
+        self._allowance = 0 if (calls - 1) * loss > self._allowance else self._allowance - loss
         return self._traced
 
     def _trace(self, arguments: tuple[Any, ...]) -> _Traced:

@@ -115,7 +115,8 @@ class Schedule:
         self, engine: Engine, rows: Rows, is_lasting: bool
     ) -> tuple[Program, Sequence[Chunk]]:
         """They are kept while the same rows come, so the data go to the device once."""
-        program = replace(self._program, options=(engine, self._design.layout, self._mesh is None))
+        options = engine, self._design.layout, self._mesh is None
+        program = replace(self._program, options=options, calls=self._calls(is_lasting))
         known = self._sizes.get(engine, set())
 
         def seconds(size: int) -> float:
@@ -145,4 +146,7 @@ class Schedule:
 
     def _tracing(self, is_lasting: bool) -> float:
         """One evaluation's share of the time to trace a new program."""
-        return _TRACING / (max(_LASTING * self._evaluations, 1) if is_lasting else 1)
+        return _TRACING / self._calls(is_lasting)
+
+    def _calls(self, is_lasting: bool) -> float:
+        return max(_LASTING * self._evaluations, 1) if is_lasting else 1

@@ -8,7 +8,7 @@ import functools
 import math
 from collections.abc import Callable, Hashable, Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 import jax
@@ -54,6 +54,8 @@ class Program:
     layout: Layout
     width: int = 0
     mesh: Mesh | None = None
+    # About how many calls are to come.
+    calls: float = field(default=1, compare=False, repr=False)
 
     def chunks(
         self,
@@ -101,7 +103,7 @@ class Program:
 
     @functools.cached_property
     def _compiled(self) -> Callable[..., Any]:
-        return _compile(self)
+        return functools.partial(_compile(self), calls=self.calls)
 
 
 # A program takes hundreds of the 65,530 memory maps that Linux allows a process.
