@@ -156,3 +156,19 @@ def test_a_model_reaches_those_nested_in_it(kind):
         ]
     )
     assert trend - 1e-6 < autoreg < negbin + 1e-6
+
+
+def test_a_gompertz_fit_with_no_crowding_ends_at_the_trend_model():
+    """Large populations grow fastest here, so the equilibrium runs off, far beyond exp(709)."""
+    rng = np.random.default_rng(0)
+    n = [rng.poisson(np.repeat([2, 12], 20))]
+    for _ in range(3):
+        n.append(rng.poisson(n[-1] * np.repeat([0.9, 1.3], 20)))
+    counts = nm.Counts(rng.binomial(np.stack(n, 1)[..., None], 0.8, (40, 4, 2)))
+    with pytest.warns(nm.BoundaryWarning, match="omega"):
+        fit = nm.fit(nm.Model(dynamics="gompertz"), counts)
+    trend = nm.fit(nm.Model(dynamics="trend"), counts)
+    assert fit.converged
+    assert fit.loglik == pytest.approx(trend.loglik, abs=1e-3)
+    np.testing.assert_allclose(fit.abundance(), trend.abundance(), rtol=1e-3)
+    assert fit.check().table["pvalue"].notna().any()
