@@ -1,12 +1,11 @@
 """A whole fit inside one compiled program.
 
 The host's optimiser branches in Python and widens the range of N, and a compiled program can do
-neither. So this file has a plainer Newton's method of its own, on the same exact derivatives.
+neither. So this takes the plainer method of `backtracking.py`, on the same exact derivatives.
 """
 
 import functools
-from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -20,24 +19,13 @@ from jaxnmix.core.parameters import Values
 from jaxnmix.core.structure import Survey
 from jaxnmix.errors import InputError
 from jaxnmix.estimation import coordinates
+from jaxnmix.estimation.backtracking import Iterate, Mask, Vectors, maximise
 from jaxnmix.estimation.covariance import Covariance, hessian_rounding, ran_off
 from jaxnmix.estimation.starts import default_starts
 from jaxnmix.model.guards import site_is_valid
 from jaxnmix.model.likelihood import Likelihood, Params, as_arrays, in_rows, inputs, split
 
-Vector = Float[Array, " coordinates"]
-
-_MAX_STEPS = 100
-
-
-class _Iterate(NamedTuple):
-    at: Vector
-    value: Float[Array, ""]
-    gradient: Vector
-    hessian: Float[Array, "coordinates coordinates"]
-    # Over the sites: how many may have lost accuracy, and the posterior mass beyond K.
-    failed: Float[Array, ""]
-    tail: Float[Array, ""]
+_TOLERANCE, _MAX_STEPS = 5e-10, 100
 
 
 class PureFit(NamedTuple):
@@ -108,9 +96,9 @@ def _fit(likelihood: Likelihood, start: Params | None) -> PureFit:
     white = coordinates.whitened(likelihood)
     starts = default_starts(white) if start is None else [coordinates.of(likelihood, white, start)]
     evaluate = functools.partial(_evaluate, in_rows(white))
-    ends = lax.map(lambda at: _newton(evaluate, at), jnp.stack(starts))
-    best = jnp.argmax(jnp.nan_to_num(ends[0].value, nan=-jnp.inf))
-    top, converged = jax.tree.map(lambda part: part[best], ends)
+    ends = lax.map(lambda at: maximise(evaluate, at, _TOLERANCE, _MAX_STEPS), jnp.stack(starts))
+    best = jnp.argmax(jnp.nan_to_num(ends.value, nan=-jnp.inf))
+    top = jax.tree.map(lambda part: part[best], ends)
     at = top.at
     effective = coordinates.effective_directions(likelihood)
     aliased = coordinates.aliased_directions(likelihood)
@@ -124,12 +112,12 @@ def _fit(likelihood: Likelihood, start: Params | None) -> PureFit:
         split(likelihood, effective @ at),
         split(likelihood, covariance.standard_errors(np.eye(len(effective)))),
         jnp.where(is_valid, top.value, jnp.nan),
-        converged & is_valid & ~truncated & (top.failed == 0) & ~is_endless,
+        _is_maximum(top) & is_valid & ~truncated & (top.failed == 0) & ~is_endless,
         truncated,
     )
 
 
-def _evaluate(likelihood: Likelihood, at: Vector) -> _Iterate:
+def _evaluate(likelihood: Likelihood, at: Vectors, active: Mask) -> Iterate:
     """The engine's derivatives, along the columns of the design matrices."""
     structure, engine = likelihood.structure, likelihood.engine
     values, survey = inputs(likelihood, split(likelihood, at))
@@ -150,7 +138,7 @@ def _evaluate(likelihood: Likelihood, at: Vector) -> _Iterate:
 
     work = engine.work(structure, values, survey) * len(at)
     by_site = in_chunks(chunk, work, len(survey.y), values, survey, columns)
-    return _Iterate(at, *(part.sum(0) for part in by_site))
+    return Iterate(at, *(part.sum(0) for part in by_site))
 
 
 def _flat(values: Values, leading: int) -> Array:
@@ -158,36 +146,9 @@ def _flat(values: Values, leading: int) -> Array:
     return jnp.concatenate([part.reshape(*part.shape[:leading], -1) for part in parts], -1)
 
 
-def _newton(
-    evaluate: Callable[[Vector], _Iterate], start: Vector
-) -> tuple[_Iterate, Bool[Array, ""]]:
-    """Newton's method with backtracking, and whether it ended at a maximum."""
-    precision = jnp.finfo(start.dtype).eps
-
-    def newton_step(here: _Iterate) -> Vector:
-        """Turned uphill along any eigenvector that curves the wrong way, and kept short."""
-        values, vectors = jnp.linalg.eigh(-jnp.nan_to_num(here.hessian))
-        floor = 10 * precision * (1 + abs(values).max())
-        return vectors @ jnp.clip(here.gradient @ vectors / jnp.maximum(abs(values), floor), -2, 2)
-
-    def iterate(carry: Any) -> Any:
-        count, here, step = carry
-        trial = evaluate(here.at + step)
-        rounding = 4 * precision * abs(trial.value)
-        accept = (trial.value > here.value - rounding) & jnp.isfinite(trial.hessian).all()
-        taken, refused = (trial, newton_step(trial)), (here, step / 3)
-        return count + 1, *jax.tree.map(lambda a, b: jnp.where(accept, a, b), taken, refused)
-
-    def goes_on(carry: Any) -> Bool[Array, ""]:
-        count, here, step = carry
-        left = here.gradient @ step > 1e-9 + precision * abs(here.value) / 10
-        return (count == 0) | ((count < _MAX_STEPS) & left)
-
-    # The start is the loop's first trial, so that the program holds only one evaluation.
-    zero, zeros = jnp.zeros((), start.dtype), jnp.zeros_like(start)
-    blank = _Iterate(start, zero - jnp.inf, zeros, jnp.outer(zeros, zeros), zero, zero)
-    _, top, _ = lax.while_loop(goes_on, iterate, (0, blank, zeros))
-    settled = top.gradient @ newton_step(top) < 1e-5 + 10 * precision * abs(top.value)
+def _is_maximum(top: Iterate) -> Bool[Array, ""]:
+    precision = jnp.finfo(top.at.dtype).eps
+    is_level = top.gradient @ top.newton_step() < 1e-5 + 10 * precision * abs(top.value)
     least = jnp.linalg.eigvalsh(-top.hessian)[0]
-    is_maximum = least > -1e-3 - 100 * precision * abs(top.hessian).max()
-    return top, settled & is_maximum & jnp.isfinite(top.value)
+    is_concave = least > -1e-3 - 100 * precision * abs(top.hessian).max()
+    return is_level & is_concave & jnp.isfinite(top.value)

@@ -239,6 +239,16 @@ def with_counts(likelihood: Likelihood, y: Any) -> Likelihood:
     return replace(likelihood, survey=replace(likelihood.survey, y=y))
 
 
+def in_batch(
+    likelihood: Likelihood, y: Float[np.ndarray, "batch sites periods cells"]
+) -> Likelihood:
+    """With each data set's sites as further sites, which share no value with any other."""
+    count, sites = y.shape[:2]
+    own = jax.tree.map(lambda a: np.broadcast_to(a, (sites, *a.shape[1:])), likelihood.predictors)
+    repeated = _at_sites(replace(likelihood, predictors=own), np.tile(np.arange(sites), count))
+    return with_counts(repeated, y.reshape(-1, *y.shape[2:]))
+
+
 def resampled(likelihood: Likelihood, frequencies: Float[np.ndarray, " sites"]) -> Likelihood:
     """With each site this many times. Each copy of a cluster has effects of its own."""
     sites = np.arange(len(frequencies)).repeat(frequencies.astype(int))

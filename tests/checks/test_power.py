@@ -38,7 +38,7 @@ def test_batches_agree_with_ordinary_fits(monkeypatch):
         )
 
     batched = table()
-    monkeypatch.setattr(power, "suits_batches", lambda _: False)
+    monkeypatch.setattr(power, "batch_size", lambda _: 0)
     assert 0 < batched["failed"].iloc[0] < 0.6
     np.testing.assert_allclose(batched, table(), atol=1e-4)
 

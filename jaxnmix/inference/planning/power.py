@@ -13,9 +13,10 @@ from jaxtyping import Float
 
 from jaxnmix.core.dynamics import EQUILIBRIUM
 from jaxnmix.errors import InputError
+from jaxnmix.estimation import coordinates
+from jaxnmix.estimation.batches import batch_size, fit_batch
 from jaxnmix.estimation.estimate import estimate
 from jaxnmix.inference.abundance import Quantity
-from jaxnmix.inference.planning.batches import MOST_NUMBERS, fit_batch, suits_batches
 from jaxnmix.inference.simulation import Simulator, new_effects
 from jaxnmix.inference.tables import critical_value, in_given_order
 from jaxnmix.model.devices import map_in_threads
@@ -117,17 +118,18 @@ def outcomes(
         remaining: Iterator[tuple[Vector, np.ndarray]] = (drawn() for _ in range(n))
     else:
         remaining = ((truth, y) for y in Simulator(problem, truth).replicates(rng, n))
-    size = (
-        max(MOST_NUMBERS // (problem.y.size * len(truth)), 1) if suits_batches(problem) else _BATCH
-    )
-    while batch := list(itertools.islice(remaining, size)):
-        if suits_batches(problem):
-            found = zip(*fit_batch(problem, np.array([y for _, y in batch]), truth), strict=True)
-            quick = [Outcome(truth, *pair) for pair in found]
-            yield from (one for one in quick if not np.isnan(one.se[0]))
-            rest = [pair for pair, one in zip(batch, quick, strict=True) if np.isnan(one.se[0])]
-        else:
-            rest = batch
+    likelihood, white = problem.likelihood, coordinates.whitened(problem.likelihood)
+    start = coordinates.from_coefficients(likelihood) @ truth
+    size = batch_size(likelihood) * (len(start) == len(truth))
+    while batch := list(itertools.islice(remaining, size or _BATCH)):
+        rest = batch
+        if size:
+            at, covariance = fit_batch(white, np.array([y for _, y in batch]), start)
+            effective = coordinates.effective_directions(likelihood)
+            values, errors = at @ effective.T, np.sqrt((effective @ covariance * effective).sum(-1))
+            is_sure = np.isfinite(at[:, 0])
+            yield from map(Outcome, itertools.repeat(truth), values[is_sure], errors[is_sure])
+            rest = list(itertools.compress(batch, ~is_sure))
         yield from map_in_threads(fitted, rest)
         bar.advance(len(batch))
 
