@@ -104,7 +104,7 @@ def calls_of_a_fit(model, counts):
     return calls, totals
 
 
-def launches(text):
+def kernels_run(text):
     """The kernels of one call, and a loop's for each turn. An unknown length counts as 10."""
     bodies = dict(re.findall(r"^(?:ENTRY )?%?([\w.-]+) \(.*\{\n((?:  .*\n)*)", text, re.MULTILINE))
 
@@ -138,12 +138,13 @@ def on_an_a100(model, counts, device):
         seconds += time.process_time() - began
         sizes = compiled.memory_analysis()
         held = sizes.temp_size_in_bytes + sizes.argument_size_in_bytes + sizes.output_size_in_bytes
-        memory, kernels = max(memory, held), kernels + len(arguments) * launches(compiled.as_text())
+        memory = max(memory, held)
+        kernels += len(arguments) * kernels_run(compiled.as_text())
     return {
         "programs": len(calls),
         "compiling, s": seconds,
         "memory, MB": memory / 1e6,
-        "launches": kernels,
+        "kernels": kernels,
         **totals,
     }
 
