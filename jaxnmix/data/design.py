@@ -34,11 +34,12 @@ from jaxnmix.data.formulas.variables import (
     from_newdata,
     level_shape,
 )
+from jaxnmix.data.labels import label_text
 from jaxnmix.errors import InputError, suggest
 
 Mask = Bool[np.ndarray, "..."]
 
-_TRUTH = ("FALSE", "TRUE")
+_TRUTH, _PERIOD = ("FALSE", "TRUE"), Node("name", "period")
 
 
 @dataclass(frozen=True, eq=False)
@@ -63,6 +64,7 @@ class Design:
     _fitted: Mapping[str, FittedVariable] = field(repr=False)
     _states: Mapping[Node, TransformState] = field(repr=False)
     _levels: Mapping[Node, tuple[str, ...]] = field(repr=False)
+    _times: Mapping[str, float] | None = field(repr=False)
 
     def missing_variables(self, index: int | tuple[int, ...]) -> tuple[str, ...]:
         """The covariates that are missing at an index into the level's full shape."""
@@ -88,7 +90,7 @@ class Design:
             slopes = [node for one in kept for node in one.formula.factors()]
             labels = [node for one in kept for node in one.labels]
             data, values, missing = self._new_values(newdata, [*formula.factors(), *slopes], labels)
-            return _random_terms(kept, values, data, self._states, missing)
+            return _random_terms(kept, values, data, self._states, missing, self._times)
 
     def _new_values(
         self, newdata: Any, nodes: Sequence[Node], labels: Sequence[Node] = ()
@@ -165,7 +167,8 @@ def build_design(
         values.update(factors)
         missing = _any(map(undefined, values.values()), missing.shape) | missing
         terms, matrix, offset = _predictor(parsed, values, missing, 0.0)
-        random = _random_terms(parsed.grouped, values, data, states, missing)
+        times = _times_of_periods(counts) if any(one.call for one in parsed.grouped) else None
+        random = _random_terms(parsed.grouped, values, data, states, missing, times)
         for term in random:
             check_levels(term, counted)
     return Design(
@@ -179,6 +182,21 @@ def build_design(
         _fitted={variable: fitted_variable(variable, counts, v) for variable, v in data.items()},
         _states=states,
         _levels={node: factor.levels for node, factor in factors.items()},
+        _times=times,
+    )
+
+
+def _times_of_periods(counts: Counts) -> dict[str, float] | None:
+    """By label, unless the labels are numbers that are as far apart as the times."""
+    labels, times = counts.periods, collapse(counts.times)
+    if labels.dtype.kind in "iuf" and (len(times) > 1 or not np.ptp(labels - times[0])):
+        return None
+    return dict(
+        zip(
+            map(label_text, labels),
+            times[0] if len(times) == 1 else range(len(labels)),
+            strict=True,
+        )
     )
 
 
@@ -203,12 +221,19 @@ def _random_terms(
     data: Mapping[str, Value],
     states: Mapping[Node, TransformState],
     missing: Mask,
+    times: Mapping[str, float] | None,
 ) -> list[RandomTerm]:
     """A grouping column is evaluated apart, since it may also be a number in another term."""
     terms = list(smooth_terms(values, missing))
     for one in grouped:
         labels = list(_factor_values(one.labels, data, states).values())
-        terms += grouped_terms(one, values, labels, missing)
+        own = dict(values)
+        if one.call and times and _PERIOD in values:
+            codes, levels = as_factor(values[_PERIOD])[:2]
+            own[_PERIOD] = np.array([*(times.get(level, np.nan) for level in levels), np.nan])[
+                codes
+            ]
+        terms += grouped_terms(one, own, labels, missing)
     return terms
 
 

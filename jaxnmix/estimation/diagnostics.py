@@ -1,5 +1,6 @@
 """The reasons why a maximum may not be trusted."""
 
+import re
 from collections.abc import Iterator, Mapping
 from dataclasses import replace
 
@@ -11,6 +12,7 @@ from jaxnmix.errors import (
     BoundaryWarning,
     CollinearityWarning,
     ConvergenceWarning,
+    DataWarning,
     IdentifiabilityWarning,
     JaxnmixWarning,
     SingularHessianWarning,
@@ -35,9 +37,26 @@ def design_warnings(problem: Problem) -> Iterator[JaxnmixWarning]:
                 f"The terms {terms} in the formula for {name} are collinear in these data, so "
                 "their separate effects are unknown and have no standard errors. Remove one."
             )
+    yield from _degrees(problem)
     yield from _too_few_periods(problem)
     yield from _late_starts(problem)
     yield from _mixture_of_one_period(problem)
+
+
+def _degrees(problem: Problem) -> Iterator[JaxnmixWarning]:
+    """Coordinates that could be degrees, and are named so or lie far from their origin."""
+    for _, term in problem.random:
+        if term.points is None or term.points.shape[1] == 1:
+            continue
+        could_be = (np.sort(abs(term.points).max(0)) <= (90, 360)).all()
+        is_far = (np.ptp(term.points, axis=0) < abs(term.points.mean(0)) / 2).any()
+        is_named = re.fullmatch(r"gp\((lon|lng|lat)\w*, (lon|lng|lat)\w*\)", term.group.lower())
+        if could_be and (is_far or is_named):
+            yield DataWarning(
+                f"The coordinates in {term.group} look like degrees. A degree of longitude is "
+                "shorter than one of latitude, so the distances would be wrong. Project them to "
+                "metres or kilometres."
+            )
 
 
 def _mixture_of_one_period(problem: Problem) -> Iterator[JaxnmixWarning]:

@@ -215,7 +215,8 @@ class Objective:
             return self.evaluator.design.gradient(by_row) @ self.transform
         integrand = self.integrand
         followed = self.effects.times(integrand.factor(found.at), found.slopes)
-        slopes = jacobian(integrand, found.mode.b) + integrand.to_rows(integrand.loadings, followed)
+        slopes = jacobian(integrand, integrand.factor_slopes(found.at), found.mode.b)
+        slopes += integrand.to_rows(integrand.loadings, followed)
         return np.tensordot(by_row, slopes, 2)
 
     # Refining

@@ -10,7 +10,8 @@ from jaxnmix.core.parameters import Parameter, Starts
 from jaxnmix.core.protocols.base import AVAILABILITY
 from jaxnmix.estimation import coordinates
 from jaxnmix.estimation.coordinates import projected
-from jaxnmix.model.likelihood import Likelihood, shapes_of, split
+from jaxnmix.model.effects.variances import Term, term_by_term
+from jaxnmix.model.likelihood import Likelihood, shapes_of
 
 # Pairs of detection and survival. Rival maxima trade these two against abundance and gains.
 _OPEN = ((0.5, 0.7), (0.7, 0.25), (0.25, 0.5), (0.35, 0.92))
@@ -47,8 +48,9 @@ def typical_coefficients(likelihood: Likelihood) -> Float[np.ndarray, " coeffici
     """The first default start, as coefficients."""
     at = default_starts(coordinates.whitened(likelihood))[0]
     coefficients = coordinates.effective_directions(likelihood) @ at
-    if scales := [scale for term in likelihood.effects.terms for scale in term.scales]:
-        split(likelihood, coefficients)["sd"][:] = np.log(SPREAD / np.array(scales))
+    if count := likelihood.effects.variances:
+        terms, entries = likelihood.effects.terms, at[-count:]
+        coefficients[-count:] = term_by_term(Term.to_reported, terms, entries, np.ones(count))
     return coefficients
 
 

@@ -1,9 +1,13 @@
 """Tables of the random effects, of their standard deviations, and of the smooths."""
 
+from collections.abc import Sequence
+
 import numpy as np
 import pandas as pd
 from jaxtyping import Float
 
+from jaxnmix.data.formulas.random import RandomTerm
+from jaxnmix.data.labels import label_text
 from jaxnmix.errors import InputError
 from jaxnmix.estimation.effects.posterior import EffectPosterior
 from jaxnmix.estimation.estimate import Estimate
@@ -11,6 +15,8 @@ from jaxnmix.inference.tables import coefficient_index, from_link, in_given_orde
 from jaxnmix.model.effects.layout import Effects
 from jaxnmix.model.effects.variances import Term, positions, term_by_term
 from jaxnmix.model.local import Vector
+
+_LOGARITHMS = ("sd", "range")
 
 
 def _posterior(estimate: Estimate, smooth: bool | None = None) -> EffectPosterior:
@@ -29,15 +35,26 @@ def covariance_roots(effects: Effects, reported: Vector) -> list[Float[np.ndarra
 
 def log_sd_and_z(effects: Effects, reported: Vector) -> Vector:
     """With Fisher's z of the correlations themselves, in place of the partial ones."""
-    correlations = []
+    correlations, whole = [], reported.copy()
     for root in covariance_roots(effects, reported):
         unit = root / np.sqrt((root**2).sum(1, keepdims=True))
         correlations.append((unit @ unit.T)[np.tril_indices(len(root), -1)])
-    return np.append(reported[: effects.sizes["sd"]], np.arctanh(np.concatenate(correlations)))
+    whole[_kinds(effects) == "cor"] = np.arctanh(np.concatenate(correlations))
+    return whole
+
+
+def natural_variances(effects: Effects, links: Vector) -> Vector:
+    """From logarithms and Fisher's z, which are on the last axis."""
+    with np.errstate(over="ignore"):
+        return np.where(np.isin(_kinds(effects), _LOGARITHMS), np.exp(links), np.tanh(links))
+
+
+def _kinds(effects: Effects) -> np.ndarray:
+    return np.repeat(list(effects.sizes), list(effects.sizes.values()))
 
 
 def variance_parameters(estimate: Estimate) -> Vector:
-    """`sd` and then `cor`."""
+    """`sd`, `cor`, `range` and `rho`, in that order."""
     return estimate.coefficients[-_posterior(estimate).effects.variances :]
 
 
@@ -49,7 +66,9 @@ def random_effects(estimate: Estimate, level: float) -> pd.DataFrame:
     for (name, term), own in zip(problem.random, problem.places, strict=True):
         if not term.is_smooth:
             labels += [
-                (name, term.group, one, column) for one in term.levels for column in term.terms
+                (name, term.group, one, column)
+                for one in level_labels(term)
+                for column in term.terms
             ]
             places.append(own.ravel())
     chosen, count = np.concatenate(places), len(estimate.coefficients)
@@ -60,20 +79,32 @@ def random_effects(estimate: Estimate, level: float) -> pd.DataFrame:
     )
 
 
-def variance_components(estimate: Estimate, level: float) -> pd.DataFrame:
-    """Intervals are made for log sd, and for Fisher's z of each correlation."""
-    effects, own = _posterior(estimate).effects, variance_parameters(estimate)
-    count = effects.sizes["sd"]
+def level_labels(term: RandomTerm) -> Sequence[str]:
+    """Under gp and ar1 each has its place or time, after any group."""
+    if term.points is None:
+        return term.levels
+    points = [", ".join(map(label_text, point)) for point in term.points]
+    return [f"{level}:{point}" if level else point for level in term.levels for point in points]
 
+
+def variance_components(estimate: Estimate, level: float) -> pd.DataFrame:
+    """Intervals are made for log sd and log range, and for Fisher's z of each correlation."""
+    effects, own = _posterior(estimate).effects, variance_parameters(estimate)
     steps = 1e-20j * np.eye(len(estimate.coefficients))[:, -len(own) :]
     jacobian = np.stack([log_sd_and_z(effects, own + step).imag for step in steps], 1) * 1e20
     index = coefficient_index(estimate.problem)[-len(own) :]
     se = estimate.covariance.standard_errors(jacobian)
     table = from_link(index, log_sd_and_z(effects, own), se, "identity", level)
-    ends, is_sd = ["estimate", "lower", "upper"], np.arange(len(own)) < count
-    table[ends] = np.where(is_sd[:, None], np.exp(table[ends]), np.tanh(table[ends]))
-    table["se"] *= np.where(is_sd, table["estimate"], 1 - table["estimate"] ** 2)
-    table.loc[is_sd & term_by_term(Term.on_boundary, effects.terms, own), "estimate"] = 0.0
+    ends, kinds = ["estimate", "lower", "upper"], _kinds(effects)
+    table[ends] = natural_variances(effects, table[ends].to_numpy().T).T
+    table["se"] *= np.where(
+        np.isin(kinds, _LOGARITHMS), table["estimate"], 1 - table["estimate"] ** 2
+    )
+    is_zero = (kinds == "sd") & term_by_term(Term.on_boundary, effects.terms, own)
+    table.loc[is_zero, "estimate"] = 0.0
+    # Effects with no variance have no range and no rho.
+    zero = index.get_level_values("term").isin(index.get_level_values("term")[is_zero])
+    table.loc[zero & ~is_zero, "estimate"] = np.nan
     return table
 
 

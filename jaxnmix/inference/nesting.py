@@ -68,6 +68,9 @@ def nesting(small: Problem, large: Problem) -> Nesting:
     meaningless += [n for n in _idle(large, held) if n in large.designs and n not in small.designs]
     boundary += _further_variances(small, large)
     meaningless += [name for name, _ in large.random if name not in small.designs]
+    meaningless += [
+        n for n, term in large.labels if n in ("range", "rho") and f"sd({term})" in boundary
+    ]
     extra = sum(_rank(large, name) - _rank(small, name) for name in large.likelihood.sizes)
     return Nesting(extra - len(boundary), tuple(boundary), tuple(dict.fromkeys(meaningless)))
 
@@ -75,7 +78,7 @@ def nesting(small: Problem, large: Problem) -> Nesting:
 def _further_variances(small: Problem, large: Problem) -> list[str]:
     """Each is 0 under the smaller model. Its correlations are free (Stram and Lee 1994)."""
     inner, outer = (
-        [label for label in one.labels if label[0] in ("sd", "cor") and one.random]
+        [label for label in one.labels if label[0] in one.likelihood.effects.sizes]
         for one in (small, large)
     )
     if lacking := [term for name, term in inner if (name, term) not in outer]:

@@ -14,12 +14,12 @@ from jaxnmix.data.formulas.variables import from_newdata
 from jaxnmix.errors import InputError
 from jaxnmix.estimation.covariance import EXTREME
 from jaxnmix.estimation.estimate import Estimate
-from jaxnmix.inference.effects import covariance_roots, variance_parameters
+from jaxnmix.inference.effects_in_rows import effects_in_rows
 from jaxnmix.inference.tables import Numbers, crossed, from_link, inverse_link, level_axes
 from jaxnmix.model.likelihood import split
 from jaxnmix.model.options import choose
 
-_ROWS_AT_ONCE = 2**16
+_ROWS_AT_ONCE = 2**13
 
 # Whether to include the random effects, or the groups whose effects to include.
 Random = bool | str | Sequence[str]
@@ -58,10 +58,10 @@ def on_link_scale(
         shape = (from_newdata(newdata, {})[1],)
         index = newdata.index if isinstance(newdata, pd.DataFrame) else pd.RangeIndex(*shape)
     matrix, offset = _rows(estimate, name, newdata)
-    if terms := _random_terms(estimate, name, newdata, random):
+    chosen = _random_terms(estimate, name, newdata, random).items()
+    if terms := [effects_in_rows(estimate, number, term, shape) for number, term in chosen]:
         matrix = np.broadcast_to(matrix, (*shape, matrix.shape[-1]))
-        effects, added, unseen = _effects_in_rows(estimate, terms, shape)
-        offset = offset + added.reshape(shape)
+        offset = offset + np.sum([term.mean for term in terms], 0).reshape(shape)
     # Each term's place among all of the coefficients.
     places = split(estimate.likelihood, np.eye(len(estimate.coefficients)))
     own = places.get(name, np.zeros((0, len(estimate.coefficients))))
@@ -78,8 +78,10 @@ def on_link_scale(
             return estimate.covariance.standard_errors(direct)
         from scipy.sparse import csr_array, hstack
 
-        jacobian = hstack([csr_array(direct), effects[block]], format="csr")
-        return np.sqrt(estimate.standard_errors(jacobian) ** 2 + unseen[block])
+        loadings = sum(term.loadings(block) for term in terms)
+        jacobian = hstack([csr_array(direct), loadings], format="csr")
+        unseen = sum(term.unseen[block] for term in terms)
+        return np.sqrt(estimate.standard_errors(jacobian) ** 2 + unseen)
 
     blocks = np.array_split(np.arange(len(rows)), math.ceil(len(rows) / _ROWS_AT_ONCE) or 1)
     se = np.concatenate([errors(block) for block in blocks])
@@ -126,30 +128,3 @@ def _random_terms(
     except InputError as error:
         raise InputError(f"{error} To leave random effects out, give random=False.") from None
     return dict(zip(terms, rows, strict=True))
-
-
-def _effects_in_rows(
-    estimate: Estimate, terms: dict[int, RandomTerm], shape: tuple[int, ...]
-) -> tuple[Any, Numbers, Numbers]:
-    """The sparse matrix Z, its product with the estimated effects, and the variance of new ones."""
-    from scipy.sparse import csr_array
-
-    problem, posterior, count = estimate.problem, estimate.effects, math.prod(shape)
-    roots = covariance_roots(posterior.effects, variance_parameters(estimate))
-    entries, columns, unseen, missing = [], [], np.zeros(count), np.zeros(count, bool)
-    for number, term in terms.items():
-        codes = np.broadcast_to(term.codes, shape).ravel()
-        matrix = np.broadcast_to(term.matrix, (*shape, term.matrix.shape[-1])).reshape(count, -1)
-        known = pd.Index(problem.random[number][1].levels).get_indexer(term.levels)
-        level = np.append(known, -1)[codes]
-        entries.append(matrix * (level >= 0)[:, None])
-        columns.append(problem.places[number][level])
-        missing |= codes < 0
-        if not term.is_smooth:
-            unseen += (level < 0) * ((matrix @ roots[number]) ** 2).sum(1)
-    flat = np.hstack(entries)
-    firsts = np.arange(0, flat.size + 1, flat.shape[1])
-    sparse = csr_array(
-        (flat.ravel(), np.hstack(columns).ravel(), firsts), (count, len(posterior.mode))
-    )
-    return sparse, np.where(missing, np.nan, sparse @ posterior.mode), unseen

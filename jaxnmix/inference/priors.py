@@ -62,7 +62,11 @@ def priors_of(problem: Problem, given: Mapping[Any, Any] | None) -> Priors:
         scales = (scale for term in likelihood.effects.terms for scale in term.scales)
         found |= {i: distributions.HalfNormal(_SPREAD / next(scales)) for i in places["sd"]}
         # Fisher's z of a correlation that is uniform between -1 and 1.
-        found |= {i: distributions.Logistic(0.0, 0.5) for i in places.get("cor", ())}
+        found |= {
+            i: distributions.Logistic(0.0, 0.5)
+            for i in (*places.get("cor", ()), *places.get("rho", ()))
+        }
+        found |= {i: distributions.Normal(typical[i], 1.0) for i in places.get("range", ())}
     for column in own.keys() & set(np.flatnonzero(is_sd)):
         if own[column].support(-1e-9):
             raise InputError("A prior for sd is for the deviation itself, so it must be positive.")

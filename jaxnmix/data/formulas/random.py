@@ -1,4 +1,4 @@
-"""The random terms of a formula: effects by group, and the penalised parts of smooths."""
+"""The random terms of a formula: effects by group, place or time, and smooths."""
 
 from collections.abc import Iterator, Mapping
 from typing import NamedTuple
@@ -10,17 +10,27 @@ from jaxnmix.data.covariates import collapse
 from jaxnmix.data.formulas.columns import model_matrix
 from jaxnmix.data.formulas.syntax import Node
 from jaxnmix.data.formulas.terms import Grouped
-from jaxnmix.data.formulas.values import BasisColumns, Factor, Value, as_factor, undefined
+from jaxnmix.data.formulas.values import (
+    BasisColumns,
+    Factor,
+    Value,
+    as_factor,
+    as_number,
+    undefined,
+)
 from jaxnmix.errors import InputError
 
 Mask = Bool[np.ndarray, "..."]
+
+_ONE_LEVEL = Factor(np.array(0), ("",))
 
 
 class RandomTerm(NamedTuple):
     """Each level has normal effects, one for each column, and a row takes those of its level.
 
     The effects of a level are correlated. A smooth has one level, whose effects are independent
-    and share a standard deviation.
+    and share a standard deviation. Under gp and ar1 a level has an effect at each of some points,
+    and a row takes that of its own point.
     """
 
     # The grouping, or the smooth, as it was written.
@@ -32,6 +42,24 @@ class RandomTerm(NamedTuple):
     codes: Int[np.ndarray, "*rows"]
     matrix: Float[np.ndarray, "*rows columns"]
     is_smooth: bool = False
+    # Under gp and ar1, the distinct places or times. `matrix` then holds each row's coordinates.
+    points: Float[np.ndarray, "points dimensions"] | None = None
+
+    @property
+    def width(self) -> int:
+        """The number of effects at each level."""
+        return self.matrix.shape[-1] if self.points is None else len(self.points)
+
+    @property
+    def columns(self) -> Float[np.ndarray, "*rows width"]:
+        """What each of its level's effects is multiplied by, in each row."""
+        if self.points is None:
+            return self.matrix
+        return 1.0 * (self.matrix[..., None, :] == self.points).all(-1)
+
+    @property
+    def correlation_parameter(self) -> str:
+        return "range" if self.group.startswith("gp(") else "rho"
 
 
 def smooth_terms(values: Mapping[Node, Value], missing: Mask) -> Iterator[RandomTerm]:
@@ -48,7 +76,12 @@ def grouped_terms(
     grouped: Grouped, values: Mapping[Node, Value], labels: list[Value], missing: Mask
 ) -> Iterator[RandomTerm]:
     """One term, or with || one for each column."""
-    codes, levels = _combinations([as_factor(part) for part in labels], missing)
+    codes, levels = _combinations([as_factor(part) for part in labels or [_ONE_LEVEL]], missing)
+    if grouped.call is not None:
+        yield _at_points(
+            grouped, [values[node] for node in grouped.formula.factors()], codes, levels
+        )
+        return
     shapes = [undefined(values[node]).shape for node in grouped.formula.factors()]
     shape = np.broadcast_shapes((1,) * missing.ndim, *shapes)
     terms, matrix = model_matrix(grouped.formula, values, shape)
@@ -57,6 +90,18 @@ def grouped_terms(
     for own in [columns] if grouped.correlated else columns[:, None]:
         names = tuple(terms[column] for column in own)
         yield RandomTerm(grouped.group, levels, names, codes, matrix[..., own])
+
+
+def _at_points(
+    grouped: Grouped, coordinates: list[Value], codes: np.ndarray, levels: tuple[str, ...]
+) -> RandomTerm:
+    matrix = np.stack(np.broadcast_arrays(*map(as_number, coordinates)), -1)
+    is_known = np.isfinite(matrix).all(-1)
+    # Complex numbers sort as pairs, and many times sooner than rows do.
+    distinct = np.unique(matrix[is_known] @ np.array([1, 1j])[: len(coordinates)])
+    points = np.c_[distinct.real, distinct.imag][:, : len(coordinates)]
+    codes = collapse(np.where(is_known, codes, -1))
+    return RandomTerm(grouped.group, levels, ("Intercept",), codes, matrix, points=points)
 
 
 def _combinations(factors: list[Factor], missing: Mask) -> tuple[np.ndarray, tuple[str, ...]]:
@@ -78,7 +123,12 @@ def _combinations(factors: list[Factor], missing: Mask) -> tuple[np.ndarray, tup
 
 def check_levels(term: RandomTerm, counted: Mask) -> None:
     codes, counted = np.broadcast_arrays(term.codes, counted)
-    if not term.is_smooth and len(seen := np.unique(codes[counted & (codes >= 0)])) == 1:
+    if term.points is not None:
+        if len(term.points) < 3:
+            raise InputError(f"{term.group} needs three or more distinct places or times.")
+        if term.correlation_parameter == "rho" and (np.diff(term.points, axis=0) % 1).any():
+            raise InputError(f"the times in {term.group} must be whole numbers apart.")
+    elif not term.is_smooth and len(seen := np.unique(codes[counted & (codes >= 0)])) == 1:
         raise InputError(
             f"the group {term.group} has only one level here ({term.levels[seen[0]]}), so the "
             "variation between its levels cannot be estimated. Remove that term."

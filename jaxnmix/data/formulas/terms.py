@@ -5,7 +5,7 @@ from collections.abc import Iterator
 from typing import NamedTuple
 
 from jaxnmix.data.formulas.syntax import Node, parse
-from jaxnmix.data.formulas.transforms import check_calls
+from jaxnmix.data.formulas.transforms import CORRELATED, check_calls
 from jaxnmix.data.limits import MAX_COEFFICIENTS
 from jaxnmix.errors import InputError
 
@@ -38,9 +38,13 @@ class Grouped(NamedTuple):
     formula: Formula
     labels: Term
     correlated: bool
+    # For gp(x, y) or ar1(t | g), that call. The formula then lists its coordinates.
+    call: Node | None = None
 
     @property
     def group(self) -> str:
+        if self.call is not None:
+            return str(self.call)
         return ":".join(node.value if node.kind == "name" else str(node) for node in self.labels)
 
     def expressions(self) -> tuple[Node, ...]:
@@ -93,6 +97,25 @@ def _grouped(node: Node) -> list[Grouped]:
     if not groups.terms:
         raise InputError(f"({node}) names no group. Write it as (1 | region).")
     return [Grouped(effects, labels, node.value == "|") for labels in groups.terms]
+
+
+def _correlated(call: Node) -> Grouped:
+    """Effects at each place or time, for all rows together or for each level of a group."""
+    coordinates, groups = list(call.args), expand("1")
+    if call.value == "ar1" and coordinates and coordinates[-1][:2] == ("operator", "|"):
+        coordinates[-1], groups = coordinates[-1].args[0], expand(str(coordinates[-1].args[1]))
+        coordinates *= len(groups.terms) == 1
+    is_plain = not any(node.kind == "keyword" or node.value == "|" for node in coordinates)
+    if (
+        len(set(coordinates)) != len(coordinates)
+        or len(coordinates) != CORRELATED[call.value]
+        or not is_plain
+    ):
+        raise InputError(f"{call} must be written as gp(x, y), ar1(period) or ar1(period | site).")
+    for node in coordinates:
+        check_calls(node)
+    formula = Formula(False, tuple((node,) for node in coordinates), ())
+    return Grouped(formula, sum(groups.terms, ()), True, call)
 
 
 @functools.lru_cache(maxsize=256)

@@ -30,6 +30,8 @@ from jaxnmix.data.limits import MAX_LEVELS
 from jaxnmix.errors import InputError, suggest
 
 _MAX_DEGREE = 20
+# The random terms that are written as calls, with their numbers of coordinates.
+CORRELATED = {"gp": 2, "ar1": 1}
 _OTHER_SPLINES = ("te", "ti", "t2", "rcs")
 
 
@@ -208,7 +210,7 @@ def check_calls(tree: Node) -> None:
             continue
         if node.value in _OTHER_SPLINES:
             raise InputError(f"{node.value}() is not supported. Use s(x), s(x, y) or ns(x, 4).")
-        if node.value == "s" and node is not tree:
+        if node.value in CORRELATED or (node.value == "s" and node is not tree):
             raise InputError(f"{node} can only be added to the other terms, with +.")
         if node.value not in TRANSFORMS:
             hint = suggest(node.value, TRANSFORMS)

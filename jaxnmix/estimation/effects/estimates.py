@@ -53,7 +53,7 @@ def start_with_effects(
 
 
 class ReportedPoint(NamedTuple):
-    """A maximum, with `sd` and `cor` in place of the Cholesky entries."""
+    """A maximum, with the variances as they are reported in place of the Cholesky entries."""
 
     point: Point
     posterior: EffectPosterior
@@ -72,7 +72,8 @@ def on_reported_scale(
     own = term_by_term(Term.to_reported, terms, point.at[fixed:], point.hessian.diagonal()[fixed:])
     at = np.append(point.at[:fixed], term_by_term(Term.to_entries, terms, own))
     # The sign of a lone standard deviation has no meaning, and keeping it saves an evaluation.
-    is_flipped = (np.arange(len(at)) >= fixed) & (found.at < 0) & ("cor" not in effects.sizes)
+    is_sd = np.isin(np.arange(len(at)) - fixed, range(effects.sizes["sd"]))
+    is_flipped = is_sd & (found.at < 0) & ("cor" not in effects.sizes)
     signs = np.where(is_flipped, -1, 1)
     at *= signs
     if objective.is_rough or not np.allclose(at, found.at, 0, 1e-9):
@@ -142,7 +143,7 @@ def _from_effects(
     return point._replace(tail=objective.evaluator.tail(point.check))
 
 
-def _entry_jacobian(fixed: int, terms: Sequence[Term], own: Vector) -> Square:
+def _entry_jacobian(fixed: int, terms: tuple[Term, ...], own: Vector) -> Square:
     """Of the optimiser's coordinates in the reported ones. Whatever is on a boundary is held."""
     steps = 1e-20j * np.eye(len(own)) * ~term_by_term(Term.on_boundary, terms, own)
     columns = [term_by_term(Term.to_entries, terms, own + step).imag * 1e20 for step in steps]
@@ -165,12 +166,19 @@ def effect_warnings(problem: Problem, found: ReportedPoint) -> Iterator[JaxnmixW
     correlations = dict(zip(reversed(problem.labels), reversed(found.point.at), strict=False))
     for name, term in held:
         if name == "sd":
-            result = "without that effect" if " | " in term else "with a straight line in its place"
+            result = (
+                "with a straight line in its place" if ": s(" in term else "without that effect"
+            )
             yield BoundaryWarning(
                 f"The standard deviation of {term!r} is estimated at 0, so it has no standard "
                 f"error, and this is the fit {result}."
             )
-        elif abs(correlations[name, term]) > 1:
+        elif name != "cor" and ("sd", term) not in held:
+            yield BoundaryWarning(
+                f"The {name} of {term!r} is on its boundary, so it has no standard error. The "
+                "effects are either unrelated or all alike, so a term such as (1 | site) will do."
+            )
+        elif name == "cor" and abs(correlations[name, term]) > 1:
             yield BoundaryWarning(
                 f"The correlation {term!r} is estimated at ±1, so it has no standard error. The "
                 "data cannot separate those effects. Write || in place of |, or remove one."

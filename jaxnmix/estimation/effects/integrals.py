@@ -1,6 +1,6 @@
 """The marginal log-likelihood and its two derivatives, by Laplace's method or by quadrature."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -10,6 +10,7 @@ from jaxnmix.core.engines import RangeCheck
 from jaxnmix.estimation.effects.integrand import (
     ByRow,
     EffectVector,
+    Factor,
     Integrand,
     Loadings,
     Mode,
@@ -115,9 +116,9 @@ class Integral(NamedTuple):
         return self.higher if is_near else None
 
 
-def jacobian(integrand: Integrand, b: EffectVector) -> ByRow:
+def jacobian(integrand: Integrand, factor_slopes: Sequence[Factor], b: EffectVector) -> ByRow:
     """∂z/∂x, of the rows' coordinates in the optimiser's, with b held."""
-    by_entry = np.stack([integrand.effects.times(slope, b) for slope in integrand.factor_slopes], 1)
+    by_entry = np.stack([integrand.effects.times(slope, b) for slope in factor_slopes], 1)
     random = integrand.to_rows(integrand.loadings, by_entry)
     return np.concatenate([integrand.fixed_loadings, random], 2)
 
@@ -139,13 +140,16 @@ def laplace(
 
     The Hessian differentiates that once more. It needs w″ only in a product with the gradient of
     log det H, which takes no further solve. With too few axes the derivatives are approximate.
+    Where Λ is not linear in x, the Hessian also has the derivative of ℓ along each Λ″.
     """
     fixed, terms, root = integrand.fixed, mode.terms, mode.root
+    curvatures = integrand.factor_curvatures(at)
+    changes = [*integrand.factor_slopes(at), *curvatures.values()]
     P, *P_slopes = (
         integrand.whitened(times(integrand.loadings, matrix), root)
-        for matrix in (integrand.factor(at), *integrand.factor_slopes)
+        for matrix in (integrand.factor(at), *changes)
     )
-    W, score, J = -terms.hessian, terms.gradient[..., None], jacobian(integrand, mode.b)
+    W, score, J = -terms.hessian, terms.gradient[..., None], jacobian(integrand, changes, mode.b)
     w_slopes = integrand.to_effects(P, -W @ J)
     w_slopes[:, fixed:] += np.hstack([integrand.to_effects(slope, score) for slope in P_slopes])
     z_slopes = J + integrand.to_rows(P, w_slopes)
@@ -158,6 +162,18 @@ def laplace(
     skew = (higher.third @ (P @ P_along[..., None])).sum(0) / 2
     skew += fourth @ (terms.at - higher.coordinates)[..., None] / 2
     v = integrand.to_effects(P, skew)
+
+    # The mode is not quite exact, and the step that is left corrects for that.
+    left = root.transpose_times(mode.gradient[:, None])[:, 0]
+    value = (mode.log_density - mode.log_determinant / 2).sum() + left @ (left / 2 + v[:, 0])
+    gradient = summed(score, J)[0] + summed(skew, z_slopes)[0] + left @ w_slopes
+    gradient[fixed:] -= [np.vdot(W @ slope, P) for slope in P_slopes]
+
+    (gradient, along_curvatures), P_slopes = (
+        np.split(gradient, [len(at)]),
+        P_slopes[: len(at) - fixed],
+    )
+    J, w_slopes, z_slopes = (part[..., : len(at)] for part in (J, w_slopes, z_slopes))
     z_shift = integrand.to_rows(P, v)
     along_shift = np.einsum("ar,arij->rij", (higher.duals * z_shift[..., 0]).sum(2), higher.third)
     hessian = w_slopes.T @ w_slopes - summed(J, W @ J)
@@ -177,13 +193,10 @@ def laplace(
     for i, slope in enumerate(P_slopes, fixed):
         half[i] += integrand.to_effects(slope, skew - W @ z_shift)[:, 0] @ w_slopes
         half[i] -= summed(W @ integrand.to_rows(slope, v), z_slopes)[0]
+    for (i, j), slope in zip(curvatures, along_curvatures, strict=True):
+        half[i, j] += slope / 2 if i == j else slope
     hessian += half + half.T + np.array(H_slopes) @ np.array(H_slopes).T / 2
 
-    # The mode is not quite exact, and the step that is left corrects for that.
-    left = root.transpose_times(mode.gradient[:, None])[:, 0]
-    value = (mode.log_density - mode.log_determinant / 2).sum() + left @ (left / 2 + v[:, 0])
-    gradient = summed(score, J)[0] + summed(skew, z_slopes)[0] + left @ w_slopes
-    gradient[fixed:] -= [np.vdot(W @ slope, P) for slope in P_slopes]
     mean, slopes = mode.b + mode.step + root.times(v)[:, 0], root.times(w_slopes)
     kept = higher if most_axes is None else None
     return Integral(
@@ -231,7 +244,8 @@ def quadrature(integrand: Integrand, at: Vector, mode: Mode, nodes: int) -> Inte
     weights = np.zeros((nodes**effects.own, effects.clusters))
     sums, extent = [np.zeros(())] * 7, mode.terms.check.extent
     for node, b, terms, weight in _nodes_with_weight(integrand, at, mode, nodes):
-        own, kept, J = b.reshape(effects.clusters, -1), weight[cluster] > 0, jacobian(integrand, b)
+        own, kept = b.reshape(effects.clusters, -1), weight[cluster] > 0
+        J = jacobian(integrand, integrand.factor_slopes(at), b)
         score = integrand.by_cluster((weighted(kept, terms.gradient)[..., None] * J).sum(1))
         second = integrand.by_cluster(J.mT @ weighted(kept, terms.hessian) @ J)
         moments = (

@@ -13,6 +13,7 @@ from jaxtyping import Bool, Float, Int
 from jaxnmix.model.effects.arrowhead import Arrowhead, Root
 from jaxnmix.model.effects.layout import Effects
 from jaxnmix.model.effects.marginal import by_unit, for_each_effect, shortened, sums_by_unit
+from jaxnmix.model.effects.variances import positions
 from jaxnmix.model.evaluator import Evaluator, RowTerms
 from jaxnmix.model.local import Coordinates, LocalDesign, Vector
 
@@ -21,8 +22,10 @@ Columns = Float[np.ndarray, "effects columns"]
 ByRow = Float[np.ndarray, "rows local columns"]
 # How a row's coordinates depend on the effects in its slots.
 Loadings = Float[np.ndarray, "rows local slots"]
+Factor = Float[np.ndarray, "slots slots"]
 
 _MAX_STEPS, _MAX_RETREATS = 40, 12
+_DIFFERENCE = 2.0**-10
 
 
 class Mode(NamedTuple):
@@ -56,8 +59,10 @@ class Integrand:
         self.loadings: Loadings = matrix[..., slots]
         self.evaluator, self.effects, self.fixed = evaluator, effects, transform.shape[1]
         self.cluster = evaluator.for_each_row(np.asarray(effects.cluster))
-        # ∂Λ in each of its entries.
-        self.factor_slopes = np.stack([effects.factor(unit) for unit in np.eye(effects.variances)])
+        self._kept_factor = functools.lru_cache(maxsize=2)(
+            lambda own: effects.factor(np.array(own))
+        )
+        self._kept_slopes = functools.lru_cache(maxsize=1)(functools.partial(_slopes, effects))
 
     @functools.cached_property
     def ranks(self) -> tuple[int, int]:
@@ -71,8 +76,25 @@ class Integrand:
         moved, shared = loadings.any((0, 2)), self.evaluator.design.is_shared
         return rank(loadings[:, moved]), rank(loadings[:1, moved & shared])
 
-    def factor(self, at: Vector) -> Float[np.ndarray, "slots slots"]:
-        return np.tensordot(at[self.fixed :], self.factor_slopes, 1)
+    def factor(self, at: Vector) -> Factor:
+        return self._kept_factor(tuple(at[self.fixed :]))
+
+    def factor_slopes(self, at: Vector) -> list[Factor]:
+        """∂Λ in each of its entries."""
+        is_linear = not any(term.correlation for term in self.effects.terms)
+        return self._kept_slopes(tuple(at[self.fixed :] * (not is_linear)))
+
+    def factor_curvatures(self, at: Vector) -> dict[tuple[int, int], Factor]:
+        """∂²Λ in the pairs of the optimiser's coordinates where it is not 0."""
+        effects, entries, found = self.effects, at[self.fixed :], {}
+        for term, places in zip(effects.terms, positions(effects.terms), strict=True):
+            if term.correlation is not None:
+                (sd, theta), (by_sd, by_theta) = self.fixed + places, np.eye(len(entries))[places]
+                step = _DIFFERENCE * by_theta
+                above, below = effects.factor(entries + step), effects.factor(entries - step)
+                found[theta, theta] = (above + below - 2 * self.factor(at)) / _DIFFERENCE**2
+                found[sd, theta] = _slope(effects, np.where(by_sd, 1, entries), by_theta)
+        return found
 
     def coordinates(self, at: Vector, b: EffectVector) -> Coordinates:
         u = self.effects.times(self.factor(at), b[:, None])
@@ -157,6 +179,16 @@ class Integrand:
         sites, depth = self.evaluator.sites, len(left) // self.evaluator.sites * left.shape[1]
         left, right = (part.reshape(sites, depth, part.shape[2]) for part in (left, right))
         return self.effects.by_cluster(left.mT @ right)
+
+
+def _slope(effects: Effects, entries: Vector, direction: Vector) -> Factor:
+    """By central differences, which are exact in every entry but a θ."""
+    step = _DIFFERENCE * direction
+    return (effects.factor(entries + step) - effects.factor(entries - step)) / (2 * _DIFFERENCE)
+
+
+def _slopes(effects: Effects, entries: tuple[float, ...]) -> list[Factor]:
+    return [_slope(effects, np.array(entries), unit) for unit in np.eye(len(entries))]
 
 
 def times(by_row: ByRow, matrix: Float[np.ndarray, "columns other"]) -> ByRow:

@@ -53,7 +53,7 @@ class EffectPosterior:
         factor, mode, fixed = integrand.factor(found.at), found.mode, integrand.fixed
         slopes = effects.times(factor, found.slopes)
         slopes[:, fixed:] += np.stack(
-            [effects.times(s, found.mean) for s in integrand.factor_slopes], 1
+            [effects.times(s, found.mean) for s in integrand.factor_slopes(found.at)], 1
         )
         # One less the variance of b, with the fixed coefficients uncertain too.
         shared = found.slopes[: effects.shared, :fixed]
@@ -92,7 +92,9 @@ class EffectPosterior:
     def variances(self, jacobian: Any) -> Float[np.ndarray, " rows"]:
         """Of functions with these gradients in u, dense or sparse, at known coefficients."""
         effects, own = self.effects, self.root.own
-        variances = ((jacobian @ self.root.shared) ** 2).sum(1)
+        # Kriging fills its rows, and a dense product is then many times quicker.
+        is_full = getattr(jacobian, "nnz", 0) > np.prod(jacobian.shape) / 10
+        variances = (((jacobian.toarray() if is_full else jacobian) @ self.root.shared) ** 2).sum(1)
         if not effects.own:
             return variances
         from scipy.sparse import bsr_array

@@ -175,8 +175,9 @@ def power_table(problem: Problem, results: Iterable[Outcome], level: float) -> p
         .assign(failed=failed)
         .set_axis(in_given_order(labels, ["parameter", "term"]))
     )
-    # A log standard deviation of 0 is no null hypothesis.
+    # A log standard deviation or range of 0 is no null hypothesis.
     table.loc[
-        [name == "sd" and bool(problem.random) for name, _ in labels], ["power", "power_se"]
+        [name in ("sd", "range") and bool(problem.random) for name, _ in labels],
+        ["power", "power_se"],
     ] = np.nan
     return table

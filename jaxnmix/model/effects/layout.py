@@ -19,7 +19,8 @@ from jaxnmix.core.compiling import array_module, is_traced
 from jaxnmix.data.formulas.random import RandomTerm
 from jaxnmix.data.limits import MAX_COEFFICIENTS, MAX_DESIGN_ENTRIES
 from jaxnmix.errors import InputError
-from jaxnmix.model.effects.variances import Term, positions, term_by_term
+from jaxnmix.model.effects.correlations import Correlation
+from jaxnmix.model.effects.variances import KINDS, Term, positions, term_by_term
 
 Clusters = Int[np.ndarray, " sites"]
 # For each term, where the effect of each level and column is in the vector of all effects.
@@ -44,9 +45,8 @@ class Effects:
 
     @property
     def sizes(self) -> dict[str, int]:
-        sd = sum(len(term.scales) for term in self.terms)
-        sizes = {"sd": sd, "cor": sum(term.correlations for term in self.terms)}
-        return {name: size for name, size in sizes.items() if size}
+        kinds = [kind for term in self.terms for kind in term.kinds]
+        return {kind: kinds.count(kind) for kind in KINDS if kind in kinds}
 
     @property
     def variances(self) -> int:
@@ -75,13 +75,13 @@ class Effects:
         return np.concatenate([slots for term, slots in pairs if term.parameter == parameter])
 
     def entries(self, params: Mapping[str, Any]) -> Any:
-        """The entries of the Cholesky factors, from `sd` and `cor`."""
+        """The entries of the Cholesky factors, from the variances as they are reported."""
         reported = [np.zeros(0, np.float32), *(params[name] for name in self.sizes)]
         whole = array_module(reported).concatenate(reported)
         return term_by_term(Term.to_entries, self.terms, whole)
 
     def factor(self, entries: Any) -> Any:
-        """Λ over the slots, with each term's own on the diagonal. It is linear in the entries."""
+        """Λ over the slots, with each term's own on the diagonal."""
         xp, size = array_module(entries), self.shared + self.own
         factor = xp.zeros((size, size), entries.dtype)
         for term, slots, own in zip(self.terms, _slots(self.terms), positions(self.terms)):  # noqa: B905
@@ -97,11 +97,12 @@ class Effects:
 
     def reach(self, entries: Any, step: Any) -> Any:
         """Roughly how far each element of a step in b moves a linear predictor."""
-        scales = np.zeros(self.shared + self.own, entries.dtype)
-        for term, slots in zip(self.terms, _slots(self.terms), strict=True):
-            scales[slots] = np.tile(term.scales, term.copies)
-        by_slot = scales @ abs(self.factor(entries))
-        return abs(self.times(array_module(by_slot).diag(by_slot), step))
+        xp, parts = array_module(entries, step), {False: [step[:0]], True: [step[:0]]}
+        for term, own in zip(self.terms, positions(self.terms), strict=True):
+            by_column = np.array(term.scales, entries.dtype) @ abs(term.root(entries[own]))
+            parts[term.is_own].append(xp.tile(by_column, term.slots // len(term.scales)))
+        own = xp.tile(xp.concatenate(parts[True]), self.clusters)
+        return abs(step) * xp.concatenate([*parts[False], own])
 
     def standardised(self, entries: Any, effects: Any) -> Any:
         """b = Λ⁻¹u, which is 0 where u has no variance."""
@@ -182,7 +183,7 @@ def lay_out(random: Sequence[tuple[str, RandomTerm]], sites: int) -> tuple[Effec
     places = []
     for source, term, home, copy, slots in zip(found, terms, homes, copies, _slots(terms)):  # noqa: B905
         blocks.setdefault(term.parameter, []).append(_columns(source, term, copy, sites))
-        width = source.matrix.shape[-1]
+        width = source.width
         places.append((slots[0] + own * home + width * copy)[:, None] + np.arange(width))
     columns: Any = {name: side_by_side(parts) for name, parts in blocks.items()}
     effects = Effects(columns, cluster, terms, clusters, (cluster == np.arange(sites)).all().item())  # type: ignore[arg-type]
@@ -208,35 +209,35 @@ def _of_whole_sites(term: RandomTerm, sites: int) -> Clusters | None:
     """The term's groups as clusters, if no site is in two of them."""
     codes = _by_site(term, sites)
     level = codes.max(1)
-    if term.is_smooth or ((codes >= 0) & (codes != level[:, None])).any():
+    if len(term.levels) == 1 or ((codes >= 0) & (codes != level[:, None])).any():
         return None
     return np.unique(np.where(level < 0, level.max(), level), return_inverse=True)[1]
 
 
 def _arranged(name: str, term: RandomTerm, cluster: Clusters) -> tuple[Term, Any, Any]:
     """The term, and for each level its cluster and its position among the levels there."""
-    levels, width = len(term.levels), term.matrix.shape[-1]
+    levels, width, correlation = len(term.levels), term.width, Correlation.of(term)
     home, copy = np.zeros(levels, int), np.arange(levels)
     if term.is_smooth:
         return Term(name, (1.0,), width, is_own=False), home, copy
-    sizes = np.sqrt((term.matrix.reshape(-1, width) ** 2).mean(0))
+    sizes = [1] if correlation else np.sqrt((term.matrix.reshape(-1, width) ** 2).mean(0))
     # Powers of two let similar data share their compiled programs.
     scales = tuple(2.0 ** round(math.log2(size or 1)) for size in sizes)
     codes = _by_site(term, len(cluster))
     site, row = np.nonzero(codes >= 0)
     home[codes[site, row]] = cluster[site]
     if (home[codes[site, row]] != cluster[site]).any():
-        return Term(name, scales, levels, is_own=False), 0 * home, copy
+        return Term(name, scales, levels, False, correlation), 0 * home, copy
     order = np.argsort(home, kind="stable")
     copy[order] = np.arange(levels) - np.searchsorted(home[order], home[order])
-    return Term(name, scales, int(copy.max()) + 1, is_own=True), home, copy
+    return Term(name, scales, int(copy.max()) + 1, True, correlation), home, copy
 
 
 def _columns(source: RandomTerm, term: Term, copy: np.ndarray, sites: int) -> np.ndarray:
     if source.is_smooth:
         return source.matrix
     is_copy = np.append(copy, -1)[source.codes][..., None] == np.arange(term.copies)
-    columns = is_copy[..., None] * source.matrix[..., None, :]
+    columns = is_copy[..., None] * source.columns[..., None, :]
     columns = columns.reshape(*columns.shape[:-2], -1)
     return np.broadcast_to(columns, (sites, *columns.shape[1:])) if term.is_own else columns
 
@@ -253,8 +254,14 @@ def _check_size(sources: Sequence[RandomTerm], terms: Sequence[Term], sites: int
                 f"{MAX_COEFFICIENTS:,}. The group goes after the bar, as in (1 | {source.group})."
                 " For an effect of each combination of two factors, write (1 | a:b)."
             )
+        if term.correlation and source.width > MAX_COEFFICIENTS:
+            raise InputError(
+                f"{source.group} has {source.width:,} distinct places or times, and the limit is "
+                f"{MAX_COEFFICIENTS:,}. Round the coordinates, so that near sites share a place."
+            )
     slots = sum(term.slots for term in terms)
-    rows = sites * max(source.codes[0].size for source in sources)
+    shapes = (np.broadcast_shapes(one.codes.shape, one.matrix.shape[:-1]) for one in sources)
+    rows = sites * max(math.prod(shape[1:]) for shape in shapes)
     if slots > MAX_COEFFICIENTS or slots * rows > MAX_DESIGN_ENTRIES:
         group = max(zip(terms, sources, strict=True), key=lambda pair: pair[0].slots)[1].group
         raise InputError(

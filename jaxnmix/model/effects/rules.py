@@ -29,11 +29,12 @@ def with_rule(effects: Effects, integration: str | None, rung: int = 0) -> Effec
     if not effects.terms:
         return effects
     applies = not effects.shared and effects.own in _NODES
+    applies &= not any(term.correlation for term in effects.terms)
     if integration == "quadrature" and not applies:
         raise InputError(
             "Quadrature needs all of the effects to lie within one grouping of whole sites, with "
-            f"at most {max(_NODES)} to a group. Crossed groups, effects of periods and smooths do "
-            "not. Use integration='laplace', or leave it out."
+            f"at most {max(_NODES)} to a group. Crossed groups, effects of periods, smooths, gp "
+            "and ar1 do not. Use integration='laplace', or leave it out."
         )
     if integration is None and applies and effects.own <= _MOST_BY_DEFAULT:
         integration = "quadrature"

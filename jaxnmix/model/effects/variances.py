@@ -3,18 +3,21 @@
 `params` hold log standard deviations, and Fisher's z of the partial correlations (Lewandowski,
 Kurowicka and Joe 2009). The optimiser holds the entries of the Cholesky factor, as lme4 does (Bates
 et al. 2015), since a variance of 0 or a correlation of 1 is an ordinary point there. Both vectors
-list every diagonal entry first, and then those below the diagonals.
+list every diagonal entry first, then those below the diagonals, and then θ of each gp and each ar1.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from jaxnmix.core.compiling import AnyArray, array_module
+from jaxnmix.model.effects.correlations import Correlation
 
 Variances = Float[AnyArray, " variances"]
+
+KINDS = ("sd", "cor", "range", "rho")
 
 # Stand for a standard deviation of 0, in units of its column, and for a correlation of 1.
 _LOG_ZERO_SD, _LARGEST_Z = -14.0, 10.0
@@ -29,10 +32,19 @@ class Term(NamedTuple):
     # How many independent sets of such effects there are: in all, or in each cluster if `is_own`.
     copies: int
     is_own: bool
+    # With one, each copy is a set of effects at several places or times.
+    correlation: Correlation | None = None
 
     @property
     def slots(self) -> int:
-        return self.copies * len(self.scales)
+        points = 1 if self.correlation is None else len(self.correlation.points)
+        return self.copies * points * len(self.scales)
+
+    @property
+    def kinds(self) -> list[str]:
+        """The kind of each of its variances."""
+        kinds = ["sd"] * len(self.scales) + ["cor"] * self.correlations
+        return kinds if self.correlation is None else [*kinds, self.correlation.parameter]
 
     @property
     def correlations(self) -> int:
@@ -40,8 +52,10 @@ class Term(NamedTuple):
 
     def factor(self, entries: Variances) -> Float[AnyArray, "slots slots"]:
         """Λ, where Λ Λᵀ is the covariance of the effects in its slots."""
-        identity = np.eye(self.copies, dtype=entries.dtype)
-        return array_module(entries).kron(identity, self.root(entries))
+        xp, root = array_module(entries), self.root(entries)
+        if self.correlation is not None:
+            root = root * self.correlation.root(entries[-1] + self.correlation.start)
+        return xp.kron(np.eye(self.copies, dtype=entries.dtype), root) if self.copies > 1 else root
 
     def root(self, entries: Variances) -> Float[AnyArray, "columns columns"]:
         """The Cholesky factor for one level, in the units of its columns."""
@@ -50,7 +64,7 @@ class Term(NamedTuple):
     def _triangle(self, entries: Variances) -> Float[AnyArray, "columns columns"]:
         xp, size = array_module(entries), len(self.scales)
         index = np.diag(np.arange(size) + 1)
-        index[np.tril_indices(size, -1)] = np.arange(size, len(entries)) + 1
+        index[np.tril_indices(size, -1)] = np.arange(self.correlations) + size + 1
         return xp.concatenate([xp.zeros(1, entries.dtype), entries])[index]
 
     def to_entries(self, reported: Variances) -> Variances:
@@ -64,6 +78,8 @@ class Term(NamedTuple):
                 below.append(rest * xp.tanh(z))
                 rest = rest / xp.cosh(z)
             diagonal.append(rest)
+        # The optimiser holds θ less its start.
+        below += [next(partial) - self.correlation.start] if self.correlation else []
         return xp.stack(diagonal + below)
 
     def to_reported(self, entries: Variances, curvature: Variances) -> Variances:
@@ -79,28 +95,28 @@ class Term(NamedTuple):
         rest = np.sqrt(np.cumsum(rows[:, ::-1] ** 2, 1)[:, ::-1])
         lower = np.tril_indices(len(sd), -1)
         z = np.arctanh(rows[lower] / rest[lower] * (1 - 1e-15))
-        return np.append(np.log(sd / self.scales), np.clip(z, -_LARGEST_Z, _LARGEST_Z))
+        theta = [entries[-1] + self.correlation.start] if self.correlation else []
+        return np.r_[np.log(sd / self.scales), np.clip(z, -_LARGEST_Z, _LARGEST_Z), theta]
 
     def on_boundary(self, reported: Variances) -> Bool[np.ndarray, " variances"]:
         """Standard deviations of 0, and the correlations that are ±1 or have no meaning."""
         log_sd, z = np.split(reported, [len(self.scales)])
         zero = log_sd + np.log(self.scales) < _LOG_ZERO_SD + 1e-6
+        if self.correlation is not None:
+            return np.append(zero, zero | self.correlation.on_boundary(z[0]))
         row, column = np.tril_indices(len(zero), -1)
         return np.append(zero, zero[row] | zero[column] | (abs(z) >= _LARGEST_Z))
 
 
-def positions(terms: Sequence[Term]) -> list[Int[np.ndarray, " own"]]:
+def positions(terms: tuple[Term, ...]) -> list[Int[np.ndarray, " own"]]:
     """Where each term's part is in a vector of variances."""
-    found, diagonal, below = [], 0, sum(len(term.scales) for term in terms)
-    for term in terms:
-        size, pairs = len(term.scales), term.correlations
-        found.append(np.r_[diagonal : diagonal + size, below : below + pairs])
-        diagonal, below = diagonal + size, below + pairs
-    return found
+    kinds = [KINDS.index(kind) for term in terms for kind in term.kinds]
+    places = np.argsort(np.argsort(kinds, kind="stable"))
+    return np.split(places, np.cumsum([len(term.kinds) for term in terms]))[:-1]
 
 
 def term_by_term(
-    method: Callable[..., Variances], terms: Sequence[Term], *vectors: Variances
+    method: Callable[..., Variances], terms: tuple[Term, ...], *vectors: Variances
 ) -> Variances:
     """A method of each term, applied to its part of these vectors and put back in their order."""
     if not terms:
