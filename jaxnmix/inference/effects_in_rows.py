@@ -13,10 +13,10 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Float, Int
 
-from jaxnmix.data.formulas.random import RandomTerm
+from jaxnmix.data.formulas.random import RandomTerm, as_complex
 from jaxnmix.estimation.estimate import Estimate
 from jaxnmix.inference.effects import covariance_roots, variance_parameters
-from jaxnmix.model.effects.correlations import Points, distances
+from jaxnmix.model.effects.correlations import Points, cholesky, distances
 from jaxnmix.model.effects.variances import positions
 
 Rows = Int[np.ndarray, " chosen"]
@@ -54,34 +54,31 @@ class GroupEffects:
         self._root = covariance_roots(effects, variance_parameters(estimate))[number]
         self._is_smooth = term.is_smooth
 
-    def _columns(self, rows: Rows) -> Float[np.ndarray, "chosen width"]:
-        """What each of its level's effects is multiplied by."""
-        return self._matrix[rows]
-
-    def _blocks(self, rows: Rows | None = None) -> Iterator[Rows]:
-        rows = np.arange(len(self._codes)) if rows is None else rows
-        parts = math.ceil(len(rows) * self._places.shape[1] / _MOST_NUMBERS)
-        yield from np.array_split(rows, parts or 1)
-
     def loadings(self, rows: Rows) -> Any:
         """The sparse matrix Z of these rows, on all of the fitted effects."""
+        level = self._level[rows]
+        return self._sparse(
+            np.where(level[:, None] < 0, 0, self._matrix[rows]), self._places[level]
+        )
+
+    def _sparse(self, entries: Float[np.ndarray, "chosen width"], places: np.ndarray) -> Any:
         from scipy.sparse import csr_array
 
-        level = self._level[rows]
-        entries = np.where((level >= 0)[:, None], self._columns(rows), 0)
         firsts = np.arange(0, entries.size + 1, entries.shape[1])
-        parts = entries.ravel(), self._places[level].ravel(), firsts
-        return csr_array(parts, (len(level), len(self._mode)))
+        return csr_array((entries.ravel(), places.ravel(), firsts), (len(entries), len(self._mode)))
+
+    def _in_parts(self) -> list[Rows]:
+        return np.array_split(np.arange(len(self._codes)), self._matrix.size // _MOST_NUMBERS + 1)
 
     @functools.cached_property
     def mean(self) -> ByRow:
         """Each row's effect, or NaN if it lacks a covariate."""
-        parts = [self.loadings(rows) @ self._mode for rows in self._blocks()]
+        parts = [self.loadings(rows) @ self._mode for rows in self._in_parts()]
         return np.where(self._codes < 0, np.nan, np.concatenate(parts))
 
     def gradient(self, weights: Weights) -> Float[np.ndarray, "sums effects"]:
         """Of weighted sums of the rows' effects, in the fitted effects."""
-        return np.sum([weights[..., rows] @ self.loadings(rows) for rows in self._blocks()], 0)
+        return np.sum([weights[..., rows] @ self.loadings(rows) for rows in self._in_parts()], 0)
 
     @functools.cached_property
     def unseen(self) -> ByRow:
@@ -107,89 +104,100 @@ class GroupEffects:
 
 
 class KrigedEffects(GroupEffects):
-    """Under gp and ar1, z = C⁻¹c for a row's correlations c with the fitted points."""
+    """Under gp and ar1, z = C⁻¹c for a row's correlations c with the fitted points.
+
+    In a large field those are the knots and the nearest block, as in its likelihood.
+    """
 
     def __init__(
         self, estimate: Estimate, number: int, term: RandomTerm, shape: tuple[int, ...]
     ) -> None:
-        from scipy.linalg import solve_triangular
-
         super().__init__(estimate, number, term, shape)
         terms = estimate.effects.effects.terms
         correlation, theta = terms[number].correlation, positions(terms)[number][-1]
         assert correlation is not None
-        self._points, theta = np.array(correlation.points), variance_parameters(estimate)[theta]
-        self._correlation = functools.partial(correlation.at, theta)
-        root = correlation.root(theta)
-        self._whitening = solve_triangular(root, np.eye(len(root)), lower=True).T
-        self._matrix = np.where((self._codes < 0)[:, None], self._points[0], self._matrix)
+        self._correlation, self._theta = correlation, variance_parameters(estimate)[theta]
+        self._block = correlation.block_of(np.nan_to_num(self._matrix))
+        self._points = np.array([np.r_[correlation.knots, own] for own in correlation.blocks])
+        self._whitening = functools.cache(self._inverse_root)
 
-    def _with_points(self, places: Points) -> Float[np.ndarray, "places points"]:
-        return self._correlation(distances(places, self._points))
+    def _between(self, first: Points, second: Points) -> Float[np.ndarray, "first second"]:
+        return self._correlation.at(self._theta, distances(first, second))
 
-    def _columns(self, rows: Rows) -> Float[np.ndarray, "chosen width"]:
-        return self._with_points(self._matrix[rows]) @ self._whitening @ self._whitening.T
+    def _inverse_root(self, block: int) -> Float[np.ndarray, "points points"]:
+        points = self._correlation.points[self._points[block]]
+        return np.linalg.inv(cholesky(self._between(points, points))).T
+
+    def _with_points(self, block: int, places: Points) -> Float[np.ndarray, "places points"]:
+        return self._between(places, self._correlation.points[self._points[block]])
+
+    def _by_block(self, rows: Rows) -> Iterator[tuple[int, Rows, Float[np.ndarray, "own points"]]]:
+        """A block, the positions of some of these rows that lie in it, and their c."""
+        for block, own in _grouped(np.where(self._level[rows] < 0, -1, self._block[rows])):
+            for part in np.array_split(own, len(own) * self._points.shape[1] // _MOST_NUMBERS + 1):
+                yield block, part, self._with_points(block, self._matrix[rows[part]])
+
+    def loadings(self, rows: Rows) -> Any:
+        entries = np.zeros((len(rows), self._points.shape[1]))
+        for block, own, c in self._by_block(rows):
+            entries[own] = c @ self._whitening(block) @ self._whitening(block).T
+        return self._sparse(
+            entries, self._places[self._level[rows, None], self._points[self._block[rows]]]
+        )
 
     @functools.cached_property
     def mean(self) -> ByRow:
-        solved = self._mode[self._places] @ self._whitening @ self._whitening.T
-        parts = [
-            np.einsum("rp,rp->r", self._with_points(self._matrix[rows]), solved[self._level[rows]])
-            for rows in self._blocks()
-        ]
-        return np.where(self._codes < 0, np.nan, np.concatenate(parts) * (self._level >= 0))
+        mean = np.where(self._codes < 0, np.nan, 0)
+        for block, own, c in self._by_block(np.arange(len(mean))):
+            effects, root = self._mode[self._places[:, self._points[block]]], self._whitening(block)
+            mean[own] = np.einsum("rp,rp->r", c, (effects @ root @ root.T)[self._level[own]])
+        return mean
 
     def gradient(self, weights: Weights) -> Float[np.ndarray, "sums effects"]:
         gradient = np.zeros((*weights.shape[:-1], len(self._mode)))
-        for level, rows in self._by_level(self._level):
-            parts = [
-                weights[..., own] @ self._with_points(self._matrix[own])
-                for own in self._blocks(rows)
-            ]
-            gradient[..., self._places[level]] = sum(parts) @ self._whitening @ self._whitening.T
+        for level, rows in _grouped(self._level):
+            for block, own, c in self._by_block(rows):
+                places, root = self._places[level, self._points[block]], self._whitening(block)
+                gradient[..., places] += weights[..., rows[own]] @ c @ root @ root.T
         return gradient
-
-    @staticmethod
-    def _by_level(codes: Rows) -> Iterator[tuple[int, Rows]]:
-        groups = pd.Series(codes).groupby(codes).indices.items()
-        return ((int(code), rows) for code, rows in groups if code >= 0)
 
     @functools.cached_property
     def unseen(self) -> ByRow:
-        whitened = (
-            self._with_points(self._matrix[rows]) @ self._whitening for rows in self._blocks()
-        )
-        explained = np.concatenate([(part**2).sum(1) for part in whitened]) * (self._level >= 0)
-        return self._root.item() ** 2 * np.maximum(1 - explained, 0) * (self._codes >= 0)
+        left = 1.0 * (self._codes >= 0)
+        for block, own, c in self._by_block(np.arange(len(left))):
+            left[own] -= ((c @ self._whitening(block)) ** 2).sum(1)
+        return self._root.item() ** 2 * np.maximum(left, 0)
 
     def unseen_variance(self, weights: Weights) -> Float[np.ndarray, " sums"]:
+        """ε is independent between levels, and between blocks."""
         from scipy.sparse import csc_array, csr_array
 
-        variance, by_row = (
-            np.zeros(np.shape(weights)[:-1]).ravel(),
-            csc_array(weights.reshape(-1, len(self._codes))),
-        )
-        for _, rows in self._by_level(self._codes):
-            places, place = _representatives(self._matrix[rows])
-            covariance = self._correlation(distances(places, places))
+        by_row, blocks = csc_array(weights.reshape(-1, len(self._codes))), len(self._points)
+        variance = np.zeros(by_row.shape[0])
+        for _, rows in _grouped(self._codes * blocks + self._block):
+            places, place = _representatives(self._matrix[rows], _MOST_PLACES / math.sqrt(blocks))
+            covariance, block = self._between(places, places), self._block[rows[0]]
             if self._level[rows[0]] >= 0:
-                whitened = self._with_points(places) @ self._whitening
+                whitened = self._with_points(block, places) @ self._whitening(block)
                 covariance -= whitened @ whitened.T
             summed = by_row[:, rows] @ csr_array(
                 (np.ones(len(rows)), (np.arange(len(rows)), place))
             )
             variance += (summed * (summed @ covariance)).sum(1)
-        return self._root.item() ** 2 * np.maximum(variance, 0).reshape(np.shape(weights)[:-1])
+        return self._root.item() ** 2 * np.maximum(variance, 0).reshape(weights.shape[:-1])
 
 
-def _representatives(coordinates: Points) -> tuple[Points, Rows]:
+def _grouped(codes: Rows) -> Iterator[tuple[int, Rows]]:
+    """Each code that is not negative, with its positions."""
+    groups = pd.Series(codes).groupby(codes).indices.items()
+    return ((int(code), rows) for code, rows in groups if code >= 0)
+
+
+def _representatives(coordinates: Points, most: float) -> tuple[Points, Rows]:
     """The distinct places and each row's among them, or if there are many, one in each square."""
-    keys, span = coordinates, np.ptp(coordinates, axis=0).max()
+    keys, side = coordinates, np.ptp(coordinates, axis=0).max() / math.sqrt(most) / 2
     while True:
-        _, first, place = np.unique(
-            keys @ np.array([1, 1j])[: keys.shape[1]], return_index=True, return_inverse=True
-        )
-        if len(first) <= _MOST_PLACES:
+        _, first, place = np.unique(as_complex(keys), return_index=True, return_inverse=True)
+        if len(first) <= most:
             return coordinates[first], place
-        span *= 1.25
-        keys = np.floor(coordinates / span * 4 * math.sqrt(_MOST_PLACES))
+        keys = np.floor(coordinates / (side := 1.25 * side))

@@ -51,11 +51,10 @@ class RandomTerm(NamedTuple):
         return self.matrix.shape[-1] if self.points is None else len(self.points)
 
     @property
-    def columns(self) -> Float[np.ndarray, "*rows width"]:
-        """What each of its level's effects is multiplied by, in each row."""
-        if self.points is None:
-            return self.matrix
-        return 1.0 * (self.matrix[..., None, :] == self.points).all(-1)
+    def point_of_row(self) -> Int[np.ndarray, "*rows"]:
+        """Its position among the points."""
+        assert self.points is not None
+        return np.searchsorted(as_complex(self.points)[:-1], as_complex(self.matrix))
 
     @property
     def correlation_parameter(self) -> str:
@@ -97,11 +96,15 @@ def _at_points(
 ) -> RandomTerm:
     matrix = np.stack(np.broadcast_arrays(*map(as_number, coordinates)), -1)
     is_known = np.isfinite(matrix).all(-1)
-    # Complex numbers sort as pairs, and many times sooner than rows do.
-    distinct = np.unique(matrix[is_known] @ np.array([1, 1j])[: len(coordinates)])
+    distinct = np.unique(as_complex(matrix[is_known]))
     points = np.c_[distinct.real, distinct.imag][:, : len(coordinates)]
     codes = collapse(np.where(is_known, codes, -1))
     return RandomTerm(grouped.group, levels, ("Intercept",), codes, matrix, points=points)
+
+
+def as_complex(coordinates: Float[np.ndarray, "*rows dimensions"]) -> np.ndarray:
+    """They sort as pairs of coordinates do, and many times sooner."""
+    return coordinates @ np.array([1, 1j])[: coordinates.shape[-1]]
 
 
 def _combinations(factors: list[Factor], missing: Mask) -> tuple[np.ndarray, tuple[str, ...]]:

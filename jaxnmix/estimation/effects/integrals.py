@@ -10,13 +10,12 @@ from jaxnmix.core.engines import RangeCheck
 from jaxnmix.estimation.effects.integrand import (
     ByRow,
     EffectVector,
-    Factor,
     Integrand,
     Loadings,
     Mode,
     summed,
-    times,
 )
+from jaxnmix.model.effects.layout import Factor
 from jaxnmix.model.effects.rules import gauss_hermite
 from jaxnmix.model.evaluator import RowTerms
 from jaxnmix.model.local import Coordinates, Square, Vector
@@ -146,7 +145,7 @@ def laplace(
     curvatures = integrand.factor_curvatures(at)
     changes = [*integrand.factor_slopes(at), *curvatures.values()]
     P, *P_slopes = (
-        integrand.whitened(times(integrand.loadings, matrix), root)
+        integrand.whitened(integrand.loadings_times(matrix), root)
         for matrix in (integrand.factor(at), *changes)
     )
     W, score, J = -terms.hessian, terms.gradient[..., None], jacobian(integrand, changes, mode.b)
@@ -185,9 +184,7 @@ def laplace(
     for i in range(len(at)):
         TP = bent[..., i].transpose(1, 2, 0) @ P_along.swapaxes(0, 1)
         WP = W @ P_slopes[i - fixed] if i >= fixed else 0 * TP
-        lower = integrand.crossproduct(P, 2 * WP - TP)
-        upper = integrand.crossproduct(2 * WP - TP, P)
-        shared, cross, own = ((one + other) / 2 for one, other in zip(lower, upper, strict=True))
+        shared, cross, own = integrand.symmetric_product(P, 2 * WP - TP)
         H_slopes.append(np.r_[shared.ravel(), np.sqrt(2) * cross.ravel(), own.ravel()])
         half[fixed:, i] += [np.vdot(slope, TP - WP / 2) for slope in P_slopes]
     for i, slope in enumerate(P_slopes, fixed):

@@ -11,7 +11,7 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from jaxnmix.model.effects.arrowhead import Arrowhead, Root
-from jaxnmix.model.effects.layout import Effects
+from jaxnmix.model.effects.layout import Effects, Factor
 from jaxnmix.model.effects.marginal import by_unit, for_each_effect, shortened, sums_by_unit
 from jaxnmix.model.effects.variances import positions
 from jaxnmix.model.evaluator import Evaluator, RowTerms
@@ -22,10 +22,10 @@ Columns = Float[np.ndarray, "effects columns"]
 ByRow = Float[np.ndarray, "rows local columns"]
 # How a row's coordinates depend on the effects in its slots.
 Loadings = Float[np.ndarray, "rows local slots"]
-Factor = Float[np.ndarray, "slots slots"]
 
 _MAX_STEPS, _MAX_RETREATS = 40, 12
-_DIFFERENCE = 2.0**-10
+# The step for differences of Λ, and the effects in a cluster from which it is taken by itself.
+_DIFFERENCE, _MANY_EFFECTS = 2.0**-10, 24
 
 
 class Mode(NamedTuple):
@@ -121,13 +121,13 @@ class Integrand:
 
         Units that are independent each retreat by themselves. If it fails, its last terms say why.
         """
-        effects, factor, loadings = self.effects, self.factor(at), self.loadings
+        effects, loadings = self.effects, self.loadings_times(self.factor(at))
         terms, density = self.given(at, b, near)
         for _ in range(_MAX_STEPS * bool(np.isfinite(density).all())):
             score = self.to_effects(loadings, terms.gradient[..., None])[:, 0]
             information = self.crossproduct(loadings, -terms.hessian @ loadings)
-            root, *logs = information.standardised(factor).inverse_root()
-            gradient = effects.times(factor.T, score) - b
+            root, *logs = information.plus_identity().inverse_root()
+            gradient = score - b
             step = root.covariance_times(gradient[:, None])[:, 0]
             left = sums_by_unit(effects, step * gradient).max()
             if left < tolerance + 1e-13 * abs(density).max():
@@ -155,8 +155,18 @@ class Integrand:
         product = times(loadings[..., :count], columns[:count])
         if effects.own:
             within = columns[count:].reshape(effects.clusters, effects.own, columns.shape[1])
-            product += loadings[..., count:] @ within[self.cluster]
+            product += self._times_own(loadings[..., count:], within)
         return product
+
+    def loadings_times(self, factor: Factor) -> Loadings:
+        """BΛ, the loadings on the standardised effects, or with a derivative of Λ, theirs."""
+        count, size = self.effects.shared, self.effects.own
+        if len(factor) == count + size:
+            return times(self.loadings, factor)
+        own = self._times_own(
+            self.loadings[..., count:], factor[count:].reshape(-1, size, count + size)
+        )
+        return times(self.loadings[..., :count], factor[:count]) + own
 
     def to_effects(self, loadings: Loadings, columns: ByRow) -> Columns:
         """Bᵀ times columns of coordinates."""
@@ -170,12 +180,36 @@ class Integrand:
         rows = self._within(left[..., count:], right)
         return Arrowhead(summed(left[..., :count], right[..., :count]), *np.split(rows, [count], 2))
 
+    def symmetric_product(self, left: Loadings, right: Loadings) -> Arrowhead:
+        """The mean of that product and its transpose."""
+        count, (shared, cross, own) = self.effects.shared, self.crossproduct(left, right)
+        cross = cross + self._within(right[..., count:], left[..., :count])
+        return Arrowhead((shared + shared.T) / 2, cross / 2, (own + own.mT) / 2)
+
     def whitened(self, loadings: Loadings, root: Root) -> Loadings:
         """The loadings on independent standard normal values, for effects with this root."""
-        own = loadings[..., self.effects.shared :] @ root.own[self.cluster]
+        own = self._times_own(loadings[..., self.effects.shared :], root.own)
         return np.concatenate([self.to_rows(loadings, root.shared), own], 2)
 
+    @functools.cached_property
+    def _rows_by_cluster(self) -> list[Int[np.ndarray, " own"]]:
+        """For loops over the clusters, which pay once each has many effects. Otherwise empty."""
+        if self.effects.own < _MANY_EFFECTS:
+            return []
+        return [np.flatnonzero(self.cluster == one) for one in range(self.effects.clusters)]
+
+    def _times_own(self, by_row: ByRow, matrices: Float[np.ndarray, "clusters own other"]) -> ByRow:
+        """Every row's matrix times that of its cluster."""
+        if not self._rows_by_cluster:
+            return by_row @ matrices[self.cluster]
+        product = np.zeros((*by_row.shape[:2], matrices.shape[2]))
+        for rows, matrix in zip(self._rows_by_cluster, matrices, strict=True):
+            product[rows] = times(by_row[rows], matrix)
+        return product
+
     def _within(self, left: ByRow, right: ByRow) -> Float[np.ndarray, "clusters left right"]:
+        if self._rows_by_cluster:
+            return np.array([summed(left[rows], right[rows]) for rows in self._rows_by_cluster])
         sites, depth = self.evaluator.sites, len(left) // self.evaluator.sites * left.shape[1]
         left, right = (part.reshape(sites, depth, part.shape[2]) for part in (left, right))
         return self.effects.by_cluster(left.mT @ right)

@@ -64,7 +64,9 @@ class EffectPosterior:
             effects,
             effects.times(factor, peak),
             effects.times(factor, found.mean if found.weights is None else peak),
-            mode.root.mapped(factor),
+            Root(
+                effects.times(factor, mode.root.shared), effects.blocks(factor)[2] @ mode.root.own
+            ),
             found.weights,
             slopes @ jacobian,
             np.clip(1 - variance, 0, 1),

@@ -15,8 +15,6 @@ from jaxnmix.core.compiling import AnyArray as Array
 from jaxnmix.core.compiling import array_module
 
 Columns = Float[Array, "effects columns"]
-# Block diagonal, with one block for the shared effects and one for any cluster's own.
-BySlot = Float[Array, "slots slots"]
 
 # The prior alone has a curvature of 1. Anything below this is reflected, so that steps go uphill.
 _LEAST_CURVATURE = 0.05
@@ -55,13 +53,6 @@ class Root(NamedTuple):
         within = _joined(0 * shared[:, None], self.own @ own[..., None])
         return within[:, 0] + self.shared @ shared
 
-    def mapped(self, matrix: BySlot) -> "Root":
-        """The root for the effects multiplied by this matrix."""
-        count = self.shared.shape[1]
-        first, own = _parts(self.shared, self.own)
-        block = matrix[count:, count:]
-        return Root(_joined(matrix[:count, :count] @ first, block @ own), block @ self.own)
-
 
 class Arrowhead(NamedTuple):
     """A symmetric matrix over the effects."""
@@ -70,15 +61,10 @@ class Arrowhead(NamedTuple):
     cross: Float[Array, "clusters own shared"]
     own: Float[Array, "clusters own own"]
 
-    def standardised(self, factor: BySlot) -> "Arrowhead":
-        """I + Λᵀ W Λ: from the counts' information on u = Λb, the posterior precision of b."""
-        xp, count = array_module(self, factor), len(self.shared)
-        shared, own = factor[:count, :count], factor[count:, count:]
-        return Arrowhead(
-            xp.eye(count) + shared.T @ self.shared @ shared,
-            own.T @ self.cross @ shared,
-            xp.eye(len(own)) + own.T @ self.own @ own,
-        )
+    def plus_identity(self) -> "Arrowhead":
+        """From the counts' information on standardised effects, their posterior precision."""
+        xp, (size, count) = array_module(self), self.cross.shape[1:]
+        return Arrowhead(self.shared + xp.eye(count), self.cross, self.own + xp.eye(size))
 
     def inverse_root(self) -> tuple[Root, Any, Any]:
         """A root of the inverse, and the log determinant's part for each cluster and the rest."""

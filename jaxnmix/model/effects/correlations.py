@@ -2,20 +2,28 @@
 
 A Gaussian field has exp(-distance/range), and an autoregression rho^|time apart|. Each has one
 parameter θ, which is log range or Fisher's z of rho.
+
+A large field is cut into blocks of near places, which are independent given the field at a few
+hundred knots (Snelson and Ghahramani 2007; Sang, Jun and Huang 2011). Its precision is then a block
+arrowhead matrix, as that of groups crossed with shared effects is.
 """
 
 import functools
 import math
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Float, Int
 
 from jaxnmix.core.compiling import AnyArray, array_module
 from jaxnmix.data.formulas.random import RandomTerm
 
 Points = Float[np.ndarray, "points dimensions"]
+Chosen = Int[np.ndarray, " chosen"]
 
+# A field is exact up to this many places. A larger one has at least so many knots, and such blocks.
+_EXACT, _KNOTS, _BLOCK = 1000, 256, 80
 # Correlations that are all this near to 0, or to ±1, put θ on its boundary.
 _AT_END = 1e-3
 
@@ -26,7 +34,7 @@ class Correlation:
 
     # "range" or "rho".
     parameter: str
-    points: tuple[tuple[float, ...], ...]
+    coordinates: tuple[tuple[float, ...], ...]
 
     @staticmethod
     def of(term: RandomTerm) -> "Correlation | None":
@@ -35,15 +43,62 @@ class Correlation:
         return Correlation(term.correlation_parameter, tuple(map(tuple, term.points.tolist())))
 
     @functools.cached_property
-    def distances(self) -> Float[np.ndarray, "points points"]:
-        return distances(np.array(self.points), np.array(self.points))
+    def points(self) -> Points:
+        return np.array(self.coordinates)
+
+    @functools.cached_property
+    def knots(self) -> Chosen:
+        """Every point, or in a large field some that are each as far as can be from the others."""
+        count = len(self.points)
+        if count <= _EXACT or self.parameter == "rho":
+            return np.arange(count)
+        knots, nearest = [0], np.full(count, np.inf)
+        while len(knots) < _KNOTS + (count - _KNOTS) % _BLOCK:
+            nearest = np.minimum(nearest, distances(self.points[knots[-1:]], self.points)[0])
+            knots.append(int(nearest.argmax()))
+        return np.array(knots)
+
+    @functools.cached_property
+    def blocks(self) -> Int[np.ndarray, "blocks size"]:
+        """The other points. Where there are none, this is one empty block."""
+        return np.array(list(self._halved(np.setdiff1d(np.arange(len(self.points)), self.knots))))
+
+    def _halved(self, chosen: Chosen) -> Iterator[Chosen]:
+        if len(chosen) <= _BLOCK:
+            yield chosen
+            return
+        own = self.points[chosen]
+        ordered = chosen[np.argsort(own[:, np.ptp(own, axis=0).argmax()], kind="stable")]
+        for half in np.split(ordered, [len(chosen) // _BLOCK // 2 * _BLOCK]):
+            yield from self._halved(half)
+
+    def block_of(self, places: Points) -> Int[np.ndarray, " places"]:
+        """That of the nearest point which is no knot."""
+        from scipy.spatial import KDTree
+
+        if not self.blocks.size:
+            return np.zeros(len(places), int)
+        return KDTree(self.points[self.blocks.ravel()]).query(places)[1] // _BLOCK
+
+    @functools.cached_property
+    def _distances(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Among the knots, from the blocks to the knots, and within each block."""
+        knots, blocks = self.points[self.knots], self.points[self.blocks]
+        across, within = zip(*((distances(b, knots), distances(b, b)) for b in blocks), strict=True)
+        return distances(knots, knots), np.array(across), np.array(within)
+
+    @functools.cached_property
+    def _extremes(self) -> Float[np.ndarray, " 2"]:
+        """The least distance between two points, and the greatest."""
+        apart = np.concatenate([part[part > 0] for part in self._distances])
+        return np.array([apart.min(), apart.max()])
 
     @functools.cached_property
     def start(self) -> float:
-        """θ at which effects a usual distance apart are nearly independent, and neighbours not."""
+        """θ at which neighbours are alike, and effects a usual distance apart nearly unrelated."""
         if self.parameter == "range":
-            return math.log(self.distances.mean() / 5)
-        return math.atanh(0.3 ** (1 / self.distances[self.distances > 0].min()))
+            return math.log(self._distances[0].mean() / 5)
+        return math.atanh(0.3 ** (1 / self._extremes[0]))
 
     def at(self, theta: AnyArray, apart: Float[np.ndarray, "*shape"]) -> Float[AnyArray, "*shape"]:
         xp = array_module(theta)
@@ -51,15 +106,16 @@ class Correlation:
             return xp.exp(apart.astype(theta.dtype) * -xp.exp(-theta))
         return xp.tanh(theta) ** np.rint(apart).astype(np.int32)
 
-    def root(self, theta: AnyArray) -> Float[AnyArray, "points points"]:
-        """The Cholesky factor. A search asks for the same one many times."""
+    def root(self, theta: AnyArray) -> Float[AnyArray, "points slots"]:
+        """The Cholesky factor's rows: those of the knots, and then those of each block.
+
+        Its columns are the knots, and the row's own block. A search asks for it many times.
+        """
         return _kept_root(self, theta[()]) if array_module(theta) is np else _root(self, theta)
 
     def on_boundary(self, theta: np.float64) -> bool:
-        sizes = abs(self.at(theta, self.distances[self.distances > 0]))
-        return bool(
-            sizes.min() > 1 - _AT_END or (self.parameter == "range" and sizes.max() < _AT_END)
-        )
+        nearest, farthest = abs(self.at(theta, self._extremes))
+        return bool(farthest > 1 - _AT_END or (self.parameter == "range" and nearest < _AT_END))
 
 
 def distances(first: Points, second: Points) -> Float[np.ndarray, "first second"]:
@@ -68,11 +124,22 @@ def distances(first: Points, second: Points) -> Float[np.ndarray, "first second"
     return cdist(first, second)
 
 
-def _root(correlation: Correlation, theta: AnyArray) -> Float[AnyArray, "points points"]:
-    xp, matrix = array_module(theta), correlation.at(theta, correlation.distances)
-    # Rounding must not make the matrix singular where every correlation is near 1.
-    jitter = np.sqrt(xp.finfo(theta.dtype).eps) / 100
-    return xp.linalg.cholesky(matrix + jitter * xp.eye(len(matrix), dtype=theta.dtype))
+def cholesky(matrix: Float[AnyArray, "... size size"]) -> Float[AnyArray, "... size size"]:
+    """Of correlations, which rounding must not make singular where they are all near 1."""
+    xp = array_module(matrix)
+    jitter = float(np.sqrt(xp.finfo(matrix.dtype).eps)) / 100
+    return xp.linalg.cholesky(matrix + jitter * xp.eye(matrix.shape[-1], dtype=matrix.dtype))
 
 
-_kept_root = functools.lru_cache(maxsize=6)(_root)
+def _root(correlation: Correlation, theta: AnyArray) -> Float[AnyArray, "points slots"]:
+    xp = array_module(theta)
+    knots, across, within = (correlation.at(theta, part) for part in correlation._distances)
+    shared = cholesky(knots)
+    if not within.size:
+        return shared
+    across = across @ xp.linalg.inv(shared).T
+    own = xp.concatenate([across, cholesky(within - across @ across.mT)], -1)
+    return xp.vstack([xp.pad(shared, ((0, 0), (0, _BLOCK))), own.reshape(-1, own.shape[-1])])
+
+
+_kept_root = functools.lru_cache(maxsize=4)(_root)

@@ -15,16 +15,21 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from jaxnmix.core.compiling import array_module, is_traced
+from jaxnmix.core.compiling import AnyArray, array_module, is_traced
 from jaxnmix.data.formulas.random import RandomTerm
 from jaxnmix.data.limits import MAX_COEFFICIENTS, MAX_DESIGN_ENTRIES
 from jaxnmix.errors import InputError
 from jaxnmix.model.effects.correlations import Correlation
-from jaxnmix.model.effects.variances import KINDS, Term, positions, term_by_term
+from jaxnmix.model.effects.variances import KINDS, Term, Variances, positions, term_by_term
 
 Clusters = Int[np.ndarray, " sites"]
 # For each term, where the effect of each level and column is in the vector of all effects.
 Places = tuple[Int[np.ndarray, "levels columns"], ...]
+ByEffect = Int[np.ndarray, "levels #columns"]
+# A row for each shared effect, and then those of one cluster's own, or of each cluster's in turn.
+Factor = Float[AnyArray, "rows slots"]
+
+_MOST_PLACES = 25_000
 
 
 @jax.tree_util.register_dataclass
@@ -59,11 +64,11 @@ class Effects:
 
     @property
     def shared(self) -> int:
-        return sum(term.slots for term in self.terms if not term.is_own)
+        return sum(term.shared for term in self.terms)
 
     @property
     def own(self) -> int:
-        return sum(term.slots for term in self.terms if term.is_own)
+        return sum(term.own for term in self.terms)
 
     @property
     def count(self) -> int:
@@ -80,33 +85,52 @@ class Effects:
         whole = array_module(reported).concatenate(reported)
         return term_by_term(Term.to_entries, self.terms, whole)
 
-    def factor(self, entries: Any) -> Any:
-        """Λ over the slots, with each term's own on the diagonal."""
+    def factor(self, entries: Variances) -> Factor:
+        """Λ. The clusters have the same rows of it, unless they are the blocks of a large field."""
         xp, size = array_module(entries), self.shared + self.own
-        factor = xp.zeros((size, size), entries.dtype)
-        for term, slots, own in zip(self.terms, _slots(self.terms), positions(self.terms)):  # noqa: B905
-            factor += xp.pad(term.factor(entries[own]), (slots[0], size - 1 - slots[-1]))
-        return factor
+        shared, own = [], [xp.zeros((1, 0, size), entries.dtype)]
+        for term, slots, places in zip(self.terms, _slots(self.terms), positions(self.terms)):  # noqa: B905
+            column = np.full(size, len(slots))
+            column[slots] = np.arange(len(slots))
+            rows = xp.pad(term.factor(entries[places]), ((0, 0), (0, 1))).take(column, 1)
+            shared.append(rows[: term.shared])
+            own += [rows[term.shared :].reshape(-1, term.own, size)] if term.own else []
+        blocks = max(map(len, own))
+        by_cluster = xp.hstack([xp.broadcast_to(part, (blocks, *part.shape[1:])) for part in own])
+        return xp.vstack([*shared, by_cluster.reshape(blocks * self.own, size)])
 
-    def times(self, matrix: Any, effects: Any) -> Any:
-        """A matrix over the slots, such as Λ, times a vector or columns of all effects."""
+    def blocks(self, factor: Factor) -> tuple[Any, Any, Any]:
+        """The shared effects in terms of each other, then a cluster's in those and in its own."""
+        count, size = self.shared, self.own
+        rows = factor[count:].reshape(
+            (len(factor) - count) // size if size else 1, size, count + size
+        )
+        return factor[:count, :count], rows[..., :count], rows[..., count:]
+
+    def times(self, factor: Factor, effects: Any) -> Any:
+        """Λ, or a derivative of it, times a vector or columns of all effects."""
         count, width = self.shared, math.prod(effects.shape[1:])
-        own = matrix[count:, count:] @ effects[count:].reshape(self.clusters, self.own, width)
-        parts = [matrix[:count, :count] @ effects[:count], own.reshape(effects[count:].shape)]
+        shared, across, own = self.blocks(factor)
+        first, rest = effects[:count].reshape(count, width), effects[count:]
+        within = own @ rest.reshape(self.clusters, self.own, width) + across @ first
+        parts = [shared @ effects[:count], within.reshape(rest.shape)]
         return array_module(parts).concatenate(parts)
 
     def reach(self, entries: Any, step: Any) -> Any:
         """Roughly how far each element of a step in b moves a linear predictor."""
-        xp, parts = array_module(entries, step), {False: [step[:0]], True: [step[:0]]}
-        for term, own in zip(self.terms, positions(self.terms), strict=True):
-            by_column = np.array(term.scales, entries.dtype) @ abs(term.root(entries[own]))
-            parts[term.is_own].append(xp.tile(by_column, term.slots // len(term.scales)))
-        own = xp.tile(xp.concatenate(parts[True]), self.clusters)
-        return abs(step) * xp.concatenate([*parts[False], own])
+        xp, shared, own = array_module(entries, step), [], []
+        for term, places in zip(self.terms, positions(self.terms), strict=True):
+            by_column = np.array(term.scales, entries.dtype) @ abs(term.root(entries[places]))
+            shared.append(xp.tile(by_column, term.shared // len(term.scales)))
+            own.append(xp.tile(by_column, term.own // len(term.scales)))
+        return abs(step) * xp.concatenate([*shared, xp.tile(xp.concatenate(own), self.clusters)])
 
-    def standardised(self, entries: Any, effects: Any) -> Any:
+    def standardised(self, entries: Variances, effects: Any) -> Any:
         """b = Λ⁻¹u, which is 0 where u has no variance."""
-        return self.times(np.linalg.pinv(self.factor(entries)), effects)
+        shared, across, own = self.blocks(self.factor(entries))
+        first = np.linalg.pinv(shared) @ effects[: self.shared]
+        rest = effects[self.shared :].reshape(self.clusters, self.own) - across @ first
+        return np.append(first, np.linalg.pinv(own) @ rest[..., None])
 
     @property
     def places(self) -> Int[Array, "#sites slots"]:
@@ -157,11 +181,10 @@ class Effects:
 @functools.cache
 def _slots(terms: tuple[Term, ...]) -> list[np.ndarray]:
     """Each term's slots, with the shared ones first."""
-    firsts = {False: 0, True: sum(term.slots for term in terms if not term.is_own)}
-    found = []
+    shared, own, found = 0, sum(term.shared for term in terms), []
     for term in terms:
-        found.append(firsts[term.is_own] + np.arange(term.slots))
-        firsts[term.is_own] += term.slots
+        found.append(np.r_[shared : shared + term.shared, own : own + term.own])
+        shared, own = shared + term.shared, own + term.own
     return found
 
 
@@ -169,22 +192,23 @@ def lay_out(random: Sequence[tuple[str, RandomTerm]], sites: int) -> tuple[Effec
     """With the clusters that need the fewest slots. `random` pairs each term with its parameter."""
     if not (found := [term for _, term in random]):
         return Effects.none(sites), ()
+    _check_points(found)
     groupings = [one for term in found if (one := _of_whole_sites(term, sites)) is not None]
 
     def slots_needed(cluster: Clusters) -> tuple[int, int]:
         terms = [_arranged(name, term, cluster)[0] for name, term in random]
-        return sum(t.slots for t in terms), sum(t.slots for t in terms if not t.is_own)
+        return sum(t.slots for t in terms), sum(t.shared for t in terms)
 
-    cluster = min([np.arange(sites), *groupings], key=slots_needed)
-    terms, homes, copies = zip(*(_arranged(*pair, cluster) for pair in random), strict=True)
+    if (cluster := _blocks_of_large_field(found, sites)) is None:
+        cluster = min([np.arange(sites), *groupings], key=slots_needed)
+    terms, homes, orders = zip(*(_arranged(*pair, cluster) for pair in random), strict=True)
     _check_size(found, terms, sites)
-    clusters, own = int(cluster.max()) + 1, sum(term.slots for term in terms if term.is_own)
+    clusters, own = int(cluster.max()) + 1, sum(term.own for term in terms)
     blocks: dict[str, list[np.ndarray]] = {}
     places = []
-    for source, term, home, copy, slots in zip(found, terms, homes, copies, _slots(terms)):  # noqa: B905
-        blocks.setdefault(term.parameter, []).append(_columns(source, term, copy, sites))
-        width = source.width
-        places.append((slots[0] + own * home + width * copy)[:, None] + np.arange(width))
+    for source, term, home, order, slots in zip(found, terms, homes, orders, _slots(terms)):  # noqa: B905
+        blocks.setdefault(term.parameter, []).append(_columns(source, term, order, sites))
+        places.append(slots[order] + own * home)
     columns: Any = {name: side_by_side(parts) for name, parts in blocks.items()}
     effects = Effects(columns, cluster, terms, clusters, (cluster == np.arange(sites)).all().item())  # type: ignore[arg-type]
     return effects, tuple(places)
@@ -214,32 +238,67 @@ def _of_whole_sites(term: RandomTerm, sites: int) -> Clusters | None:
     return np.unique(np.where(level < 0, level.max(), level), return_inverse=True)[1]
 
 
-def _arranged(name: str, term: RandomTerm, cluster: Clusters) -> tuple[Term, Any, Any]:
-    """The term, and for each level its cluster and its position among the levels there."""
+def _blocks_of_large_field(terms: Sequence[RandomTerm], sites: int) -> Clusters | None:
+    """Each site's block. A large field allows no other clusters."""
+    fields = [(term, one) for term in terms if (one := Correlation.of(term)) and one.blocks.size]
+    if not fields:
+        return None
+    (term, field), *others = fields
+    if term.matrix[0, ..., 0].size > 1 or any(
+        not np.array_equal(term.matrix.ravel(), other.matrix.ravel(), True) for other, _ in others
+    ):
+        raise InputError(
+            f"With {term.width:,} places in {term.group}, each site must keep to one place, and "
+            "every field must have the same coordinates."
+        )
+    return field.block_of(field.points)[term.point_of_row.ravel()]
+
+
+def _arranged(name: str, term: RandomTerm, cluster: Clusters) -> tuple[Term, ByEffect, ByEffect]:
+    """The term, and for each effect its cluster and its position among the term's slots."""
     levels, width, correlation = len(term.levels), term.width, Correlation.of(term)
-    home, copy = np.zeros(levels, int), np.arange(levels)
+    home, copy, order = np.zeros((levels, 1), int), np.arange(levels), np.arange(width)
     if term.is_smooth:
-        return Term(name, (1.0,), width, is_own=False), home, copy
+        return Term(name, (1.0,), width, is_own=False), home, order[None]
+    if correlation and (blocks := correlation.blocks).size:
+        block, knots = 0 * order, len(correlation.knots)
+        order[correlation.knots], order[blocks] = range(knots), knots + np.arange(blocks.shape[1])
+        block[blocks] = np.arange(len(blocks))[:, None]
+        return Term(name, (1.0,), 1, False, correlation), block[None], order[None]
     sizes = [1] if correlation else np.sqrt((term.matrix.reshape(-1, width) ** 2).mean(0))
     # Powers of two let similar data share their compiled programs.
     scales = tuple(2.0 ** round(math.log2(size or 1)) for size in sizes)
     codes = _by_site(term, len(cluster))
     site, row = np.nonzero(codes >= 0)
-    home[codes[site, row]] = cluster[site]
-    if (home[codes[site, row]] != cluster[site]).any():
-        return Term(name, scales, levels, False, correlation), 0 * home, copy
-    order = np.argsort(home, kind="stable")
-    copy[order] = np.arange(levels) - np.searchsorted(home[order], home[order])
-    return Term(name, scales, int(copy.max()) + 1, True, correlation), home, copy
+    home[codes[site, row], 0] = cluster[site]
+    if is_own := bool((home[codes[site, row], 0] == cluster[site]).all()):
+        by_home = np.argsort(home[:, 0], kind="stable")
+        copy[by_home] = np.arange(levels) - np.searchsorted(*[home[by_home, 0]] * 2)
+    arranged = Term(name, scales, int(copy.max()) + 1, is_own, correlation)
+    return arranged, home * is_own, width * copy[:, None] + order
 
 
-def _columns(source: RandomTerm, term: Term, copy: np.ndarray, sites: int) -> np.ndarray:
+def _columns(source: RandomTerm, term: Term, order: ByEffect, sites: int) -> np.ndarray:
+    """The term's columns of Z, from each effect's position among its slots."""
     if source.is_smooth:
         return source.matrix
-    is_copy = np.append(copy, -1)[source.codes][..., None] == np.arange(term.copies)
-    columns = is_copy[..., None] * source.columns[..., None, :]
-    columns = columns.reshape(*columns.shape[:-2], -1)
-    return np.broadcast_to(columns, (sites, *columns.shape[1:])) if term.is_own else columns
+    codes, known = source.codes, source.codes[..., None] >= 0
+    if source.points is None:
+        is_copy = order[codes, :1] == source.width * np.arange(term.copies)
+        columns = (is_copy & known)[..., None] * source.matrix[..., None, :]
+        columns = columns.reshape(*columns.shape[:-2], -1)
+    else:
+        columns = 1.0 * known * (order[codes, source.point_of_row, None] == np.arange(term.slots))
+    return np.broadcast_to(columns, (sites, *columns.shape[1:])) if term.own else columns
+
+
+def _check_points(terms: Sequence[RandomTerm]) -> None:
+    for term in terms:
+        if term.points is not None and term.width > _MOST_PLACES:
+            raise InputError(
+                f"{term.group} has {term.width:,} distinct places or times, and the limit is "
+                f"{_MOST_PLACES:,}. Round the coordinates, so that near sites share a place."
+            )
 
 
 def _check_size(sources: Sequence[RandomTerm], terms: Sequence[Term], sites: int) -> None:
@@ -253,11 +312,6 @@ def _check_size(sources: Sequence[RandomTerm], terms: Sequence[Term], sites: int
                 f"{columns + term.correlations:,} variances and correlations, and the limit is "
                 f"{MAX_COEFFICIENTS:,}. The group goes after the bar, as in (1 | {source.group})."
                 " For an effect of each combination of two factors, write (1 | a:b)."
-            )
-        if term.correlation and source.width > MAX_COEFFICIENTS:
-            raise InputError(
-                f"{source.group} has {source.width:,} distinct places or times, and the limit is "
-                f"{MAX_COEFFICIENTS:,}. Round the coordinates, so that near sites share a place."
             )
     slots = sum(term.slots for term in terms)
     shapes = (np.broadcast_shapes(one.codes.shape, one.matrix.shape[:-1]) for one in sources)

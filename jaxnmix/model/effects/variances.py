@@ -36,9 +36,22 @@ class Term(NamedTuple):
     correlation: Correlation | None = None
 
     @property
+    def shared(self) -> int:
+        """Its slots for effects that all clusters share."""
+        return 0 if self.is_own else self.slots - self.own
+
+    @property
+    def own(self) -> int:
+        """Its slots for a cluster's own effects. A large field has both kinds."""
+        if self.is_own:
+            return self.slots
+        return 0 if self.correlation is None else self.correlation.blocks.shape[1]
+
+    @property
     def slots(self) -> int:
-        points = 1 if self.correlation is None else len(self.correlation.points)
-        return self.copies * points * len(self.scales)
+        if (correlation := self.correlation) is None:
+            return self.copies * len(self.scales)
+        return self.copies * (len(correlation.knots) + correlation.blocks.shape[1])
 
     @property
     def kinds(self) -> list[str]:
@@ -50,8 +63,8 @@ class Term(NamedTuple):
     def correlations(self) -> int:
         return len(self.scales) * (len(self.scales) - 1) // 2
 
-    def factor(self, entries: Variances) -> Float[AnyArray, "slots slots"]:
-        """Λ, where Λ Λᵀ is the covariance of the effects in its slots."""
+    def factor(self, entries: Variances) -> Float[AnyArray, "rows slots"]:
+        """Λ, where Λ Λᵀ is the covariance of its effects. Its rows are as in `Effects.factor`."""
         xp, root = array_module(entries), self.root(entries)
         if self.correlation is not None:
             root = root * self.correlation.root(entries[-1] + self.correlation.start)
