@@ -5,7 +5,7 @@ from typing import Any
 
 from jaxnmix.cli import options
 from jaxnmix.cli.options import flag, given, refuse
-from jaxnmix.cli.reading import counts_from, is_distance
+from jaxnmix.cli.reading import ONLY_DISTANCES, counts_from, is_distance
 from jaxnmix.core.protocols import Protocol
 from jaxnmix.core.protocols.capture import Capture
 from jaxnmix.core.protocols.distance import Distance
@@ -76,7 +76,7 @@ def protocol_from(args: Namespace) -> str | Protocol:
     if is_distance(args):
         chosen = given(args, options.DISTANCE)
         return Distance(**{name.removesuffix("_formula"): value for name, value in chosen.items()})
-    refuse(args, options.DISTANCE, "applies only with --breaks")
+    refuse(args, options.DISTANCE, ONLY_DISTANCES)
     if capture:
         return Capture(**capture)
     if args.lengths or args.missing_passes:

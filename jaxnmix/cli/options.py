@@ -44,16 +44,21 @@ COLUMNS = (
     Option("sites", "FILE", "a table with a row for each site, and its covariates"),
 )  # fmt: skip
 
-COUNT_ROWS = (
+SURVEYS = (
     Option("visit", "COLUMN", "numbers the visits in a period", without="no column does"),
     Option("period_length", "DAYS", "groups days or dates into periods: a number, month or year",
            values.number_or_word),
     Option("time", "COLUMN", "whole-number times, where a period's time differs between sites"),
+    Option("periods", "A,B", "the periods to keep", values.words, "lists"),
+    Option("surveyed", "COLUMN", "in the table of sites, marks the surveys that took place"),
+    Option("surveys", "FILE", "with rows to add up, a table of the surveys that took place"),
+    Option("surveys_sheet", "NAME", "the workbook's sheet of surveys"),
+)  # fmt: skip
+
+COUNT_ROWS = (
     Option("across", "WHAT", "what several columns of counts are: visits, periods or sites, or "
            "with two numbers in each name, periods,visits or visits,periods"),
     Option("n_periods", "N", "the periods that the columns of counts divide into", values.positive),
-    Option("surveys", "FILE", "with rows to add up, a table of the surveys that took place"),
-    Option("surveys_sheet", "NAME", "the workbook's sheet of surveys"),
 )  # fmt: skip
 
 ANIMAL_ROWS = (
@@ -61,15 +66,16 @@ ANIMAL_ROWS = (
            form="many"),
     Option("first", "COLUMN", "the pass that first found each animal"),
     Option("occasions", "N", "the number of occasions or passes", values.positive),
-    Option("periods", "A,B", "the periods to keep", values.words, "lists"),
-    Option("surveyed", "COLUMN", "in the table of sites, marks the surveys that took place"),
 )  # fmt: skip
 
 DISTANCE_ROWS = (
+    Option("truncation", "X", "in place of --breaks, the farthest distance to keep, or the nearest "
+           "and the farthest; implies --protocol distance", values.numbers),
     Option("distance", "COLUMN", "each detection's measured distance"),
     Option("band", "COLUMN", "each detection's band, such as 2 or 25-50"),
-    Option("interval", "COLUMN", "the time interval of each first detection, from 1"),
-)
+    Option("interval", "COLUMN", "the time interval of each first detection, such as 2 or 3-5"),
+    Option("size", "COLUMN", "the size of each group", without="there are no groups"),
+)  # fmt: skip
 ROWS = Option(
     "rows",
     "WHAT",
@@ -137,8 +143,11 @@ DISTANCE = (
     Option("shape_formula", "FORMULA", "the shape of the hazard function"),
     Option("intervals", "A,B", "the lengths of the time intervals", values.numbers),
     Option("length", "X", "a line's length, or the column that holds it", values.number_or_word),
-    Option("unit", "NAME", "of the distances: m (default), km, cm, ft or mi"),
+    Option("unit", "NAME", "of the distances: m (default), km, cm, ft, mi or nmi"),
     Option("length_unit", "NAME", "of the length, if that is another"),
+    Option(
+        "effort", "X", "the times that a site was surveyed, or their column", values.number_or_word
+    ),
 )
 FIX = Option("fix", "NAME=VALUE", "a natural-scale value; may be repeated", values.fixed, "lists")
 
@@ -152,9 +161,9 @@ START = Option(
     "start", "NAME=A,B", "link-scale starting values; may be repeated", values.coefficients, "lists"
 )
 
-READING = (*COLUMNS, *COUNT_ROWS, ROWS, *ANIMAL_ROWS, *DISTANCE_ROWS, *STYLE)
+READING = (*COLUMNS, *SURVEYS, *COUNT_ROWS, ROWS, *ANIMAL_ROWS, *DISTANCE_ROWS, *STYLE)
 MODEL = (*FORMULAS, *PARTS, PROTOCOL, *CAPTURE, *REMOVAL, *DISTANCE, FIX)
 
 # The Python arguments that a message may name.
 KEYWORDS = tuple(option.name for option in (*READING, *MODEL, *SEARCH, START))
-KEYWORDS += ("simulate", "seed", "n", "c_hat", "by")
+KEYWORDS += ("simulate", "seed", "n", "c_hat", "by", "area_unit", "size_bias")

@@ -18,6 +18,8 @@ _FIT = (
     _SEED,
     Option("no_check", "", "do not test whether the model fits the counts", form="flag"),
     Option("by", "COLUMN", "fit each species that this column names, or each --count column"),
+    Option("area_unit", "NAME", "of densities and of the file's Area: ha, km2, m2 or nmi2"),
+    Option("size_bias", "", "correct for large groups being seen further off", form="flag"),
     Option("save", "FIT", "save the fit to this file"),
     Option("report", "HTML", "write a report with plots to this file"),
     _LOAD,
@@ -96,9 +98,13 @@ _COMMANDS: dict[str, tuple[str, str, dict[str, Sequence[Option]]]] = {
     ),
 }
 _READING = {
-    "columns (obvious names need no option)": (*options.COLUMNS, *options.COUNT_ROWS),
+    "columns (obvious names need no option)": (
+        *options.COLUMNS,
+        *options.SURVEYS,
+        *options.COUNT_ROWS,
+    ),
     "rows to add up, or a row for each animal": (options.ROWS, *options.ANIMAL_ROWS),
-    "a row for each detection, with --breaks": options.DISTANCE_ROWS,
+    "a row for each detection of a distance survey": options.DISTANCE_ROWS,
     "how the file is written": options.STYLE,
 }
 

@@ -10,6 +10,8 @@ from jaxnmix.data.files.read import read_captures, read_counts, read_distances
 from jaxnmix.data.files.species import each_species
 from jaxnmix.errors import InputError
 
+ONLY_DISTANCES = "applies only with --breaks, --truncation or --protocol distance"
+
 
 def counts_from(args: Namespace) -> Counts:
     """Read the file, and tell the user how it was read."""
@@ -28,9 +30,9 @@ def _reader(args: Namespace) -> tuple[Any, dict[str, Any]]:
     """The function that reads this file, and its options."""
     if args.file is None:
         raise InputError(f"Give the file of counts, as in: jaxnmix {args.command} survey.csv")
-    chosen = given(args, (*options.COLUMNS, *options.STYLE))
+    chosen = given(args, (*options.COLUMNS, *options.SURVEYS, *options.STYLE))
     if not is_distance(args):
-        refuse(args, options.DISTANCE_ROWS, "applies only with --breaks")
+        refuse(args, options.DISTANCE_ROWS, ONLY_DISTANCES)
     if is_distance(args):
         refuse(
             args,
@@ -72,11 +74,11 @@ def _with_notes(counts: Counts) -> Counts:
 
 
 def is_distance(args: Namespace) -> bool:
-    if args.breaks is None and args.protocol == "distance":
-        raise InputError("--protocol distance needs --breaks, such as --breaks 0,25,50,100.")
-    if args.breaks is not None and args.protocol not in (None, "distance"):
+    implied = given(args, (options.DISTANCE[0], options.DISTANCE_ROWS[0]))
+    if implied and args.protocol not in (None, "distance"):
+        refuse(args, options.DISTANCE_ROWS[:1], f"does not apply with --protocol {args.protocol}")
         raise InputError(f"--breaks does not apply with --protocol {args.protocol}. Remove one.")
-    return args.breaks is not None
+    return bool(implied) or args.protocol == "distance"
 
 
 def _has_histories(args: Namespace) -> bool:
@@ -85,13 +87,18 @@ def _has_histories(args: Namespace) -> bool:
         raise InputError(f"--rows is counts, sum or animals, not {args.rows!r}.")
     implied = args.protocol == "capture" or bool(given(args, options.ANIMAL_ROWS))
     has_cells = implied or args.protocol not in (None, "count", "presence")
+    implied |= has_cells and (args.periods, args.surveyed) != (None, None)
     animals = implied if args.rows is None else args.rows == "animals" and has_cells
     if animals and args.protocol is None:
         raise InputError(
             "A file with each animal's detections needs --protocol: capture, double, removal or "
             "dependent_double."
         )
-    if animals and args.rows is None and args.sites is None and args.sites_sheet is None:
+    if (
+        animals
+        and args.rows is None
+        and not (args.sites or args.sites_sheet or args.surveys or args.surveys_sheet)
+    ):
         raise InputError(
             "A file with a row for each animal needs --sites, a table of every site that was "
             "surveyed. For a file with the count of each history, give --rows counts."

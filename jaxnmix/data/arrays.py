@@ -98,33 +98,27 @@ def time_array(
             f"here {surveyed.shape[1:]} or {surveyed.shape}."
         )
     given = np.broadcast_to(given, surveyed.shape)
-    _refuse(np.isnan(given) & surveyed, given, place, "is missing, but there is a count. Give it")
+
+    def refuse(bad: Bool[np.ndarray, "sites periods"], fault: str) -> None:
+        if bad.any():
+            value = "" if np.isnan(time := given[first_true(bad)]) else f" {time:.15g}"
+            raise InputError(f"The time{value} at {place(first_true(bad))} {fault}.")
+
+    refuse(np.isnan(given) & surveyed, "is missing, but there is a count. Give it")
     unwhole = (given > np.floor(given)) | (np.abs(given) > 2.0**53)
-    _refuse(unwhole, given, place, "is not a whole number. Use a smaller unit of time")
+    refuse(unwhole, "is not a whole number. Use a smaller unit of time")
     steps = np.diff(np.fmax.accumulate(given, axis=1), axis=1, prepend=np.nan)
     disordered = (steps <= 0) & ~np.isnan(given)
-    _refuse(disordered, given, place, "is not after the one before. Times must increase")
-    full = _fill_times(given, place) if np.isnan(given).any() else given
-    gaps = np.diff(full, axis=1, prepend=full.min())
+    refuse(disordered, "is not after the one before. Times must increase")
+    given = _fill_times(given, refuse) if np.isnan(given).any() else given
+    gaps = np.diff(given, axis=1, prepend=given.min())
     fault = f"follows a gap above the limit of {MAX_GAP:,}. Correct it, or use a larger unit"
-    _refuse(gaps > MAX_GAP, full, place, fault)
-    return full.astype(np.int64, order="C")
-
-
-def _refuse(
-    bad: Bool[np.ndarray, "sites periods"],
-    times: Float[np.ndarray, "sites periods"],
-    place: Place,
-    fault: str,
-) -> None:
-    if bad.any():
-        index = first_true(bad)
-        value = "" if np.isnan(times[index]) else f" {times[index]:.15g}"
-        raise InputError(f"The time{value} at {place(index)} {fault}.")
+    refuse(gaps > MAX_GAP, fault)
+    return given.astype(np.int64, order="C")
 
 
 def _fill_times(
-    times: Float[np.ndarray, "sites periods"], place: Place
+    times: Float[np.ndarray, "sites periods"], refuse: Callable[..., None]
 ) -> Float[np.ndarray, "sites periods"]:
     """Give an unsurveyed period its earliest time at other sites, as far as there is room."""
     # Less its position, a time must never fall, which makes the bounds running extremes.
@@ -138,5 +132,5 @@ def _fill_times(
         "is missing, and the site's other times leave no whole number for it. Move that site's "
         "surveys to the left, so that its unsurveyed periods come last"
     )
-    _refuse(crowded, times, place, fault)
+    refuse(crowded, fault)
     return np.fmin(np.fmax(usual, lower), upper) + position

@@ -20,16 +20,21 @@ from jaxnmix.data.covariates import (
     read_only,
     shaped,
 )
-from jaxnmix.data.frames import FromFrames
 from jaxnmix.data.labels import Label, as_index, find_name, label_text, listing
 from jaxnmix.data.limits import check_size
 from jaxnmix.data.tables.export import long_columns, long_frame, regrouped_arguments
 from jaxnmix.data.tables.log import Log, Reading
+from jaxnmix.data.tables.long import place_rows
+from jaxnmix.data.tables.reading import counts_arguments
+from jaxnmix.data.tables.roles import Request, named_roles
+from jaxnmix.data.tables.surveys import Tables
+from jaxnmix.data.tables.table import Style, Table, from_options
 from jaxnmix.errors import InputError, suggest
+from jaxnmix.signatures import with_options_of
 
 
 @dataclass(frozen=True, init=False, repr=False, eq=False)
-class Counts(FromFrames):
+class Counts:
     """Counts at sites in periods, with their covariates. It cannot be changed once made.
 
     Every argument but `n_periods` becomes an attribute, with `y` shaped (sites, periods, visits)
@@ -73,6 +78,10 @@ class Counts(FromFrames):
     notes: tuple[str, ...]
     # How each column was read, if these counts came from a table.
     _readings: Mapping[str, Reading]
+    # The visits in a period whose bands of distance lie side by side in its cells.
+    _replicates: int = 1
+    # The site, period, visit, distance and size of each group of animals that was measured.
+    _groups: Float[np.ndarray, "groups 5"] | None = None
 
     def __init__(
         self,
@@ -113,6 +122,137 @@ class Counts(FromFrames):
         )
         check_counts(array, self._place)
         self._set(times=time_array(times, ~np.isnan(array).all(axis=2), self._place))
+
+    @classmethod
+    def from_frame(
+        cls,
+        frame: pd.DataFrame,
+        *,
+        site: str | Sequence[str],
+        count: str,
+        period: str | None = None,
+        visit: str | None = None,
+        period_length: int | str | None = None,
+        time: str | None = None,
+        sites: pd.DataFrame | None = None,
+        factors: Sequence[str] = (),
+        dayfirst: bool | None = None,
+        ignore_case: bool | None = None,
+    ) -> "Counts":
+        """Counts from a long table, with one row for each visit.
+
+        Every other column, and the period and visit columns too, is a covariate at the coarsest
+        level at which it is constant. A row with neither a count nor a period is no survey, but
+        its site stays. A stray cell in a covariate is an error only once a formula uses it.
+
+        Args:
+            frame: The table.
+            site: The column that names the sites, or several that do so together.
+            count: The column of counts.
+            period: The column of periods. Whole numbers are times, so a skipped year is a gap.
+            visit: The column of visits. Without it, a site's rows in a period are its visits.
+            period_length: Groups the days or dates in `period` into periods of this many days,
+                counted from the first, or by calendar "year" or "month".
+            time: A column of whole-number times, where a period's time differs between sites.
+            sites: A table with one row for each site, and its covariates.
+            factors: Columns that hold labels, even if they look like numbers.
+            dayfirst: Whether 03/05/2012 is in May, where no other date settles it.
+            ignore_case: Whether labels that differ only in case are the same.
+
+        Returns:
+            The counts, with each choice that was made in their `notes`.
+
+        Examples:
+            >>> frame = pd.read_csv("examples/survey.csv")
+            >>> survey = nm.Counts.from_frame(frame, site="site", count="count", period="year")
+            >>> list(survey.site_covs)
+            ['elev']
+        """
+        style, roles = from_options(Style, locals()), from_options(Request, locals())
+        with (log := Log()).reporting():
+            table = Table.from_frame(frame, style, log, "frame")
+            listed = Table.optional(sites, style, log, "sites")
+            return cls._read(place_rows(table, named_roles(table, roles), listed).arguments, log)
+
+    @classmethod
+    @with_options_of(from_frame)
+    def from_captures(
+        cls,
+        animals: pd.DataFrame,
+        *,
+        protocol: str = "capture",
+        history: str | Sequence[str] | None = None,
+        first: str | None = None,
+        occasions: int | None = None,
+        site: str | Sequence[str] | None = None,
+        count: str | None = None,
+        surveys: pd.DataFrame | None = None,
+        periods: Any = None,
+        surveyed: str | None = None,
+        blank: str | None = None,
+        **options: Any,
+    ) -> "Counts":
+        """Counts from one row for each animal, with the options of `from_frame` too.
+
+        Args:
+            animals: The table. Sites with no animals must be listed in `sites` or `surveys`.
+            protocol: "capture", "double", "removal" or "dependent_double".
+            history: A column of histories such as "011", or the 0/1 columns, or their stem.
+            first: In place of `history` for removals, the column of each animal's pass number.
+            occasions: The number of occasions, passes or time intervals.
+            site: The column that names the sites, or several that do so together.
+            count: A column with the number of detections that each row stands for.
+            surveys: A table with a row for each survey that took place, and its covariates.
+            periods: The periods to keep. One in which no animal was found may have no rows.
+            surveyed: The column of `sites` that says what took place, with 1, 0 or "110".
+            blank: Whether a survey with no row is "zero" or "missed".
+
+        Returns:
+            Counts whose last axis holds the protocol's cells.
+
+        Examples:
+            >>> animals = pd.DataFrame({"site": ["Ash", "Ash"], "history": ["01", "11"]})
+            >>> sites = pd.DataFrame({"site": ["Ash", "Bay"]})
+            >>> nm.Counts.from_captures(animals, sites=sites).y[:, 0].tolist()
+            [[1.0, 0.0, 1.0], [0.0, 0.0, 0.0]]
+        """
+        return cls._from_frames("animals", locals() | options)
+
+    @classmethod
+    @with_options_of(from_captures, without=("protocol", "history", "first"))
+    def from_distances(
+        cls,
+        detections: pd.DataFrame,
+        *,
+        breaks: Any = None,
+        truncation: Any = None,
+        distance: str | None = None,
+        band: str | None = None,
+        size: str | bool | None = None,
+        interval: str | None = None,
+        **options: Any,
+    ) -> "Counts":
+        """Counts in bands of distance, with the options of `from_captures` for the surveys.
+
+        Args:
+            detections: A table with a row for each detection, or a column for each band.
+            breaks: The ends of the bands. A distance on a break goes in the band inside it.
+            truncation: In place of `breaks`, the farthest distance to keep, or (nearest, farthest).
+            distance: The column of measured distances.
+            band: In place of `distance`, a column of bands such as 2 or "25-50".
+            size: The column of the sizes of groups, or False if there is none.
+            interval: The column of time intervals, such as 2 or "3-5".
+
+        Returns:
+            Counts whose last axis holds the bands, of each visit and interval in turn.
+
+        Examples:
+            >>> seen = pd.DataFrame({"site": ["Ash", "Ash"], "distance": [12.0, 31.5]})
+            >>> sites = pd.DataFrame({"site": ["Ash", "Bay"]})
+            >>> nm.Counts.from_distances(seen, sites=sites, breaks=[0, 25, 50]).y[:, 0].tolist()
+            [[1.0, 1.0], [0.0, 0.0]]
+        """
+        return cls._from_frames("detections", locals() | options | {"protocol": "distance"})
 
     def to_frame(self) -> pd.DataFrame:
         """The counts as a long table.
@@ -182,10 +322,13 @@ class Counts(FromFrames):
             rows = np.empty(0, dtype=int)
         if rows.ndim != 1 or not rows.size:
             raise InputError(f"take needs a list of site positions from 0 to {len(self.y) - 1}.")
-        groups = {
+        groups: dict[str, Any] = {
             group: {name: values[rows] for name, values in getattr(self, group).items()}
             for group in COVARIATE_GROUPS
         }
+        if self._groups is not None:
+            taken = pd.DataFrame({0: 1.0 * rows}).reset_index().merge(pd.DataFrame(self._groups))
+            groups["_groups"] = taken.drop(columns=0).to_numpy(float)
         return self._with(y=self.y[rows], times=self.times[rows], sites=self.sites[rows], **groups)
 
     def with_y(self, y: Any) -> "Counts":
@@ -235,12 +378,29 @@ class Counts(FromFrames):
         other._set(**changes)
         return other
 
-    def _with_log(self, log: Log) -> "Counts":
-        """A copy that remembers how it was read."""
+    @classmethod
+    def _from_frames(cls, what: str, options: dict[str, Any]) -> "Counts":
+        style = from_options(Style, options)
+        with (log := Log()).reporting():
+            rows = Table.from_frame(options[what], style, log, what)
+            sites, surveys = (
+                Table.optional(options[name], style, log, name) for name in ("sites", "surveys")
+            )
+            return cls._from_tables(Tables(rows, sites, surveys), options)
+
+    @classmethod
+    def _from_tables(cls, tables: Tables, options: dict[str, Any]) -> "Counts":
+        return cls._read(counts_arguments(tables, from_options(Request, options)), tables.rows.log)
+
+    @classmethod
+    def _read(cls, arguments: dict[str, Any], log: Log) -> "Counts":
+        """Counts that remember how they were read."""
         for name, reading in log.readings.items():
-            if reading.fault:
+            if reading.fault and reading.role == "covariate":
                 log.note(f"Column {name!r} cannot be used in a formula. {reading.fault}")
-        return self._with(notes=tuple(log.notes), _readings=log.readings)
+        log.stop_at_faults()
+        own = {name: arguments.pop(name) for name in list(arguments) if name.startswith("_")}
+        return cls(**arguments)._with(notes=tuple(log.notes), _readings=log.readings, **own)
 
     def _place(self, index: tuple[int, ...]) -> str:
         return place(self, index, cell=self.y.shape[2] != self.occasions)

@@ -11,7 +11,6 @@ from jaxnmix.core.protocols import Protocol
 from jaxnmix.core.structure import Structure
 from jaxnmix.data.counts import Counts
 from jaxnmix.data.design import check_formula
-from jaxnmix.data.formulas.syntax import Node
 from jaxnmix.errors import InputError
 from jaxnmix.model.bounds import bound_engine
 from jaxnmix.model.likelihood import Likelihood, Params
@@ -158,15 +157,7 @@ def specification(model: Model) -> Specification:
     written = _written(model, structure)
     free = [parameter for parameter in structure.parameters if parameter.name not in fixed]
     formulas = {parameter.name: written.get(parameter.name, _CONSTANT) for parameter in free}
-    offsets = {}
-    if (effort := structure.protocol.effort) is not None:
-        offset = Node("call", "offset", (Node("call", "log", (Node("name", effort),)),))
-        for name in (p.name for p in structure.parameters if structure.counts_animals(p)):
-            if name in formulas:
-                formulas[name] += f" + {offset}"
-            elif fixed[name]:
-                offsets[name] = f"~ 0 + offset(log({fixed[name]!r})) + {offset}"
-    return Specification(structure, formulas, fixed, offsets)
+    return Specification(structure, formulas, fixed)
 
 
 def options_of(model: Model) -> dict[str, Any]:

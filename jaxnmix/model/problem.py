@@ -12,6 +12,7 @@ from jaxtyping import Bool, Float, Int
 
 from jaxnmix.core.finite_sum import FiniteSum
 from jaxnmix.core.parameters import AXES, Parameter
+from jaxnmix.core.protocols import Protocol
 from jaxnmix.core.structure import Structure, Survey
 from jaxnmix.data.counts import Counts
 from jaxnmix.data.design import Design, build_design, varies_by_period
@@ -21,6 +22,7 @@ from jaxnmix.errors import DataWarning, InputError, warn
 from jaxnmix.model.cautions import cautions, check_can_be_fitted
 from jaxnmix.model.effects.layout import Effects, Places, lay_out
 from jaxnmix.model.effects.rules import with_rule
+from jaxnmix.model.effort import completed, with_known_effort, with_offsets
 from jaxnmix.model.guards import check_suits
 from jaxnmix.model.likelihood import Likelihood, conditional
 from jaxnmix.model.missing import check_rates, leave_out, used_rows
@@ -34,8 +36,8 @@ class Specification(NamedTuple):
     structure: Structure
     formulas: Mapping[str, str]  # of each parameter that is estimated, in order
     fixed: Mapping[str, float]
-    # Of each fixed parameter that is in proportion to a site's effort, a formula with no terms.
-    offsets: Mapping[str, str]
+    # The fixed numbers of animals that are those of a whole site, whatever its effort.
+    unscaled: frozenset[str] = frozenset()
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,7 +46,7 @@ class Problem:
 
     counts: Counts
     designs: Mapping[str, Design]
-    # Those of the specification's `offsets`.
+    # Of each fixed parameter that is in proportion to a site's effort, a design with no terms.
     offsets: Mapping[str, Design]
     # Its counts omit what was left out. Its engine is a placeholder until a range of N is chosen.
     likelihood: Likelihood
@@ -136,8 +138,16 @@ class Problem:
 
 def prepare(specification: Specification, counts: Counts, like: Problem | None = None) -> Problem:
     """The coefficients mean what they do in `like`, if the same model has such a problem."""
-    counts = _suited(counts, specification)
-    structure, formulas, fixed, _ = specification
+    if not isinstance(counts, Counts):
+        raise InputError(
+            f"The counts must be a Counts, not a {type(counts).__name__}. Make one with "
+            "Counts(y), Counts.from_frame or read_counts."
+        )
+    structure, formulas, fixed, unscaled = specification
+    protocol = completed((like or specification).structure.protocol, formulas, counts)
+    structure = replace(structure, protocol=protocol)
+    counts = with_known_effort(protocol, _suited(counts, protocol, formulas))
+    formulas, scaled = with_offsets(structure, formulas, fixed, unscaled)
     if structure.dynamics.redraws and "lam" in formulas:
         structure = replace(
             structure, lam_by_period=varies_by_period("lam", formulas["lam"], counts)
@@ -162,8 +172,8 @@ def prepare(specification: Specification, counts: Counts, like: Problem | None =
         for p in structure.parameters
     }
     offsets = {}
-    for p in (p for p in structure.parameters if p.name in specification.offsets):
-        offsets[p.name] = design = _design(p, specification.offsets[p.name], counts, used[p.level])
+    for p in (p for p in structure.parameters if p.name in scaled):
+        offsets[p.name] = design = _design(p, scaled[p.name], counts, used[p.level])
         if (design.missing & used[p.level]).any():
             raise InputError(f"{design.variables[0]} is missing at some sites. Fill it in.")
         predictors[p.name] = _predictor(design, used[p.level])
@@ -212,31 +222,25 @@ def prepare_to_fit(specification: Specification, counts: Counts) -> Problem:
     return problem
 
 
-def _suited(counts: Counts, specification: Specification) -> Counts:
+def _suited(counts: Counts, protocol: Protocol, formulas: Mapping[str, str]) -> Counts:
     """The counts, with as many occasions as the protocol has."""
-    if not isinstance(counts, Counts):
-        raise InputError(
-            f"The counts must be a Counts, not a {type(counts).__name__}. Make one with "
-            "Counts(y), Counts.from_frame or read_counts."
-        )
-    protocol = specification.structure.protocol
     if counts.protocol is not None and not protocol.reads(counts.protocol):
         cure = repr(counts.protocol) if counts.breaks is None else "nm.Distance(counts.breaks)"
         raise InputError(
             f"These counts were tabulated for the {counts.protocol} protocol, but the model's is "
             f"{protocol.name}. Give the model protocol={cure}."
         )
-    if (transect := protocol.transect) and counts.breaks not in (None, transect.breaks):
+    if (transect := protocol.transect) and counts.breaks not in (None, tuple(transect.ends)):
         raise InputError(
             f"These counts are in bands with the breaks {listing(counts.breaks or (), 20)}, but "
-            f"the model's are {listing(transect.breaks, 20)}. Give both the same breaks."
+            f"the model's are {listing(transect.ends, 20)}. Give both the same breaks."
         )
     check_suits(counts.y, protocol, None)
     occasions = protocol.occasions(counts.y.shape[2]) or counts.occasions
     if occasions == counts.occasions:
         return counts
     by_visit = [p.name for p in protocol.parameters if p.level == "visit"]
-    words = re.findall(r"[\w.]+", " ".join(specification.formulas.get(n, "") for n in by_visit))
+    words = re.findall(r"[\w.]+", " ".join(formulas.get(n, "") for n in by_visit))
     if needed := [name for name in counts.visit_covs if name in words]:
         raise InputError(
             f"The {protocol.name} protocol has {occasions} occasions here, but {needed[0]!r} has "

@@ -1,7 +1,7 @@
 """The result of a fit: a thin front over the inference layer."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -133,7 +133,7 @@ class Fit(CoefficientMethods, AbundanceMethods):
             >>> list(fit.check().table)
             ['pvalue', 'passed', 'finding', 'advice']
         """
-        return check(self.model, self._estimate, seed)
+        return check(self.model, _coarsened(self._estimate), seed)
 
     def fitted(self) -> Float[np.ndarray, "sites periods cells"]:
         """Expected counts, with N summed out.
@@ -233,8 +233,9 @@ class Fit(CoefficientMethods, AbundanceMethods):
             >>> fit.goodness_of_fit(5, seed=1).replicates.shape
             (5,)
         """
-        measure = statistic if isinstance(statistic, str) else self._on_replicates(statistic)
-        return goodness_of_fit(self._estimate, n, seed, measure, progress)
+        if isinstance(statistic, str):
+            return goodness_of_fit(_coarsened(self._estimate), n, seed, statistic, progress)
+        return goodness_of_fit(self._estimate, n, seed, self._on_replicates(statistic), progress)
 
     def save(self, path: FilePath) -> None:
         """Write the fit and its counts to one file, which `load` reads in any later release.
@@ -259,6 +260,20 @@ class Fit(CoefficientMethods, AbundanceMethods):
         if not callable(statistic):
             raise InputError(f"statistic must be a function of a Fit, not {statistic!r}.")
         return lambda one: statistic(Fit(self.model, self.counts._with(y=one.problem.y), one))
+
+
+def _coarsened(found: Estimate) -> Estimate:
+    """The same estimate, on the cells in which its protocol is to be tested."""
+    protocol, y = found.problem.structure.protocol.coarsened(found.problem.y)
+    if y.shape == found.problem.y.shape:
+        return found
+
+    def pooled(one: Any) -> Any:
+        structure = replace(one.structure, protocol=protocol)
+        return replace(one, structure=structure, survey=replace(one.survey, y=y))
+
+    problem = replace(found.problem, likelihood=pooled(found.problem.likelihood))
+    return replace(found, problem=problem, likelihood=pooled(found.likelihood))
 
 
 def estimate_of(result: Fit) -> Estimate:

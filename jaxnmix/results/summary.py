@@ -93,7 +93,18 @@ def _random_tables(estimate: Estimate) -> list[tuple[str, pd.DataFrame]]:
 
 
 def model_facts(problem: Problem, fixed: Mapping[str, float]) -> Facts:
-    return [("Model", _parts(problem)), *_processes(problem, fixed), ("Data", data_size(problem))]
+    facts = [("Model", _parts(problem)), *_processes(problem, fixed), ("Data", data_size(problem))]
+    meaning = meaning_of_n(problem)
+    return facts + [("Abundance", meaning)] * bool(meaning)
+
+
+def meaning_of_n(problem: Problem) -> str:
+    """What abundance counts, if that is not the animals at the sites."""
+    transect, groups = problem.structure.protocol.transect, problem.counts._groups is not None
+    if transect is None or not (groups or transect.is_repeated):
+        return ""
+    summed = ", summed over its visits or effort" * transect.is_repeated
+    return f"the {'groups' if groups else 'animals'} at a site{summed}"
 
 
 def _parts(problem: Problem) -> str:
@@ -122,7 +133,10 @@ def data_size(problem: Problem) -> str:
     sites, periods, cells = problem.y.shape
     last = "cell" if problem.structure.protocol.cells_are_exclusive else "visit"
     shape = " × ".join((plural(sites, "site"), plural(periods, "period"), plural(cells, last)))
-    return f"{shape}, {plural(int((~np.isnan(problem.y)).sum()), 'count')} used"
+    used = f"{shape}, {plural(int((~np.isnan(problem.y)).sum()), 'count')} used"
+    if (groups := problem.counts._groups) is None:
+        return used
+    return f"{used}; {plural(len(groups), 'group')} of mean size {groups[:, -1].mean():.3g}"
 
 
 def _convergence(estimate: Estimate) -> str:

@@ -173,3 +173,9 @@ def test_the_advice_on_a_visit_with_two_dates_is_not_the_option_in_use(read):
     with pytest.raises(InputError, match=r"give ignore=\['date'\] to add them up"):
         read(text, rows="sum")
     assert_array_equal(read(text, rows="sum", ignore=["date"]).y.ravel(), [3, 4])
+
+
+def test_a_covariate_in_which_the_rows_of_a_survey_disagree_says_where(read):
+    counts = read("site,heat,count / A,5,1 / A,5,2 / B,7,0 / B,8,1", rows="sum")
+    with pytest.raises(InputError, match="disagree in 'heat', first in lines 4 and 5"):
+        build_design("p", "~ heat", counts, "visit")

@@ -113,8 +113,16 @@ def test_a_frame_of_numbers_has_lost_its_leading_zeros():
     assert_array_equal(counts.y[:, 0], [[0] * 7, [0, 1, 1, 0, 0, 0, 0]])
 
 
-def test_dates_of_several_years_are_not_pooled_in_silence(read):
+def test_dates_of_several_years_are_periods(read):
     text = "site,date,history / A,2012-05-01,01 / A,2013-05-01,01"
-    with pytest.warns(DataWarning, match="2012, 2013 in 'date' are pooled"):
-        read(text)
+    with pytest.warns(DataWarning, match="2 visits have no row"):
+        assert_array_equal(read(text).y[0], [[1, 0, 0], [1, 0, 0]])
     assert_array_equal(read(text, period=False).y[0], [[2, 0, 0]])
+    with pytest.warns(DataWarning, match="Rows that differ in 'date' .* are added up"):
+        read(text.replace("2013-05", "2012-06"))
+
+
+def test_blank_occasions_do_not_make_empty_sites_missed(read):
+    assert_array_equal(read("site,occ1,occ2 / A,1,", blank="missed").y[1, 0], [0, 0, 0])
+    with pytest.warns(DataWarning, match="read as surveys that found nothing"):
+        read("site,year,occ1,occ2 / A,2012,1, / A,2013,1,1", blank="missed")

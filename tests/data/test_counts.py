@@ -10,8 +10,8 @@ import pytest
 from numpy.testing import assert_array_equal
 
 from jaxnmix.data.counts import Counts
-from jaxnmix.data.state import counts_from_state, counts_to_state
 from jaxnmix.errors import DataWarning, InputError
+from jaxnmix.results.storage.counts import counts_from_state, counts_to_state
 
 NA = np.nan
 Y = [[[1, 2], [3, NA]], [[0, 5], [6, 7]]]

@@ -13,8 +13,8 @@ from numpy.testing import assert_array_equal
 from jaxnmix.data.counts import Counts
 from jaxnmix.data.design import build_design
 from jaxnmix.data.files.read import read_captures
-from jaxnmix.data.state import counts_from_state, counts_to_state
 from jaxnmix.errors import DataWarning, InputError
+from jaxnmix.results.storage.counts import counts_from_state, counts_to_state
 
 NA = np.nan
 

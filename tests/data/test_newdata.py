@@ -11,8 +11,8 @@ from numpy.testing import assert_allclose
 
 from jaxnmix.data.counts import Counts
 from jaxnmix.data.design import build_design
-from jaxnmix.data.state import counts_from_state, counts_to_state
 from jaxnmix.errors import DataWarning, InputError
+from jaxnmix.results.storage.counts import counts_from_state, counts_to_state
 
 
 def design_of(counts, formula="~ 0 + date"):

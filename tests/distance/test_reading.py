@@ -23,8 +23,8 @@ def read(tmp_path):
     [
         ("site,distance\nA,0\nA,10\nA,10.5\nC,25\nC,31\n", {}),
         (
-            "site;Distance (m);group size\nA;3,5;2\nB;;\nA;11;1\nC;12;1\nC;40;1\n",
-            {"distance": "Distance (m)"},
+            "site;Distance (m);n\nA;3,5;2\nB;;\nA;11;1\nC;12;1\nC;40;1\n",
+            {"distance": "Distance (m)", "count": "n"},
         ),
         ("site,band\nA,1\nA,1\nA,2\nC,2\n", {}),
         ("site,band,count\nA,0-10,2\nA,10–25 m,1\nB,0-10,0\nC,10-25,1\nC,>25,1\n", {}),
@@ -68,7 +68,7 @@ def test_periods_intervals_and_surveys_that_were_missed():
         ("site,band\nA,0-20\n", {}, "not one of the 2 bands"),
         ("site,y1,y2,y3\nA,1,0,0\nB,0,1,0\nC,0,0,0\n", {}, "2 bands, but a.csv has 3"),
         ("site,count,metres away\nA,1,12\n", {}, "distance="),
-        ("site,distance,t\nA,3,0\n", {"interval": "t"}, "Number them from 1"),
+        ("site,distance,t\nA,3,x\n", {"interval": "t"}, "write their ends"),
     ],
 )
 def test_faults_are_named(read, text, options, message):

@@ -15,6 +15,9 @@ def accepts_the_same_calls(old, new):
     """Old arguments keep their place, kind and default, and new ones are optional."""
     if old is None or new is None:
         return old is None
+    # One that was required may have gained a default.
+    required = {name for name, _, default in old if default is None}
+    new = [[name, kind, None if name in required else default] for name, kind, default in new]
     positional = [one for one in old if one[1] == "POSITIONAL_OR_KEYWORD"]
     added = [one for one in new if one not in old]
     return (

@@ -7,8 +7,11 @@ from typing import Any
 from jaxnmix.cli import console, inputs, interrupts, options, outputs, reading
 from jaxnmix.errors import InputError, JaxnmixWarning, warn
 from jaxnmix.inference.checks.check import Check
+from jaxnmix.inference.density import AREA_UNITS
 from jaxnmix.inference.goodness import GoodnessOfFit
+from jaxnmix.model.options import choose
 from jaxnmix.results.candidates import fit_all
+from jaxnmix.results.densities import Titled, density_tables, species_tables
 from jaxnmix.results.display import paragraph, table_text
 from jaxnmix.results.fit import Fit, estimate_of, fit
 from jaxnmix.results.output import write_text
@@ -16,16 +19,13 @@ from jaxnmix.results.species import SpeciesFits
 from jaxnmix.results.summary import summary_text, without_check
 from jaxnmix.results.typical import typical_table
 
-_TITLES = {
-    "detection": "Detection",
-    "density": "Density, in animals a hectare",
-    "density_present": "Density, in animals a hectare, of those present at one time",
-}
-
 
 def run(args: Namespace) -> None:
     inputs.check_seed(args, "goodness_of_fit")
     outputs.check_outputs(args, "save", "report")
+    choose("unit of area", args.area_unit or "ha", AREA_UNITS)
+    if (args.area_unit or args.size_bias) and not (args.load or reading.is_distance(args)):
+        raise InputError(f"Each of --area-unit and --size-bias {reading.ONLY_DISTANCES}.")
     if args.by is not None:
         _run_by_species(args)
         return
@@ -38,11 +38,11 @@ def run(args: Namespace) -> None:
     try:
         check = None if args.no_check else _checked(result)
         if not args.json:
-            _show_estimates(result, check, args.abundance)
+            _show_estimates(args, result, check)
         if args.goodness_of_fit:
             test = result.goodness_of_fit(args.goodness_of_fit, seed=args.seed)
         if args.json:
-            outputs.show_json(_fields(result, check, test))
+            outputs.show_json(_fields(args, result, check, test))
         elif test:
             console.show(f"\n{test!r}")
     except BrokenPipeError:
@@ -66,13 +66,18 @@ def _run_by_species(args: Namespace) -> None:
     model, search = inputs.model_from(args), options.given(args, options.SEARCH)
     fits: Any = fit_all(model, reading.species_from(args), **search)
     _write_report(args, fits, None)
-    table = fits.trends()
+    table, densities = fits.trends(), species_tables(fits, args.area_unit, bool(args.size_bias))
     if args.json:
-        outputs.show_json(
-            {"trends": table, "fits": {n: outputs.fit_fields(one) for n, one in fits.items()}}
-        )
+        details = {name: outputs.fit_fields(one) for name, one in fits.items()}
+        outputs.show_json({"trends": table, "fits": details} | {t.key: t.table for t in densities})
     else:
         console.show(table_text(table.dropna(axis=1, how="all")))
+        _show_tables(densities)
+
+
+def _show_tables(tables: list[Titled]) -> None:
+    for _, title, table in tables:
+        console.show(f"\n{console.with_flags(title)}\n{table_text(table)}")
 
 
 def _checked(result: Fit) -> Check | None:
@@ -84,7 +89,7 @@ def _checked(result: Fit) -> Check | None:
         return None
 
 
-def _show_estimates(result: Fit, check: Check | None, with_abundance: bool) -> None:
+def _show_estimates(args: Namespace, result: Fit, check: Check | None) -> None:
     summary = result.summary()
     for text in () if check is None else (check.verdict, *check.failures):
         console.show(f"{paragraph(console.with_flags(text))}\n")
@@ -92,37 +97,34 @@ def _show_estimates(result: Fit, check: Check | None, with_abundance: bool) -> N
     console.show(summary_text(summary, map(console.with_flags, result.warnings), facts))
     natural = typical_table(estimate_of(result))
     console.show(f"\nOn the natural scale\n{table_text(natural)}")
-    for name, table in _distance_tables(result).items():
-        has_users = name == "density" and result.model.phi is not None
-        title = _TITLES[name] + ", of all that ever use a site" * has_users
-        console.show(f"\n{title}\n{table_text(table)}")
-    if with_abundance:
+    _show_tables(_distance_tables(args, result))
+    if args.abundance:
         console.show(f"\nTotal abundance\n{table_text(result.abundance())}")
         if len(trend := result.trend()):
             console.show(f"\nTrend\n{table_text(trend)}")
 
 
-def _distance_tables(result: Fit) -> dict[str, Any]:
+def _distance_tables(args: Namespace, result: Fit) -> list[Titled]:
     if estimate_of(result).problem.structure.protocol.transect is None:
-        return {}
-    tables = {"detection": result.detection()}
+        return []
+    tables = [Titled("detection", "Detection", result.detection())]
     try:
-        tables["density"] = result.density()
-        if result.model.phi is not None:
-            tables["density_present"] = result.density(present=True)
+        tables.extend(density_tables(result, args.area_unit, bool(args.size_bias)))
     except InputError as error:
         console.tell("note", console.with_flags(str(error)))
     return tables
 
 
-def _fields(result: Fit, check: Check | None, test: GoodnessOfFit | None) -> dict[str, Any]:
+def _fields(
+    args: Namespace, result: Fit, check: Check | None, test: GoodnessOfFit | None
+) -> dict[str, Any]:
     fields = outputs.fit_fields(result) | {"natural": typical_table(estimate_of(result))}
     try:
         fields |= {"abundance": result.abundance(), "trend": result.trend()}
     except InputError as error:
         warn(JaxnmixWarning(f"Abundance could not be computed. {error}"))
         fields |= {"abundance": None, "trend": None}
-    fields |= _distance_tables(result)
+    fields |= {key: table for key, _, table in _distance_tables(args, result)}
     if check is not None:
         fields |= {"passed": check.passed, "check": check.table}
     kinds = {term.is_smooth for _, term in estimate_of(result).problem.random}
@@ -142,7 +144,8 @@ def _write_report(args: Namespace, result: Fit | SpeciesFits, test: GoodnessOfFi
         return
     from jaxnmix.results.report.document import TITLE, report_html
 
-    html = report_html(result, f"{TITLE}: {Path(args.file or args.load).name}", test)
+    title = f"{TITLE}: {Path(args.file or args.load).name}"
+    html = report_html(result, title, test, args.area_unit, bool(args.size_bias))
     with interrupts.writing:
         write_text(args.report, html)
     console.tell("note", f"Wrote the report to {args.report}.")

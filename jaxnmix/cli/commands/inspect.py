@@ -13,6 +13,7 @@ from jaxnmix.data.covariates import COVARIATE_GROUPS, Covariate
 from jaxnmix.data.labels import listing
 from jaxnmix.data.tables.log import Reading
 from jaxnmix.data.tables.table import ROW_NAMES
+from jaxnmix.data.tables.vocabulary import EFFORT, columns_called
 from jaxnmix.results.display import facts_text, plural, table_text
 
 _MOST_VISITS = 12
@@ -24,6 +25,7 @@ def run(args: Namespace) -> None:
     if args.json:
         axes = {axis: getattr(counts, axis).tolist() for axis in ("sites", "periods", "visits")}
         sizes = {"shape": counts.y.shape, "missing": np.isnan(counts.y).sum()}
+        sizes["breaks"] = counts.breaks
         tables = {"columns": columns, "totals": totals, "notes": counts.notes}
         outputs.show_json(sizes | axes | tables)
         return
@@ -47,15 +49,22 @@ def _last_axis(counts: Counts) -> tuple[str, list[str]]:
 
 
 def _facts(counts: Counts) -> list[tuple[str, str]]:
-    sizes = zip(counts.y.shape, ("site", "period", _last_axis(counts)[0]), strict=True)
+    axes = zip(counts.y.shape, ("site", "period", _last_axis(counts)[0]), strict=True)
     missing = np.isnan(counts.y)
     facts = [
-        ("Shape", " × ".join(plural(size, what) for size, what in sizes)),
+        ("Shape", " × ".join(plural(size, what) for size, what in axes)),
         ("Sites", listing(counts.sites)),
         ("Periods", listing(counts.periods, 12)),
-        ("Visits", listing(counts.visits, 12)),
+        ("Breaks", listing(counts.breaks, 12))
+        if counts.breaks
+        else ("Visits", listing(counts.visits, 12)),
         ("Missing", f"{missing.sum():,} of {missing.size:,} counts"),
     ]
+    if counts._replicates > 1:
+        facts.append(("Visits", f"up to {counts._replicates} in a period, each with its own cells"))
+    if counts._groups is not None:
+        sizes = counts._groups[:, -1]
+        facts.append(("Groups", f"{len(sizes):,} of known size, with {sizes.sum():,.0f} animals"))
     if len(empty := counts.sites[missing.all(axis=(1, 2))]):
         facts.append(("Not surveyed", listing(empty)))
     return facts
@@ -82,13 +91,15 @@ def _columns(counts: Counts) -> pd.DataFrame:
             row["values"] = listing(counts.levels.get(name, ()), 4) or _range(values, reading)
         elif reading.role == "covariate":
             row["role"] = "unused"
+        elif reading.role == "effort":
+            row["values"] = _range(covariates[name][1], reading)
         elif reading.role == "count":
             row["values"] = _range(counts.y, reading)
         if reading.headers and name in covariates:
             row["role"] += f" {name!r}" * (reading.role == "covariate")
         if name != ROW_NAMES or len(counts.sites) > 1:
             rows.append(row)
-    order = ["site", "period", "time", "visit", "count", "detections"]
+    order = ["site", "period", "time", "visit", "count", "detections", "effort", "added"]
     rows.sort(key=lambda row: [*order, row["role"]].index(row["role"]))
     return pd.DataFrame(rows, dtype=object)
 
@@ -105,10 +116,22 @@ def _range(values: Covariate, reading: Reading) -> str | None:
 def _totals(counts: Counts) -> pd.DataFrame:
     made = ~np.isnan(counts.y)
     by_visit = np.nansum(counts.y, axis=0).astype(int)
+    surveys = {}
+    if counts.protocol is not None:
+        visits = made.reshape(*made.shape[:2], counts._replicates, -1).any(axis=3)
+        surveys["surveys"] = visits.sum(axis=(0, 2))
+        known = {**counts.site_covs, **counts.period_covs, **counts.visit_covs}
+        for name in columns_called(known.keys() - counts.levels.keys(), EFFORT)[:1]:
+            effort = known[name][(..., *[None] * (3 - known[name].ndim))]
+            effort = effort[..., :: max(effort.shape[2] // visits.shape[2], 1)][
+                ..., : visits.shape[2]
+            ]
+            surveys["effort"] = np.nansum(effort * visits, axis=(0, 2))
     return pd.DataFrame(
         {
             "period": counts.periods,
             "sites": made.any(axis=2).sum(axis=0),
+            **surveys,
             "counts": made.sum(axis=(0, 2)),
             "missing": (~made).sum(axis=(0, 2)),
             "zeros": (counts.y == 0).sum(axis=(0, 2)),

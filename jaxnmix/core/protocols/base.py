@@ -14,7 +14,7 @@ from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
 from jaxnmix.core.compiling import array_module
 from jaxnmix.core.distributions import States
-from jaxnmix.core.logscale import LogScaled, Probability
+from jaxnmix.core.logscale import LogScaled
 from jaxnmix.core.parameters import NaturalValues, Parameter, Starts, Values
 
 DETECTION = Parameter("p", "logit", "visit", meaning="Detection")
@@ -46,7 +46,10 @@ class Transect(typing.Protocol):
     """What a protocol with distances adds. `Distance` describes each member."""
 
     @property
-    def breaks(self) -> tuple[float, ...]: ...
+    def ends(self) -> Float[np.ndarray, " breaks"]: ...
+
+    @property
+    def is_repeated(self) -> bool: ...
 
     @property
     def unit(self) -> str: ...
@@ -54,7 +57,9 @@ class Transect(typing.Protocol):
     @property
     def shares(self) -> Float[np.ndarray, " bands"]: ...
 
-    def bands(self, values: NaturalValues) -> Probability: ...
+    def chance(self, values: NaturalValues, y: Observed) -> Float[Array, "sites periods"]: ...
+
+    def coarsened(self, y: Cells, bands: int = ...) -> tuple[Any, Cells]: ...
 
     def by_band(self, y: Any) -> Any: ...
 
@@ -63,6 +68,8 @@ class Transect(typing.Protocol):
     def reach(self, probability: Any) -> tuple[str, Any, Any]: ...
 
     def square_metres(self) -> float: ...
+
+    def doubts(self, covariates: Mapping[str, Any]) -> Iterable[str]: ...
 
 
 @dataclasses.dataclass(frozen=True)
@@ -111,9 +118,9 @@ class Protocol(ABC):
         return []
 
     @property
-    def effort(self) -> str | None:
-        """A site covariate to which every number of animals is in proportion."""
-        return None
+    def exposure(self) -> tuple[str | float, ...]:
+        """Covariates and numbers, to whose product every number of animals is in proportion."""
+        return ()
 
     @property
     def transect(self) -> Transect | None:
@@ -149,6 +156,12 @@ class Protocol(ABC):
         """Whether cells that were tabulated for the protocol of this name suit it."""
         return tabulated_for == self.name
 
+    def completed(
+        self, breaks: tuple[float, ...] | None, visits: int, effort: str | None
+    ) -> "Protocol":
+        """With what it leaves to the counts: their bands, repeat visits and covariate of effort."""
+        return self
+
     def occasions(self, cells: int) -> int | None:
         """How many occasions make this many cells, or None if the data must say."""
         return cells
@@ -180,6 +193,10 @@ class Protocol(ABC):
     def cautions(self, y: Cells) -> Iterable[str]:
         """Signs in the counts that the survey's assumptions fail."""
         return ()
+
+    def coarsened(self, y: Cells) -> tuple["Protocol", Cells]:
+        """The same parameters and counts, in cells that are wide enough to test the fit in."""
+        return self, y
 
     def binomial_counts(self, cells: Any) -> Any:
         """The period's counts that are each binomial in N, or the probabilities of those counts.

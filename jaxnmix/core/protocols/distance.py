@@ -2,8 +2,9 @@
 
 import functools
 import math
-from collections.abc import Iterator
-from dataclasses import KW_ONLY, dataclass
+import re
+from collections.abc import Iterator, Mapping
+from dataclasses import KW_ONLY, dataclass, fields, replace
 from numbers import Real
 from typing import Any
 
@@ -14,18 +15,22 @@ from jaxtyping import Array, Bool, Float
 from jaxnmix.bands import checked_breaks
 from jaxnmix.core.compiling import array_module
 from jaxnmix.core.logscale import LOG_ZERO, LogScaled, Probability
-from jaxnmix.core.parameters import NaturalValues, Parameter, Starts
-from jaxnmix.core.protocols.base import Cells, Protocol, Transect
+from jaxnmix.core.parameters import Level, NaturalValues, Parameter, Starts
+from jaxnmix.core.protocols.base import Cells, Observed, Protocol, Transect
 from jaxnmix.core.protocols.detection_functions import KEYS
 from jaxnmix.core.protocols.multinomial import Multinomial, Removal
 from jaxnmix.errors import InputError, suggest
 
 _POWERS = {"line": 1, "point": 2}
-_METRES = {"m": 1.0, "km": 1000.0, "cm": 0.01, "ft": 0.3048, "mi": 1609.344}
+_METRES = {"m": 1.0, "km": 1000.0, "cm": 0.01, "ft": 0.3048, "mi": 1609.344, "nmi": 1852.0}
 # The shape that a search starts from, and the scales that it chooses among, in last breaks.
 _SHAPE, _SCALES = 2.5, np.geomspace(0.03, 2, 40)
 # With fewer detections than this, their distances show nothing.
 _FEW = 20
+# More bands than this are narrow ones.
+_MANY = 12
+# A line is seldom shorter or longer than this, in last breaks.
+_SHORTEST, _LONGEST = 0.1, 3000
 
 
 @dataclass(frozen=True)
@@ -36,7 +41,7 @@ class Distance(Multinomial):
     ∫ g(x) f(x) dx over it, where f is constant for a line and proportional to x for a point.
 
     Args:
-        breaks: The ends of the bands, in increasing order.
+        breaks: The ends of the bands, in increasing order. The default is those of the counts.
         survey: "line" or "point".
         key: The detection function g: "halfnormal", "exponential", "hazard" or "uniform".
         scale: A formula for the log of g's scale, in the unit of the breaks.
@@ -46,8 +51,11 @@ class Distance(Multinomial):
             known in a unit of time (Amundson, Royle and Handel 2014).
         length: A line's length, or the site covariate that holds it. With a covariate, `lam` and
             the other numbers of animals are in proportion to it.
-        unit: Of the breaks: "m", "km", "cm", "ft" or "mi". Only densities use it.
+        unit: Of the breaks: "m", "km", "cm", "ft", "mi" or "nmi". Only densities use it.
         length_unit: Of the length, if that is another.
+        effort: The number of times that a site was surveyed, or the covariate that holds it. N is
+            then the sum over those times, and `lam`'s formula is for one. The `Effort` of a flat
+            file is the default for this at a point, and for `length` on a line.
 
     Examples:
         >>> protocol = nm.Distance([0, 25, 50, 100], survey="point", scale="~ wind")
@@ -55,7 +63,7 @@ class Distance(Multinomial):
         (0.0, 25.0, 50.0, 100.0)
     """
 
-    breaks: tuple[float, ...]
+    breaks: tuple[float, ...] | None = None
     survey: str = "line"
     key: str = "halfnormal"
     scale: str = "~ 1"
@@ -65,11 +73,13 @@ class Distance(Multinomial):
     length: float | str | None = None
     unit: str = "m"
     length_unit: str | None = None
+    effort: float | str | None = None
 
     name = "distance"
 
     def __post_init__(self) -> None:
-        object.__setattr__(self, "breaks", checked_breaks(self.breaks))
+        if self.breaks is not None:
+            object.__setattr__(self, "breaks", checked_breaks(self.breaks))
         choices: dict[str, Any] = {"survey": _POWERS, "key": KEYS, "unit": _METRES}
         for option, known in (
             choices | {"length_unit": _METRES} if self.length_unit else choices
@@ -88,10 +98,38 @@ class Distance(Multinomial):
                 ) from None
         if self.length is not None and self.survey == "point":
             raise InputError("A point has no length. Remove length=, or give survey='line'.")
-        if isinstance(self.length, Real) and 0 < float(self.length) < math.inf:
-            object.__setattr__(self, "length", float(self.length))
-        elif not isinstance(self.length, str | None):
-            raise InputError(f"length must be above 0, or a covariate's name, not {self.length!r}.")
+        for name in ("length", "effort"):
+            if isinstance(value := getattr(self, name), Real) and 0 < float(value) < math.inf:
+                object.__setattr__(self, name, float(value))
+            elif not isinstance(value, str | None):
+                raise InputError(f"{name} must be above 0, or a covariate's name, not {value!r}.")
+        if isinstance(self.effort, str) and self.effort == self.length:
+            raise InputError(f"{self.effort!r} is both the length and the effort. Remove effort=.")
+
+    def completed(
+        self, breaks: tuple[float, ...] | None, visits: int, effort: str | None
+    ) -> "Distance":
+        own = {field.name: getattr(self, field.name) for field in fields(Distance)}
+        if effort not in (self.length, self.effort):
+            slot = "length" if self.survey == "line" else "effort"
+            own[slot] = own[slot] or effort
+        own["breaks"] = self.breaks or breaks
+        visits = visits if visits > 1 else self._visits
+        return RepeatedDistance(**own, visits=visits) if visits > 1 else Distance(**own)
+
+    @property
+    def _visits(self) -> int:
+        return 1
+
+    @property
+    def ends(self) -> Float[np.ndarray, " breaks"]:
+        """The breaks, once they are known."""
+        if self.breaks is None:
+            raise InputError(
+                "These counts do not know their bands. Give Distance the breaks, or read the "
+                "counts with read_distances."
+            )
+        return np.array(self.breaks)
 
     @property
     def formulas(self) -> dict[str, str]:
@@ -100,34 +138,41 @@ class Distance(Multinomial):
     @functools.cached_property
     def parameters(self) -> tuple[Parameter, ...]:
         words = {"scale": "Scale of the detection function", "shape": "Shape of its shoulder"}
-        centres = {"scale": math.log(self.breaks[-1]), "shape": 0.0}
+        centres = {"scale": math.log(self.breaks[-1]) if self.breaks else 0.0, "shape": 0.0}
+        level: Level = "visit" if self._visits > 1 else "period"
         own = (
-            Parameter(
-                name, "log", "period", positive=True, meaning=words[name], centre=centres[name]
-            )
+            Parameter(name, "log", level, positive=True, meaning=words[name], centre=centres[name])
             for name in self.formulas
         )
         return (*(Removal(self.intervals).parameters if self.intervals else ()), *own)
 
     @property
     def description(self) -> str:
-        ends = ", ".join(f"{one:g}" for one in self.breaks)
+        ends = [f"{one:g}" for one in self.ends]
+        many = f"{len(ends) - 1} bands from {ends[0]} to {ends[-1]}"
+        bands = many if len(ends) > 10 else f"breaks {', '.join(ends)}"
         timed = (
             f"; intervals {', '.join(f'{one:g}' for one in self.intervals)}"
             if self.intervals
             else ""
         )
-        return f"{super().description} ({self.survey}, {self.key}; breaks {ends}{timed})"
+        return f"{super().description} ({self.survey}, {self.key}; {bands}{timed})"
 
     @property
     def alternatives(self) -> list[dict[str, Any]]:
         # A key's parameters must be fewer than the bands.
         keys = ("hazard", "halfnormal", "exponential")
-        return [{"key": key} for key in keys if len(KEYS[key].parameters) < len(self.breaks) - 1]
+        return [{"key": key} for key in keys if len(KEYS[key].parameters) < len(self.shares)]
 
     @property
-    def effort(self) -> str | None:
-        return self.length if isinstance(self.length, str) else None
+    def exposure(self) -> tuple[str | float, ...]:
+        length = self.length if isinstance(self.length, str) else None
+        return tuple(one for one in (length, self.effort, self._visits) if one and one != 1)
+
+    @property
+    def is_repeated(self) -> bool:
+        """Whether N is a sum over several surveys of a site."""
+        return self._visits > 1 or self.effort not in (None, 1)
 
     @property
     def transect(self) -> Transect:
@@ -138,7 +183,7 @@ class Distance(Multinomial):
         return other.name == self.name and all(getattr(other, n) == getattr(self, n) for n in same)
 
     def occasions(self, cells: int) -> int:
-        bands, intervals = len(self.breaks) - 1, len(self.intervals or [1])
+        bands, intervals = len(self.shares), len(self.intervals or [1])
         if cells != bands * intervals:
             timed = f" in each of {intervals} intervals" if self.intervals else ""
             raise InputError(
@@ -166,13 +211,26 @@ class Distance(Multinomial):
                 "breaks, and whether animals move away before they are seen."
             )
 
+    def coarsened(self, y: Cells, bands: int = 5) -> tuple["Distance", Cells]:
+        """Narrow bands show how distances were rounded, so they are pooled by equal counts."""
+        totals = self.by_band(y)
+        if len(totals) <= _MANY or len(filled := np.flatnonzero(totals)) < 2:
+            return self, y
+        below = totals[filled[:-1]].cumsum() / totals.sum()
+        last = np.unique(abs(below - np.arange(1, bands)[:, None] / bands).argmin(1))
+        # Between two rounded values, the true distances divide in the middle.
+        inner = (self.ends[filled[last] + 1] + self.ends[filled[last + 1]]) / 2
+        split = y.reshape(*y.shape[:2], -1, len(totals))
+        pooled = np.add.reduceat(split, [0, *filled[last + 1]], -1).reshape(*y.shape[:2], -1)
+        return replace(self, breaks=(self.ends[0], *inner, self.ends[-1])), pooled
+
     def starts(self, y: Cells, occasions: int, detection: float, fixed: Starts) -> Starts:
         """The scale that best explains how the animals seen divide among the bands."""
         xp, totals = array_module(y), self.by_band(y) + 0.5 * self.shares
-        seen = self._rough_integrals(_SCALES[:, None] * self.breaks[-1], _SHAPE) + 1e-30
+        seen = self._rough_integrals(_SCALES[:, None] * self.ends[-1], _SHAPE) + 1e-30
         best = (xp.log(seen / seen.sum(1, keepdims=True)) @ totals).argmax()
         own = {"p": 1 - (1 - detection) ** (1 / max(self.intervals or [1])), "shape": _SHAPE}
-        own |= {"scale": xp.asarray(_SCALES)[best] * self.breaks[-1]}
+        own |= {"scale": xp.asarray(_SCALES)[best] * float(self.ends[-1])}
         return {parameter.name: own[parameter.name] for parameter in self.parameters}
 
     def overall_detection(self, starts: Starts, cells: int) -> Any:
@@ -182,7 +240,7 @@ class Distance(Multinomial):
     def _rough_integrals(self, scale: Any, shape: Any) -> Any:
         """By the midpoint rule, which needs no compilation."""
         power, within = _POWERS[self.survey], (np.arange(20)[:, None] + 0.5) / 20
-        x = np.array(self.breaks[:-1]) + np.diff(self.breaks) * within
+        x = self.ends[:-1] + np.diff(self.ends) * within
         weights = self.shares * x ** (power - 1) / (x ** (power - 1)).sum(0)
         scale = array_module(scale).asarray(scale)[..., None]
         return (weights * self.curve(x, {"scale": scale, "shape": shape})).sum(-2)
@@ -201,16 +259,26 @@ class Distance(Multinomial):
 
     # As a Transect
 
+    def chance(self, values: NaturalValues, y: Observed) -> Float[Array, "sites periods"]:
+        """The chance that an animal is seen in any band, as the mean over the visits made."""
+        made = ~jnp.isnan(y.reshape(*y.shape[:2], self._visits, -1)).all(-1)
+        seen = self.bands(self._by_visit(values)).yes.value.sum(-1)
+        return (seen * made).sum(-1) / jnp.maximum(made.sum(-1), 1)
+
+    def _by_visit(self, values: NaturalValues) -> NaturalValues:
+        """The values with an axis of visits after that of the periods."""
+        return {**values, **{name: values[name][..., None] for name in self.formulas}}
+
     def bands(self, values: NaturalValues) -> Probability:
         """The chance that an animal is seen in each band, and that it is missed."""
-        breaks, power = np.array(self.breaks) / self.breaks[-1], _POWERS[self.survey]
+        breaks, power = self.ends / self.ends[-1], _POWERS[self.survey]
         if (integrals := KEYS[self.key].integrals) is None:
             zero = jnp.zeros((1, 1, 1), values["lam"].log.dtype)
             return Probability(
                 LogScaled(zero + np.log(self.shares).astype(zero.dtype)),
                 LogScaled(zero[0] + LOG_ZERO),
             )
-        log_scale = values["scale"].log[..., None] - math.log(self.breaks[-1])
+        log_scale = values["scale"].log[..., None] - math.log(self.ends[-1])
         log_shape = values.get("shape", values["scale"]).log[..., None]
         log_seen, missed = integrals(breaks, power, *jnp.broadcast_arrays(log_scale, log_shape))
         log_area, floor = math.log1p(-(breaks[0] ** power)), jnp.finfo(missed.dtype).tiny ** 0.4
@@ -221,12 +289,12 @@ class Distance(Multinomial):
     @property
     def shares(self) -> Float[np.ndarray, " bands"]:
         """Each band's share of the area."""
-        areas = np.diff(np.array(self.breaks) ** _POWERS[self.survey])
+        areas = np.diff(self.ends ** _POWERS[self.survey])
         return areas / areas.sum()
 
     def by_band(self, y: Any) -> Any:
         """Totals over everything else."""
-        return array_module(y).nansum(y.reshape(-1, len(self.breaks) - 1), 0)
+        return array_module(y).nansum(y.reshape(-1, len(self.shares)), 0)
 
     def curve(self, x: Any, natural: Starts) -> Any:
         return KEYS[self.key].curve(x / natural.get("scale", 1.0), natural.get("shape", 1.0))
@@ -234,13 +302,13 @@ class Distance(Multinomial):
     def reach(self, probability: Any) -> tuple[str, Any, Any]:
         """The distance within which as many are missed as are seen beyond it, and its slope."""
         power = _POWERS[self.survey]
-        reach = (probability * (self.breaks[-1] ** power - self.breaks[0] ** power)) ** (1 / power)
+        reach = (probability * (self.ends[-1] ** power - self.ends[0] ** power)) ** (1 / power)
         name = "effective half-width" if self.survey == "line" else "effective radius"
         return name, reach, reach / (power * np.maximum(probability, 1e-300))
 
     def square_metres(self) -> float:
-        """The area of a site, or of one unit of its `effort`. A line has two sides."""
-        near, far = (_METRES[self.unit] * self.breaks[end] for end in (0, -1))
+        """The area of a site, or of one unit of its `exposure`. A line has two sides."""
+        near, far = (_METRES[self.unit] * self.ends[end] for end in (0, -1))
         if self.survey == "point":
             return math.pi * (far**2 - near**2)
         if self.length is None:
@@ -250,3 +318,61 @@ class Distance(Multinomial):
             )
         length = 1.0 if isinstance(self.length, str) else self.length
         return 2 * (far - near) * length * _METRES[self.length_unit or self.unit]
+
+    def doubts(self, covariates: Mapping[str, Any]) -> Iterator[str]:
+        """Signs that the lengths are not in their stated unit."""
+        if self.length is None:
+            return
+        unit, name = self.length_unit or self.unit, str(self.length)
+        length = np.nanmedian(covariates.get(name, self.length))
+        width = self.ends[-1] * _METRES[self.unit]
+        named = _METRES.keys() & re.findall(r"[a-z]+", name.lower())
+        if not _SHORTEST < length * _METRES[unit] / width < _LONGEST or named - {unit}:
+            yield (
+                f"The lines are taken to be about {length:.4g} {unit} long, and distances to reach "
+                f"{self.ends[-1]:g} {self.unit}. If either unit is wrong, so is every density. "
+                "Give the distances' with unit=, and the lengths' with length_unit=."
+            )
+
+
+@dataclass(frozen=True)
+class RepeatedDistance(Distance):
+    """For counts whose cells are the bands of each of a period's visits in turn.
+
+    Animals are not matched between visits, so N is their sum over the V visits, and an animal
+    falls in cell j of visit v with probability πᵥⱼ/V. The visits are then replicates that share
+    their site's density, and one that was missed is a set of cells that were not recorded.
+    """
+
+    visits: int = 1
+
+    @property
+    def _visits(self) -> int:
+        return self.visits
+
+    @property
+    def description(self) -> str:
+        return f"{super().description}, on {self.visits} visits"
+
+    def occasions(self, cells: int) -> int:
+        super().occasions(cells // self.visits)
+        return self.visits * len(self.intervals or [1])
+
+    def unusable_cells(
+        self, unknown: Bool[np.ndarray, "... occasions"], cells: int
+    ) -> Bool[np.ndarray, "... cells"]:
+        return self._split(unknown).any(-1).repeat(cells // self.visits, -1)
+
+    def cells(self, values: NaturalValues, happened: Bool[Array, "... occasions"]) -> Probability:
+        seen, missed = super().cells(self._by_visit(values), self._split(happened))
+        each = LogScaled(jnp.full(self.visits, -math.log(self.visits), seen.log.dtype))
+        cells = (seen * each[:, None]).map(lambda part: part.reshape(*part.shape[:-2], -1))
+        return Probability(cells, (missed * each).sum())
+
+    def _split(self, part: Any) -> Any:
+        """An axis of occasions as two, of visits and of intervals. A shared axis stays shared."""
+        return part.reshape(*part.shape[:-1], min(part.shape[-1], self.visits), -1)
+
+    def _by_visit(self, values: NaturalValues) -> NaturalValues:
+        own: Any = {one.name: values[one.name].map(self._split) for one in self.parameters}
+        return {**values, **own, **{name: own[name][..., 0] for name in self.formulas}}

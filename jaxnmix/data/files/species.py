@@ -4,10 +4,11 @@ from collections.abc import Callable
 from typing import Any
 
 from jaxnmix.data.counts import Counts
-from jaxnmix.data.files.read import FilePath, Reader, read_counts, read_distances
+from jaxnmix.data.files.read import FilePath, file_table, read_counts, read_distances
 from jaxnmix.data.labels import find_name, listing
-from jaxnmix.data.tables.cells import loose
-from jaxnmix.data.tables.table import Style, as_list
+from jaxnmix.data.tables.cells import NO_LABEL, loose
+from jaxnmix.data.tables.log import Log
+from jaxnmix.data.tables.table import as_list
 from jaxnmix.errors import DataWarning, InputError, warn
 
 
@@ -19,7 +20,8 @@ def read_species(
     Args:
         path: A CSV, TSV, xlsx, xls or ods file.
         by: The column that names the species. If there is none, list their columns in `count`.
-        **options: Those of `read_counts`, or of `read_distances` if they include `breaks`.
+        **options: Those of `read_counts`, or of `read_distances` if they have `breaks` or
+            `truncation`.
 
     Returns:
         The counts by species, as `fit_all` takes them. A species that cannot be read gives a
@@ -31,7 +33,7 @@ def read_species(
         >>> nm.read_species("birds.csv", count=["Tit", "Wren"])["Wren"].y.ravel().tolist()
         [1.0, 2.0]
     """
-    read = read_distances if "breaks" in options else read_counts
+    read = read_distances if {"breaks", "truncation"} & set(options) else read_counts
     return each_species(read, path, by, options)
 
 
@@ -55,13 +57,16 @@ def each_species(
 def _options_by_species(
     path: FilePath, by: str, options: dict[str, Any]
 ) -> dict[str, dict[str, Any]]:
-    reader = Reader(Style(), options.get("encoding"), options.get("separator"), [by])
-    with reader.log.reporting():
-        table = reader.table(path, options.get("sheet"))
+    with (log := Log()).reporting():
+        table = file_table(path, options.get("sheet"), options | {"by": by}, log)
     if (column := find_name(by, table.columns)) is not None:
         select = dict(options.get("select") or {})
         wanted = as_list(select.pop(find_name(by, select), None))
-        names = [name for name in wanted or table.distinct(column)[1] if str(name).strip()]
+        names = [
+            name
+            for name in wanted or table.distinct(column)[1]
+            if str(name).strip() not in NO_LABEL
+        ]
         if options.get("ignore_case"):
             names = list({loose(name): name for name in reversed(names)}.values())
         if names:

@@ -1,204 +1,91 @@
 """One row for each animal, tabulated into the cells of a multinomial protocol."""
 
 import re
-from collections.abc import Sequence
-from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
-import pandas as pd
-from jaxtyping import Bool
+from jaxtyping import Bool, Float
 
-from jaxnmix.data.arrays import whole_option
-from jaxnmix.data.labels import label_text, listing
-from jaxnmix.data.limits import check_size
+from jaxnmix.data.arrays import first_true, whole_option
+from jaxnmix.data.labels import find_name, label_text, listing
+from jaxnmix.data.limits import MAX_VISITS
 from jaxnmix.data.tables import vocabulary
-from jaxnmix.data.tables.cells import check_factors, count_column, site_column, typed_column
-from jaxnmix.data.tables.checks import check_one_species
+from jaxnmix.data.tables.cells import NO_LABEL, count_column, number_column
+from jaxnmix.data.tables.detections import by_occasion, find_detections, place_detections, tabulate
 from jaxnmix.data.tables.families import find_families
-from jaxnmix.data.tables.grid import add_covariate
-from jaxnmix.data.tables.histories import (
-    Histories,
-    history_columns,
-    occasions_held,
-    read_first,
-    read_histories,
-    stated_effort,
-)
-from jaxnmix.data.tables.periods import Periods, one_period, read_periods
-from jaxnmix.data.tables.roles import choose, choose_site, no_column
-from jaxnmix.data.tables.sites import SiteTable
-from jaxnmix.data.tables.table import ROW_NAMES, Rows, Table, as_list
+from jaxnmix.data.tables.log import Log
+from jaxnmix.data.tables.roles import Request, choose, no_column
+from jaxnmix.data.tables.surveys import Tables
+from jaxnmix.data.tables.table import Rows, Table, as_list
 from jaxnmix.errors import InputError, suggest
 from jaxnmix.limits import MAX_OCCASIONS
 
+Histories = Float[np.ndarray, "rows occasions"]
+
+_STEMS = (
+    *("interval", "occ", "obs", "observer", "capture", "history", "ch", "y"),
+    *vocabulary.VISIT,
+)
+_MARKS = {"1": 1.0, "0": 0.0, ".": np.nan, "-": np.nan}
+_WORDS = {"true": "1", "yes": "1", "y": "1", "x": "1", "false": "0", "no": "0", "n": "0"}
 _PROTOCOLS = ("capture", "double", "removal", "dependent_double")
 _FIRST_DETECTION = ("removal", "dependent_double")
 
 
-@dataclass(frozen=True)
-class CaptureOptions:
-    """The options of `Counts.from_captures` that describe the survey and its columns."""
-
-    protocol: str
-    site: Any
-    history: Any
-    first: str | None
-    occasions: int | None
-    period: Any
-    periods: Any
-    count: Any
-    surveyed: str | None
-
-
-@dataclass(frozen=True)
-class Placed:
-    """The survey that each animal belongs to, among all the sites and periods."""
-
-    listed: SiteTable
-    periods: Periods
-    # The periods that the table of sites may have columns for, kept or not.
-    known: pd.Index
-    # The columns of periods and of numbers of animals.
-    period: str | None
-    count: str | None
-    # The rows that are kept, and the position of each one's survey.
-    rows: Rows
-    surveys: Rows
-
-    @staticmethod
-    def of(
-        table: Table,
-        site_table: Table,
-        survey: CaptureOptions,
-        names: list[str],
-        sizes: Sequence[str],
-    ) -> "Placed":
-        """`names` are the columns that describe detections, and `sizes` may name a count."""
-        rest = table.without(*names)
-        site = choose_site(rest, survey.site) or _shared_columns(rest, site_table)
-        listed = SiteTable.read(site_table, site)
-        sites = listed.locate(table, site, *site_column(table, site))
-        check_one_species(table, sites)
-        period = choose(rest, survey.period, "period", (*vocabulary.PERIOD, "survey", "visit"))
-        count = choose(rest, survey.count, "count", sizes)
-        _report(rest, site, names, period, count)
-        if period is None and survey.period is None:
-            _check_one_year(rest)
-        periods, known = _capture_periods(table, listed, period, sites, survey.periods)
-        rows = np.flatnonzero(periods.codes >= 0)
-        surveys = sites[rows] * len(periods.labels) + periods.codes[rows]
-        return Placed(listed, periods, known, period, count, rows, surveys)
-
-    @property
-    def shape(self) -> tuple[int, int]:
-        return len(self.listed.labels), len(self.periods.labels)
-
-    @property
-    def named(self) -> pd.Index | None:
-        return self.periods.labels if self.period else None
-
-    def arguments(self, y: np.ndarray, visits: pd.Index, by_visit: bool = True) -> dict[str, Any]:
-        """Those of `Counts`. With `by_visit`, numbered columns may be covariates of the visits."""
-        periods = self.periods
-        arguments: dict[str, Any] = {"y": y, "times": periods.times, "sites": self.listed.labels}
-        arguments |= {"periods": periods.labels, "visits": visits}
-        if self.period and periods.labels.dtype.kind == "i":
-            add_covariate(arguments, self.period, np.broadcast_to(periods.labels, self.shape), None)
-        numbered = visits if by_visit and not self.period else None
-        self.listed.add_covariates(arguments, periods.labels, numbered, self.known)
-        return arguments | {"occasions": len(visits)}
-
-
-def capture_arguments(
-    table: Table, site_table: Table | None, survey: CaptureOptions
-) -> dict[str, Any]:
+def capture_arguments(tables: Tables, request: Request) -> dict[str, Any]:
     """The arguments of `Counts`."""
-    _check(survey)
-    site_table = check_sites(table, site_table)
-    names, histories = _histories(table, survey)
-    placed = Placed.of(table, site_table, survey, names, vocabulary.FREQUENCY)
-    needs = _cell_occasions(survey.protocol, histories.shape[1])
-    check_size(*(shape := (*placed.shape, len(needs))))
-    table, histories, surveys = table.take(placed.rows), histories[placed.rows], placed.surveys
-    weights = _weights(table, placed.count, names[0], histories)
-    listed, stated = stated_effort(placed.listed, survey.surveyed, placed.named, histories.shape[1])
-    held = occasions_held(table, surveys, histories, stated, survey.protocol in _FIRST_DETECTION)
-    cells = surveys * shape[2] + _cells(survey.protocol, histories)
-    y = np.bincount(cells, weights, minlength=int(np.prod(shape))).astype(float).reshape(shape)
-    y[(~held @ needs.T).reshape(shape)] = np.nan
-    visits = pd.RangeIndex(1, histories.shape[1] + 1)
-    return replace(placed, listed=listed).arguments(y, visits) | {"protocol": survey.protocol}
-
-
-def _check(survey: CaptureOptions) -> None:
-    if survey.protocol not in _PROTOCOLS:
-        hint = suggest(survey.protocol, _PROTOCOLS)
-        raise InputError(f"Animals cannot be tabulated for protocol={survey.protocol!r}. {hint}")
-    if survey.first is not None and (survey.history or survey.protocol not in _FIRST_DETECTION):
+    table, protocol = tables.used, str(request.protocol)
+    if protocol not in _PROTOCOLS:
+        hint = suggest(protocol, _PROTOCOLS)
+        raise InputError(f"Animals cannot be tabulated for protocol={protocol!r}. {hint}")
+    if request.first is not None and (request.history or protocol not in _FIRST_DETECTION):
         raise InputError("first= takes the place of history=, for removal or dependent_double.")
+    first = request.first and table.find(request.first, "first")
+    names = [first] if first else _history_columns(table, request.history)
+    count = choose(table.without(*names), request.count, "count", vocabulary.FREQUENCY)
+    found = find_detections(tables, request, own := [*names, *filter(None, [count])])
+    rows = found.rows.take(np.flatnonzero(found.kept))
+    given = None if request.occasions is None else whole_option(request.occasions, "occasions")
+    if first:
+        histories = _read_first(rows, first, given or (None if protocol == "removal" else 2))
+    else:
+        histories = _read_histories(rows, names, given)
+    needs = _cell_occasions(protocol, occasions := histories.shape[1])
+    weights = _weights(rows, count, names[0], histories)
+    if len(names) > 1 and np.isnan(histories).any() and table.style.blank == "missed":
+        # The option then speaks of the blank occasions, and settles no survey.
+        found = found._replace(table=found.table.styled(blank=None))
+    placed = place_detections(found, tables.sites, own, found.totals(None, weights), occasions)
+    detected, is_first = histories == 1, protocol in _FIRST_DETECTION
+    cells = detected.argmax(1) if is_first else detected @ (needs.argmax(0) + 1) - 1
+    y = tabulate(placed, cells, weights, len(needs))
+    used = np.flatnonzero(placed.surveys >= 0)
+    stated = placed.stated.repeat(y.shape[2], 1).reshape(-1, occasions)
+    held = _occasions_held(rows.take(used), placed.surveys[used], histories[used], stated, is_first)
+    y[(~held @ needs.T).reshape(y.shape)] = np.nan
+    if y.shape[2] > 1:
+        return _visits_as_periods(placed.arguments, y, table.log) | {"occasions": occasions}
+    return by_occasion(placed.arguments, occasions) | {"y": y[:, :, 0]}
 
 
-def check_sites(table: Table, sites: Table | None) -> Table:
-    if sites is None:
-        raise InputError(
-            "Give sites=, a table with a row for every site that was surveyed. Without it, the "
-            "sites with no animals would be lost, and abundance overestimated."
+def _visits_as_periods(
+    arguments: dict[str, Any], y: Float[np.ndarray, "sites periods visits cells"], log: Log
+) -> dict[str, Any]:
+    """Animals are not matched between visits, so each visit's histories are a period's."""
+    period, visit = np.nonzero(~np.isnan(y).all((0, 3)))
+    labels = arguments["visits"][visit]
+    if y.shape[1] > 1:
+        pairs = zip(arguments["periods"][period], labels, strict=True)
+        labels = ["/".join(map(label_text, pair)) for pair in pairs]
+        log.warn(
+            f"Each visit is a period of its own ({', '.join(labels[:3])}, …), one step after the "
+            "last, so rates and trends are not by the year. Use dynamics='stacked' with the years "
+            "in the formula for lam, or keep one visit with select=."
         )
-    check_factors(table, sites)
-    return sites
-
-
-def _histories(table: Table, survey: CaptureOptions) -> tuple[list[str], Histories]:
-    occasions = None if survey.occasions is None else whole_option(survey.occasions, "occasions")
-    if survey.first is not None:
-        name = table.find(survey.first, "first")
-        return [name], read_first(
-            table, name, occasions or (None if survey.protocol == "removal" else 2)
-        )
-    names = history_columns(table, survey.history)
-    return names, read_histories(table, names, occasions)
-
-
-def _shared_columns(table: Table, sites: Table) -> list[str]:
-    shared = [name for name in table.columns if name in sites.columns]
-    if len(shared) != 1:
-        raise no_column(table, "site")
-    return shared
-
-
-def _report(
-    table: Table, site: list[str], history: list[str], period: str | None, count: str | None
-) -> None:
-    parts = [
-        f"sites from {listing(map(repr, site))}",
-        f"detections from {listing(map(repr, history))}",
-    ]
-    parts += [f"{role} from {n!r}" for role, n in (("periods", period), ("numbers", count)) if n]
-    table.log.note(f"Read {', '.join(parts)}.")
-    unused = list(table.without(*site, period, count, ROW_NAMES).columns)
-    chosen: dict[str, list[Any]] = {
-        "site": site,
-        "detections": history,
-        "period": [period],
-        "count": [count],
-        "unused": unused,
-    }
-    for role, names in chosen.items():
-        for name in filter(None, names):
-            table.log.record(name, role=role)
-    if unused:
-        table.log.note(f"Covariates of single animals are not used: {listing(unused)}.")
-
-
-def _check_one_year(table: Table) -> None:
-    for name in vocabulary.columns_called(table.columns, vocabulary.DATE):
-        years = set(re.findall(r"\b(?:19|20)\d\d\b", " ".join(table.distinct(name)[1])))
-        if len(years) > 1:
-            table.log.warn(
-                f"The animals of {listing(sorted(years))} in {name!r} are pooled in one period. "
-                "Add a column of periods and name it with period=, or give period=False to confirm."
-            )
+    covariates = {n: v[:, period] for n, v in arguments.get("period_covs", {}).items()}
+    covariates |= {n: v[:, period, visit] for n, v in arguments.get("visit_covs", {}).items()}
+    own = {name: arguments[name] for name in ("sites", "site_covs", "levels") if name in arguments}
+    return own | {"y": y[:, period, visit], "periods": labels, "period_covs": covariates}
 
 
 def _weights(table: Table, count: str | None, name: str, histories: Histories) -> np.ndarray:
@@ -214,14 +101,13 @@ def _weights(table: Table, count: str | None, name: str, histories: Histories) -
         "is part of a history with no detection, which no animal can have. Delete the row: a site "
         "with no captures needs only its row in the table of sites.",
     )
-    table.log.stop_at_faults()
     if is_marker.any():
         table.log.warn(
             f"There is no history in {table.line(int(np.argmax(is_marker)))} ({is_marker.sum():,} "
             "of the rows are so), which is read as a survey that did not take place. If it took "
             "place and found nothing, delete the row."
         )
-    return np.where(is_marker, 0.0, weights)
+    return np.where(is_marker, 0.0, np.nan_to_num(weights))
 
 
 def _cell_occasions(protocol: str, occasions: int) -> Bool[np.ndarray, "cells occasions"]:
@@ -237,66 +123,127 @@ def _cell_occasions(protocol: str, occasions: int) -> Bool[np.ndarray, "cells oc
             f"The histories have {occasions} occasions, and the limit is {MAX_OCCASIONS}, "
             "because each one doubles the number of cells. Pool neighbouring occasions."
         )
-    return (np.arange(1, 2**occasions)[:, None] & _digits(protocol, occasions)) > 0
+    # The first occasion is the highest binary digit, but the first observer is the lowest.
+    digits = 2 ** np.arange(occasions)[:: 1 if protocol == "double" else -1]
+    return (np.arange(1, 2**occasions)[:, None] & digits) > 0
 
 
-def _digits(protocol: str, occasions: int) -> np.ndarray:
-    """The first occasion is the highest binary digit, but the first observer is the lowest."""
-    digits = 2 ** np.arange(occasions)
-    return digits if protocol == "double" else digits[::-1]
+def _history_columns(table: Table, option: Any) -> list[str]:
+    """The one column of whole histories, or the column of each occasion."""
+    families = {stem: list(f.values()) for stem, f in find_families(table.columns).items()}
+    names = as_list(option)
+    if len(names) == 1 and find_name(str(names[0]), table.columns) is None:
+        stem = find_name(str(names[0]), families)
+        return [table.find(names[0], "history")] if stem is None else families[stem]
+    if names:
+        return [table.find(name, "history") for name in names]
+    if name := choose(table, None, "history", vocabulary.HISTORY):
+        return [name]
+    stems = [s for s in vocabulary.columns_called(families, _STEMS) if len(families[s]) > 1]
+    if len(stems) != 1:
+        raise no_column(table, "history")
+    return families[stems[0]]
 
 
-def _cells(protocol: str, histories: Histories) -> Rows:
-    detected = histories == 1
-    if protocol in _FIRST_DETECTION:
-        return np.argmax(detected, axis=1)
-    return np.maximum(detected @ _digits(protocol, histories.shape[1]) - 1, 0)
-
-
-def _capture_periods(
-    table: Table, listed: SiteTable, name: str | None, sites: Rows, wanted: Any
-) -> tuple[Periods, pd.Index]:
-    """The periods to tabulate, and all those that are known, kept or not."""
-    if name is None:
-        if wanted is not None:
-            raise InputError("periods= chooses among periods. Name their column with period=.")
-        return one_period(table), pd.RangeIndex(1, 2)
-    column = typed_column(table, name, is_key=True)
-    table.flag(column.isna().to_numpy(), name, "gives no period. Fill it in.")
-    found = read_periods(table, name, column, sites)
-    table.log.stop_at_faults()
-    is_numbered = found.labels.dtype.kind == "i"
-    known = _with_empty_periods(found.labels, listed) if is_numbered else found.labels
-    if wanted is None and len(known) > len(found.labels):
+def _read_histories(table: Table, names: list[str], occasions: int | None) -> Histories:
+    """From one column of patterns, or from several columns of 0 and 1."""
+    if len(names) == 1:
+        return _read_patterns(table, names[0], occasions)
+    if occasions not in (None, len(names)):
+        raise InputError(f"occasions={occasions}, but the histories are in {listing(names)}.")
+    histories = np.stack([_detections(table, name) for name in names], axis=1)
+    is_unsettled = table.file and table.style.blank is None
+    if is_unsettled and np.isnan(histories).any() and not (histories == 0).any():
         raise InputError(
-            f"The table of sites has columns for the periods {listing(known)}, but there are "
-            f"animals only in {listing(found.labels)}. List the periods that were surveyed in "
-            "periods=. Those without animals then count as zeros."
+            f"The columns {listing(names)} have blanks and no zeros. Give blank='zero' if a blank "
+            "means not detected, or blank='missed' if the occasion did not take place."
         )
-    labels = known if wanted is None else _chosen(known, as_list(wanted), is_numbered)
-    codes = labels.get_indexer(found.labels)[found.codes]
-    if left_out := (codes < 0).sum():
-        table.log.note(f"periods= leaves out {left_out:,} of the {len(table):,} rows.")
-    if is_numbered:
-        return Periods(codes, labels, labels.to_numpy(float)), known.union(labels)
-    times = np.arange(len(known)) if found.times is None else found.times
-    return Periods(codes, labels, times[known.get_indexer(labels)]), known
+    return histories
 
 
-def _with_empty_periods(found: pd.Index, listed: SiteTable) -> pd.Index:
-    """A period in which nothing was caught shows only in the numbered columns of the sites."""
-    families = find_families(listed.table.columns).values()
-    numberings = [{numbers[0] for numbers in family} for family in families]
-    wider = [numbers for numbers in numberings if numbers >= set(found) and len(numbers) > 1]
-    return pd.Index(sorted(min(wider, key=len, default=set(found))), dtype=np.int64)
+def _detections(table: Table, name: str) -> Float[np.ndarray, "rows"]:
+    codes, texts = table.distinct(name)
+    absent = NO_LABEL | {label_text(word) for word in as_list(table.style.missing)}
+    marks = dict.fromkeys(absent, np.nan) | _MARKS
+    if table.style.blank == "zero":
+        marks |= {"": 0.0, "-": 0.0}
+    spelt = [_WORDS.get(text.casefold(), text.removesuffix(".0")) for text in texts]
+    values = np.array([marks.get(text, -1) for text in spelt], dtype=float)[codes]
+    table.flag(values < 0, name, "is not 1 (detected), 0 (not detected) or NA (no survey).")
+    return np.abs(values)
 
 
-def _chosen(known: pd.Index, wanted: list[Any], is_numbered: bool) -> pd.Index:
-    texts = {label_text(label) for label in wanted}
-    if is_numbered and texts and all(text.isdecimal() and len(text) < 16 for text in texts):
-        labels = pd.Index(sorted(map(int, texts)))
+def _read_patterns(table: Table, name: str, occasions: int | None) -> Histories:
+    """From text such as 011 or 1.0. Only `occasions` can restore zeros that were lost."""
+    codes, texts = table.distinct(name)
+    texts = ["" if text in NO_LABEL else re.sub(r"[\s,;']", "", text) for text in texts]
+    odd = np.array([not set(text) <= set(_MARKS) for text in texts], dtype=bool)
+    table.flag(odd[codes], name, "is not a history. Write 1, 0 or '.' for each occasion.")
+    texts = ["" if bad else text for text, bad in zip(texts, odd, strict=True)]
+    if not any(texts):
+        table.log.stop_at_faults()
+    cure = "If leading zeros were lost, give the number of occasions with occasions=."
+    # A program that took the histories for numbers writes 011 as 11.0.
+    are_floats = all(re.fullmatch(r"(1[01]*\.0)?", text) for text in texts) and any(texts)
+    if are_floats and occasions is not None and set(map(len, texts)) - {0, occasions}:
+        texts = [text.removesuffix(".0") for text in texts]
+    if occasions is None:
+        if are_floats or table.columns[name].dtype.kind in "iuf":
+            raise InputError(f"Column {name!r} holds numbers, so 011 would be 11 there. {cure}")
+        width = max(map(len, texts), default=0)
     else:
-        labels = known[[label_text(label) in texts for label in known]]
-    if len(labels) < len(texts) or not labels.isin(known).any():
-        raise InputError(f"periods={wanted!r} does not match the periods {listing(known)}.")
-    return labels
+        width, texts = occasions, [t.zfill(occasions) if t.isdigit() else t for t in texts]
+    if not 0 < width <= MAX_VISITS:
+        raise InputError(f"The histories in {name!r} must have 1 to {MAX_VISITS:,} occasions.")
+    uneven = np.array([len(text) not in (0, width) for text in texts], dtype=bool)
+    table.flag(uneven[codes], name, f"does not have {width} occasions. {cure}")
+    texts = ["" if bad else text for text, bad in zip(texts, uneven, strict=True)]
+    patterns = [[_MARKS[mark] for mark in text or "." * width] for text in texts]
+    return np.array(patterns, dtype=float).reshape(-1, width)[codes]
+
+
+def _read_first(table: Table, name: str, occasions: int | None) -> Histories:
+    """From the number of the occasion on which each animal was first detected."""
+    if occasions is None or occasions > MAX_VISITS:
+        raise InputError(f"first= needs the number of passes in occasions=, up to {MAX_VISITS:,}.")
+    problem = f"is not an occasion from 1 to {occasions}. Correct it, or change occasions=."
+    numbers = number_column(table, name, problem)
+    table.flag(~np.isin(numbers, np.arange(1, occasions + 1)), name, problem)
+    return np.equal.outer(numbers, np.arange(1, occasions + 1)).astype(float)
+
+
+def _occasions_held(
+    table: Table,
+    surveys: Rows,
+    histories: Histories,
+    stated: Float[np.ndarray, "surveys occasions"],
+    first_only: bool,
+) -> Bool[np.ndarray, "surveys occasions"]:
+    """An occasion took place unless a history or the table of sites says otherwise.
+
+    `stated` is 1 or 0 where that table says so, and otherwise NaN.
+    """
+    detected, skipped = histories == 1, np.isnan(histories)
+    if first_only:
+        # Once an animal is removed, its row says nothing about the later passes.
+        later = np.cumsum(detected, axis=1) > detected
+        detected, skipped = detected & ~later, skipped & ~later
+    if (clash := (detected & (stated[surveys] == 0)) | (skipped & (stated[surveys] == 1))).any():
+        row, occasion = first_true(clash)
+        raise InputError(
+            f"The animal in {table.line(row)} and the table of sites disagree on whether occasion "
+            f"{occasion + 1} took place. Correct one of them. An animal that was missed has a 0."
+        )
+    held = stated != 0
+    rows, occasions = np.nonzero(skipped)
+    held[surveys[rows], occasions] = False
+    recorded = (detected if first_only else ~skipped) & np.isnan(stated[surveys])
+    if (clash := recorded & ~held[surveys]).any():
+        row, occasion = first_true(clash)
+        other = int(np.argmax((surveys == surveys[row]) & skipped[:, occasion]))
+        raise InputError(
+            f"In {table.line(*sorted((row, other)))}, occasion {occasion + 1} of one survey is "
+            "missing for one animal and recorded for another. Write 0 for an animal that was not "
+            "detected, and mark an occasion that did not take place as missing for all."
+        )
+    return held

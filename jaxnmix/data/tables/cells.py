@@ -14,7 +14,7 @@ from jaxnmix.data.labels import find_name, label_text, level_order, listing
 from jaxnmix.data.tables import dates, vocabulary
 from jaxnmix.data.tables.families import find_families
 from jaxnmix.data.tables.numbers import is_number, parse_numbers, plain_numbers
-from jaxnmix.data.tables.table import RowMask, Rows, Table, as_list
+from jaxnmix.data.tables.table import NINES, RowMask, Rows, Table, as_list
 from jaxnmix.errors import InputError, suggest
 
 # Among labels, words such as "none" and "unknown" are levels like any other.
@@ -26,8 +26,6 @@ _DASHES = {"", "-", "--", "–", "—"}
 _NO_NUMBER = {word.casefold() for word in NO_LABEL | _DASHES} | {
     *("nd", "n.d.", "?", "\\n", "nat", "missing", "missed", "no data", "not surveyed")
 }
-# Codes for a missing value, with either sign.
-_NINES = (99, 999, 9999, 99999)
 _HALF_WIDTH = {code: code - 0xFEE0 for code in range(0xFF01, 0xFF5F)}
 _MEASURE = re.compile(r"[-+]?[\d.,]+ ?(?P<unit>[^\d\s.,][^\s]{0,5})")
 _KINDS = (
@@ -58,7 +56,7 @@ def covariate_column(table: Table, name: str) -> pd.Series:
     try:
         column = typed_column(own, name)
     except InputError as error:
-        table.log.faults.append(str(error))
+        (own if table.style.defers_faults else table).log.faults.append(str(error))
         column = _labels(own, name, is_key=False)
     if own.log.faults:
         table.log.record(name, fault=" ".join(own.log.faults))
@@ -169,7 +167,7 @@ def _checked(table: Table, name: str, values: np.ndarray) -> np.ndarray:
         )
         return days
     lowest = np.fmin.reduce(values, initial=0)
-    if -lowest in _NINES and not (values[values > lowest] < lowest / 2).any():
+    if -lowest in NINES and not (values[values > lowest] < lowest / 2).any():
         table.log.warn(
             f"Column {name!r} holds {lowest:g}, first in {table.line(int(np.nanargmin(values)))}, "
             f"which is read as a number. If it marks a missing value, give missing=[{lowest:g}]."
@@ -190,7 +188,8 @@ def present(table: Table, name: str) -> tuple[Rows, list[str]]:
 
 def number_column(table: Table, name: str, problem: str) -> Float[np.ndarray, "rows"]:
     """A column that must hold numbers, with NaN for what is missing."""
-    if not table.file and (numbers := as_numbers(table.columns[name].to_numpy())) is not None:
+    is_typed = not table.file or table.columns[name].dtype.kind == "f"
+    if is_typed and (numbers := as_numbers(table.columns[name].to_numpy())) is not None:
         return numbers
     codes, texts = present(table, name)
     stray = np.array([bool(t) and (not is_number(t) or "%" in t) for t in texts], dtype=bool)
@@ -209,13 +208,8 @@ def count_column(
     for bad, fault in count_faults(counts):
         table.flag(bad, name, f"{fault}.")
         counts[bad] = np.nan
-    code = np.fmax.reduce(counts, initial=0)
-    is_apart = code in _NINES and not (counts[counts < code] > code / 2).any()
-    if is_apart and (code > _NINES[0] or np.sum(counts == code) > 1):
-        cure = f"give missing=[{code:g}]" if table.file else "use NaN"
-        problem = f"is read as a count, far above the others. If it marks a missed survey, {cure}."
-        table.doubt(counts == code, name, problem)
-    if not table.file:
+    table.check_codes(name, counts)
+    if not table.file or table.columns[name].dtype.kind == "f":
         return counts
     codes, texts = table.distinct(name)
     blanks = np.array([text in _DASHES for text in texts], dtype=bool)[codes] & dated

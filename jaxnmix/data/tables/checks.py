@@ -4,7 +4,7 @@ import difflib
 import itertools
 import re
 from collections import Counter, defaultdict
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 
 import numpy as np
 import pandas as pd
@@ -12,9 +12,10 @@ from jaxtyping import Int
 
 from jaxnmix.data.labels import label_text, listing
 from jaxnmix.data.tables import vocabulary
+from jaxnmix.data.tables.cells import NO_LABEL
 from jaxnmix.data.tables.dates import FIRST_YEAR, LAST_YEAR
 from jaxnmix.data.tables.grid import Values
-from jaxnmix.data.tables.roles import Roles
+from jaxnmix.data.tables.roles import Request
 from jaxnmix.data.tables.table import (
     ROW_NAMES,
     RowMask,
@@ -44,9 +45,9 @@ def check_one_species(table: Table, sites: Rows) -> None:
     for name in columns_called(table.columns, vocabulary.SPECIES):
         codes, texts = table.distinct(name)
         folded = pd.factorize(pd.Index([text.casefold() for text in texts]))[0]
-        named = np.array([bool(text) for text in texts], dtype=bool)[codes]
+        named = np.array([text not in NO_LABEL for text in texts], dtype=bool)[codes]
         if varies_within(sites[named], folded[codes][named]):
-            found = [text for text in texts if text]
+            found = [text for text in texts if text not in NO_LABEL]
             cure = "Keep the rows of one, or drop the column to pool them"
             if table.file:
                 cure = f"Give select={{{name!r}: {found[0]!r}}}, or ignore=[{name!r}] to pool them"
@@ -56,7 +57,7 @@ def check_one_species(table: Table, sites: Rows) -> None:
             table.log.stop_at_faults()
 
 
-def check_visits_distinct(table: Table, roles: Roles, cells: Rows) -> None:
+def check_visits_distinct(table: Table, roles: Request, cells: Rows) -> None:
     """Flag rows that share a visit. Those that differ in another column are parts, not copies."""
     rows = np.flatnonzero(pd.Series(cells).duplicated(keep=False).to_numpy() & (cells >= 0))
     if not len(rows):
@@ -78,7 +79,7 @@ def check_visits_distinct(table: Table, roles: Roles, cells: Rows) -> None:
 
 
 def _flag_repeats(
-    table: Table, roles: Roles, keys: list[str], cells: Rows, cause: str | None
+    table: Table, roles: Request, keys: list[str], cells: Rows, cause: str | None
 ) -> None:
     column = cause or roles.count
     codes, texts = table.distinct(column)
@@ -116,11 +117,11 @@ def _flag_repeats(
         keep = f"Give select={{{cause!r}: {values[0]!r}}} to keep" if table.file else "Keep"
         cure = f"{keep} one kind of row, or {adding}. If they are different surveys, renumber them"
         cure += f", or give site={[*roles.site, cause]}" * (ROW_NAMES not in roles.site)
-    cure += ", or name the column of periods with period=" * (roles.period is None)
+    cure += ", or name the column of periods with period=" * (not roles.period)
     table.log.faults.append(f"{message}. {cure}.")
 
 
-def check_repeat_visits(table: Table, roles: Roles, surveys: Rows, dates: list[str]) -> None:
+def check_repeat_visits(table: Table, roles: Request, surveys: Rows, dates: list[str]) -> None:
     """With no column of visits, the parts of a count or a row entered twice would pass for visits.
 
     `surveys` numbers each row's site and period, and `dates` are the columns of dates.
@@ -231,28 +232,25 @@ def check_lone_periods(table: Table, name: str, sites: Rows, periods: Rows) -> N
 
 
 def check_years_apart(
-    table: Table, columns: Mapping[str, pd.Series], sites: Rows, periods: Rows
+    table: Table, name: str, column: pd.Series, sites: Rows, periods: Rows
 ) -> None:
     """Warn if periods, such as months, pool the surveys of different years as repeat visits."""
-    placed = periods >= 0
-    for name, column in columns.items():
-        if column.dtype.kind != "f" or not FIRST_YEAR <= column.min() < column.max() <= LAST_YEAR:
-            continue
-        # Evening times, written as 1930 or 2015, look like years.
-        if re.search("time|hour|start|end", name.lower()):
-            continue
-        years, codes = column[placed], periods[placed]
-        if (years % 1 > 0).any() or (years.groupby([sites[placed], codes]).nunique() < 2).all():
-            continue
-        # A season may run over New Year, but it ends before the next one starts.
-        spans = years.groupby(codes).agg(["min", "max"]).to_numpy()
-        overlap = (spans[1:, 0] < spans[:-1, 1]).any()
-        if len(spans) == 1 or (overlap and re.search("year|yr", name.lower())):
-            table.log.warn(
-                f"Column {name!r} seems to hold years, and surveys from different ones are read "
-                f"as repeat visits in one period. Give period={name!r} to keep them apart, or "
-                "leave the column out if they are meant to be pooled."
-            )
+    if column.dtype.kind != "f" or not FIRST_YEAR <= column.min() < column.max() <= LAST_YEAR:
+        return
+    years, sites, codes = column[periods >= 0], sites[periods >= 0], periods[periods >= 0]
+    # Evening times, written as 1930 or 2015, look like years.
+    is_clock = re.search("time|hour|start|end", name.lower())
+    if is_clock or (years % 1 > 0).any() or (years.groupby([sites, codes]).nunique() < 2).all():
+        return
+    # A season may run over New Year, but it ends before the next one starts.
+    spans = years.groupby(codes).agg(["min", "max"]).to_numpy()
+    overlap = (spans[1:, 0] < spans[:-1, 1]).any()
+    if len(spans) == 1 or (overlap and re.search("year|yr", name.lower())):
+        table.log.warn(
+            f"Column {name!r} seems to hold years, and surveys from different ones are read as "
+            f"repeat visits in one period. Give period={name!r} to keep them apart, or leave the "
+            "column out if they are meant to be pooled."
+        )
 
 
 def check_dates_apart(table: Table, name: str, dates: pd.Series, sites: Rows) -> None:

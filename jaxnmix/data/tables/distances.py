@@ -1,177 +1,269 @@
-"""One row for each detection, tabulated into bands of distance."""
+"""Detections, or a column for each band, tabulated into bands of distance."""
 
-import re
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
-import pandas as pd
-from jaxtyping import Float
 
-from jaxnmix.bands import checked_breaks
+from jaxnmix import bands
+from jaxnmix.bands import BLANK, OUTSIDE, Breaks
 from jaxnmix.data.arrays import whole_option
-from jaxnmix.data.limits import check_size
-from jaxnmix.data.tables import vocabulary
-from jaxnmix.data.tables.captures import CaptureOptions, Placed, check_sites
-from jaxnmix.data.tables.cells import count_column, number_column, present
-from jaxnmix.data.tables.histories import stated_effort
-from jaxnmix.data.tables.roles import choose, no_column
-from jaxnmix.data.tables.table import Rows, Table
+from jaxnmix.data.labels import listing
+from jaxnmix.data.tables import detections, vocabulary
+from jaxnmix.data.tables.cells import count_column, number_column, present, require
+from jaxnmix.data.tables.families import stack
+from jaxnmix.data.tables.grid import Values
+from jaxnmix.data.tables.long import Placed
+from jaxnmix.data.tables.roles import Request, choose, count_columns, free_name, no_column
+from jaxnmix.data.tables.selection import select_rows
+from jaxnmix.data.tables.surveys import Surveys, Tables, check_single_animals
+from jaxnmix.data.tables.table import RowMask, Rows, Table, as_list
+from jaxnmix.data.tables.vocabulary import columns_called
 from jaxnmix.errors import InputError
 
-# A row's band where it has none: it lies outside the breaks, or gives no distance.
-_OUTSIDE, _BLANK = -1, -2
-_RANGE = re.compile(r"[\[(]?\s*([\d.]+)\s*(?:-|–|,|to)\s*([\d.]+)\s*[\])]?\s*[a-z]*")
+
+def distance_arguments(tables: Tables, request: Request) -> dict[str, Any]:
+    """The arguments of `Counts`. The cells are the bands of each visit and interval in turn."""
+    for one, other in (("breaks", "truncation"), ("distance", "band")):
+        if getattr(request, one) is not None and getattr(request, other) is not None:
+            raise InputError(f"Give either {one}= or {other}=, and not both.")
+    table, option = tables.used, False if request.band else request.distance
+    distance = choose(table, option, "distance", vocabulary.DISTANCE)
+    ends = columns_called(table.columns, vocabulary.ENDS)
+    if len(ends) == 2 and not (request.band or request.distance):
+        is_measured = distance and request.breaks is not None and any(present(table, distance)[1])
+        if not is_measured and any(present(table, ends[0])[1]):
+            return _from_detections(tables, request, ends, False)
+    if name := distance or choose(table, request.band, "band", vocabulary.BAND):
+        return _from_detections(tables, request, [name], bool(distance))
+    return _from_columns(tables, request)
 
 
-@dataclass(frozen=True)
-class DistanceOptions:
-    """The options of `Counts.from_distances` that are not those of `from_captures`."""
-
-    breaks: Any
-    distance: str | None
-    band: str | None
-    interval: str | None
-
-    def column(self, table: Table) -> tuple[str | None, bool]:
-        """The column that places each row, and whether it holds measured distances."""
-        if self.distance is not None and self.band is not None:
-            raise InputError("Give either distance= or band=, since each places a detection.")
-        measured = (
-            None if self.band else choose(table, self.distance, "distance", vocabulary.DISTANCE)
-        )
-        return (
-            (measured, True)
-            if measured
-            else (choose(table, self.band, "band", vocabulary.BAND), False)
-        )
-
-
-def distance_arguments(
-    table: Table, site_table: Table | None, survey: CaptureOptions, options: DistanceOptions
+def _from_detections(
+    tables: Tables, request: Request, names: list[str], is_measured: bool
 ) -> dict[str, Any]:
-    """The arguments of `Counts`. With time intervals, the cells are each one's bands in turn."""
-    breaks = np.array(checked_breaks(options.breaks))
-    name, is_measured = options.column(table)
-    if name is None:
-        raise no_column(table, "distance", ", or a column of bands with band=")
-    site_table = check_sites(table, site_table)
-    timed = [] if options.interval is None else [table.find(options.interval, "interval")]
-    placed = Placed.of(table, site_table, survey, [name, *timed], vocabulary.GROUP_SIZE)
-    table, bands = table.take(placed.rows), len(breaks) - 1
-    band, weights = (_measured if is_measured else _named)(table, name, breaks), np.ones(len(table))
-    if placed.count is not None:
-        weights = count_column(table, placed.count, band != _BLANK)
-        table.flag(np.isnan(weights) & (band >= 0), placed.count, "is not a number of animals.")
-    _report_left_out(table, name, band, weights, placed, breaks)
-    interval, intervals = _intervals(table, timed, band >= 0, survey.occasions)
-    table.log.stop_at_faults()
-    check_size(*(shape := (*placed.shape, intervals * bands)))
-    cells = ((placed.surveys * intervals + interval) * bands + band)[band >= 0]
-    y = np.bincount(cells, weights[band >= 0], int(np.prod(shape))).astype(float).reshape(shape)
+    table, name = tables.used, names[0]
+    timed = [table.find(one, "interval") for one in as_list(request.interval)]
+    free = table.without(*names, *timed, *request.claimed(table))
+    size, count = _size_and_count(free, request)
+    own = [*names, *timed, *filter(None, (size, count))]
+    found = detections.find_detections(tables, request, own)
+    rows = found.details()
+    if is_measured:
+        x, breaks, band = _measured(rows, name, request)
+    else:
+        breaks, band = _named(table, rows, names, request)
+        x = (breaks[1:] + breaks[:-1])[np.maximum(band, 0)] / 2
+    if not (size or count) and request.size is None:
+        check_single_animals(rows.without(*own), "size")
+    weights, sizes, totals = _weights(found, name, band, size, count)
+    if count and not size and (weights > 1).any():
+        _warn_of_groups(rows, count, is_measured and request.count is None)
+    if outside := int(weights[band == OUTSIDE].sum()):
+        where = f"beyond {breaks[-1]:g}" + f", or short of {breaks[0]:g}" * bool(breaks[0])
+        say = rows.log.warn if 2 * outside > weights.sum() else rows.log.note
+        say(f"Left out {outside:,} of {weights.sum():,.0f} detections, which lie {where}.")
+    interval, intervals = _intervals(table, rows, timed, band >= 0, request.occasions)
+    is_flat = not (tables.sites or tables.surveys)
+    efforts = columns_called(free.columns, vocabulary.EFFORT)[:is_flat]
+    for effort in efforts:
+        require(table, effort)
+        amounts = number_column(found.table, effort, "is not an effort. Write a number.")
+        found.table.flag(~(amounts > 0) & (totals > 0), effort, "is no effort, yet found animals.")
+        totals[amounts == 0] = np.nan
+    placed = detections.place_detections(found, tables.sites, own, totals, None)
+    for effort in efforts:
+        table.log.record(effort, role="effort")
+    cells = np.where(band < 0, -1, interval * (len(breaks) - 1) + band)
+    arguments = _arguments(placed, cells, weights, breaks, intervals if timed else 0)
+    made = ~np.isnan(np.append(placed.arguments["y"], np.nan))[placed.surveys]
+    if size and len(known := np.flatnonzero(made & (band >= 0) & (sizes > 0))):
+        known = known.repeat(weights[known].astype(int))
+        survey = np.unravel_index(placed.surveys[known], placed.arguments["y"].shape)
+        arguments["_groups"] = np.column_stack([*survey, x[known], sizes[known]])
+    return arguments
 
-    listed, stated = stated_effort(placed.listed, survey.surveyed, placed.named, 1)
-    problem = "is in a survey that the table of sites says did not take place. Correct one of them."
-    table.flag((stated[placed.surveys, 0] == 0) & (band >= 0), name, problem)
-    y[stated.reshape(placed.shape) == 0] = np.nan
-    occasions = pd.RangeIndex(1, (intervals if timed else bands) + 1)
-    arguments = replace(placed, listed=listed).arguments(y, occasions, bool(timed))
-    return arguments | {"protocol": "distance", "breaks": breaks}
 
-
-def _measured(table: Table, name: str, breaks: Float[np.ndarray, " breaks"]) -> Rows:
-    """A band holds its outer end, and the first holds both."""
-    x = number_column(table, name, "is not a distance. Write a number, or give band= for bands.")
-    table.flag(x < 0, name, "is a negative distance. For the two sides of a line, drop the sign.")
-    inside = (breaks[0] <= x) & (x <= breaks[-1])
-    _check_heaping(table, name, x[inside], breaks)
-    band = np.maximum(np.searchsorted(breaks, x) - 1, 0)
-    return np.where(inside, band, np.where(np.isnan(x), _BLANK, _OUTSIDE))
-
-
-def _check_heaping(table: Table, name: str, x: np.ndarray, breaks: np.ndarray) -> None:
-    """Rounded distances that fall on a break all go to the band inside it."""
-    values, counts = np.unique(x, return_counts=True)
-    heaps = []
-    for end in breaks[1:]:
-        own = counts[values == end].sum()
-        others = counts[values != end][np.argsort(abs(values[values != end] - end))[:6]]
-        usual = np.median(others) if len(others) else 0
-        heaps.append(own >= 5 and own > 2 * usual + 4 * np.sqrt(usual))
-    on_breaks = np.isin(x, breaks[1:]).sum()
-    if any(heaps) or on_breaks > max(0.3 * len(x), 5):
-        where = ", ".join(f"{end:g}" for end in breaks[1:][heaps if any(heaps) else slice(None)])
-        table.log.warn(
-            f"The distances in {name!r} are heaped on the breaks at {where}: {on_breaks:,} of "
-            f"{len(x):,} equal a break, and go in the band inside it. If they were rounded, that "
-            "biases density upwards. Put the breaks midway between the rounded values."
+def _from_columns(tables: Tables, request: Request) -> dict[str, Any]:
+    """From a row for each survey, with a column for each cell."""
+    if request.interval or request.size or tables.surveys:
+        raise InputError("interval=, size= and surveys= need a row for each detection.")
+    table = tables.used
+    headers = {name: ends for name in table.columns if (ends := bands.ends_of(name))}
+    if len(names := as_list(request.count)) > 1:
+        names = [table.find(name, "count") for name in names]
+    elif len(headers) > 1 and not names:
+        names = sorted(headers, key=headers.__getitem__)
+    elif not (names := list(count_columns(table, request, False)[1].values())):
+        cure = ", a column of bands with band=, or a column for each band with count="
+        raise no_column(table, "distance", cure)
+    breaks = bands.breaks_of(request.breaks, request.truncation, [*map(headers.get, names)])
+    intervals = whole_option(request.occasions or 1, "occasions")
+    cells = np.arange(len(names))
+    if len(names) != (width := (len(breaks) - 1) * intervals) and set(names) <= set(headers):
+        cells = np.array([bands.band_of(headers[name], breaks) for name in names], float)
+    if set(cells) - {OUTSIDE} != set(range(width)) or len(set(names)) < len(names):
+        raise InputError(
+            f"The breaks make {len(breaks) - 1} bands, but {table.file or 'the table'} has "
+            f"{len(names)} counts for each survey. List a column for each band in count=, or "
+            "name a column of measured distances with distance=."
         )
+    if (cells < 0).any():
+        table.log.note(f"Left out {listing(np.array(names)[cells < 0])}, outside the breaks.")
+    table = select_rows(tables.rows, replace(request, count=names)).without(*tables.ignored)
+    stem = free_name("count", table.columns)
+    counts = count_column(stack(table, {stem: list(names)}), stem).reshape(len(table), -1)
+    del table.log.readings[stem]
+    table, request, _ = detections.survey_roles(table.without(*names), tables.sites, request, True)
+    found = Surveys(table, request, table, np.arange(len(table)), np.ones(len(table), bool))
+    totals = np.where(np.isnan(counts).all(1), np.nan, np.nansum(counts, 1))
+    placed = detections.place_detections(found, tables.sites, names, totals, None)
+    placed = placed._replace(surveys=placed.surveys.repeat(len(names)))
+    cells = np.tile(cells.astype(np.intp), len(table))
+    return _arguments(placed, cells, counts.ravel(), breaks, intervals if intervals > 1 else 0)
 
 
-def _named(table: Table, name: str, breaks: Float[np.ndarray, " breaks"]) -> Rows:
-    """Bands by their numbers from 1, or by their two ends, as in 25-50."""
+def _arguments(
+    placed: Placed, cells: Rows, weights: Values, breaks: Breaks, intervals: int
+) -> dict[str, Any]:
+    y = detections.tabulate(placed, cells, weights, (len(breaks) - 1) * max(intervals, 1))
+    sites, periods, visits, width = y.shape
+    occasions = visits * (intervals or (width if visits == 1 else 1))
+    arguments = detections.by_occasion(placed.arguments, occasions)
+    return arguments | {"y": y.reshape(sites, periods, -1), "breaks": breaks, "_replicates": visits}
 
-    def band_of(text: str) -> int | None:
-        if not text:
-            return _BLANK
-        if (whole := text.removesuffix(".0")).isdecimal():
-            return int(whole) - 1 if 0 < int(whole) < len(breaks) else None
-        try:
-            if beyond := re.fullmatch(r">\s*([\d.]+)\s*[a-z]*|([\d.]+)\+", text):
-                return _OUTSIDE if float(beyond[1] or beyond[2]) >= breaks[-1] else None
-            low, high = (
-                map(float, found.groups()) if (found := _RANGE.fullmatch(text)) else (-1, -1)
-            )
-        except ValueError:
-            return None
-        if low >= breaks[-1] or 0 <= high <= breaks[0]:
-            return _OUTSIDE
-        matches = np.flatnonzero((breaks[:-1] == low) & (breaks[1:] == high))
-        return int(matches[0]) if len(matches) else None
 
-    codes, texts = present(table, name)
-    bands = [band_of(text) for text in texts]
-    table.flag(
-        np.array([band is None for band in bands], bool)[codes],
-        name,
+def _measured(rows: Table, name: str, request: Request) -> tuple[Values, Breaks, Rows]:
+    """The distances, the breaks and each row's band, which holds its outer end."""
+    x = number_column(rows, name, "is not a distance. Write a number, or give band= for bands.")
+    rows.flag(x < 0, name, "is a negative distance. For the two sides of a line, drop the sign.")
+    if request.truncation is not None:
+        breaks = bands.fine_breaks(x, *bands.checked_truncation(request.truncation))
+        rows.log.note(
+            f"The distances are put in {len(breaks) - 1} narrow bands, centred on the values "
+            "that were recorded."
+        )
+    else:
+        breaks = bands.breaks_of(request.breaks, None, [])
+    inside = (breaks[0] <= x) & (x <= breaks[-1])
+    if request.truncation is None and (heaps := bands.heaped_breaks(x[inside], breaks)):
+        rows.log.warn(
+            f"The distances in {name!r} are heaped on the breaks at {listing(heaps, 20)}: "
+            f"{np.isin(x, breaks[1:]).sum():,} of {inside.sum():,} equal a break, and go in the "
+            "band inside it. If they were rounded, that biases density upwards. Put the breaks "
+            "midway between the rounded values, or give truncation= in their place."
+        )
+    band = np.maximum(np.searchsorted(breaks, x) - 1, 0)
+    return x, breaks, np.where(inside, band, np.where(np.isnan(x), BLANK, OUTSIDE))
+
+
+def _written(table: Table, names: list[str]) -> tuple[Rows, list[bands.Label]]:
+    """A column's distinct classes, as their ends or else as numbers from 0, or else as text."""
+    if len(names) == 2:
+        pairs = np.column_stack([number_column(table, n, "is not a distance.") for n in names])
+        known = np.where(np.isnan(pairs), -1, pairs)
+        seen, codes = np.unique(known, return_inverse=True, axis=0)
+        return codes.ravel(), [(a, b) if 0 <= a < b else "?" * int(b >= 0) for a, b in seen]
+    codes, texts = present(table, names[0])
+    wholes = [text.removesuffix(".0") for text in texts]
+    return codes, [int(t) if t.isdecimal() else bands.ends_of(t) or t for t in wholes]
+
+
+def _first_number(table: Table, names: list[str]) -> int:
+    """Classes are numbered from 1, unless any row of the file has a 0."""
+    if 0 not in _written(table, names)[1]:
+        return 1
+    table.log.note(f"The classes in {names[0]!r} are numbered from 0.")
+    return 0
+
+
+def _named(table: Table, rows: Table, names: list[str], request: Request) -> tuple[Breaks, Rows]:
+    """The breaks, and the band of each of the selected `rows` of the `table`."""
+    written, first = _written(table, names)[1], _first_number(table, names)
+    breaks = bands.breaks_of(request.breaks, request.truncation, written)
+    if request.breaks is None:
+        table.log.note(f"The breaks are the ends of the file's bands: {listing(breaks, 20)}.")
+    if (breaks[-2], np.inf) in written:
+        table.log.note(f"The band beyond {breaks[-2]:g} is taken to end at {breaks[-1]:g}.")
+    codes, classes = _written(rows, names)
+    band = np.array([bands.band_of(one, breaks, first) for one in classes], float)[codes]
+    rows.flag(
+        np.isnan(band),
+        names[0],
         f"is not one of the {len(breaks) - 1} bands that the breaks make. Number them from 1, or "
         f"write their ends, as in {breaks[0]:g}-{breaks[1]:g}.",
     )
-    return np.array([_OUTSIDE if band is None else band for band in bands], np.intp)[codes]
-
-
-def _report_left_out(
-    table: Table, name: str, band: Rows, weights: np.ndarray, placed: Placed, breaks: np.ndarray
-) -> None:
-    if outside := int(np.nansum(weights[band == _OUTSIDE])):
-        where = f"beyond the last break, {breaks[-1]:g}"
-        where += f", or short of the first, {breaks[0]:g}" * bool(breaks[0])
-        say = table.log.warn if 2 * outside > np.nansum(weights) else table.log.note
-        say(f"Left out {outside:,} of {np.nansum(weights):,.0f} detections, which lie {where}.")
-    is_alone = np.bincount(placed.surveys)[placed.surveys] == 1
-    is_marker = (band == _BLANK) & (is_alone if placed.count is None else ~(weights > 0))
-    if is_marker.any():
-        table.log.note(
-            f"Rows with no distance mark surveys that found nothing ({is_marker.sum():,})."
-        )
-    problem = "gives no distance, so that detection is left out, which lowers density. Fill it in."
-    table.doubt((band == _BLANK) & ~is_marker, name, problem)
+    return breaks, np.nan_to_num(band, nan=OUTSIDE).astype(np.intp)
 
 
 def _intervals(
-    table: Table, timed: list[str], counted: np.ndarray, given: int | None
+    table: Table, rows: Table, timed: list[str], counted: RowMask, given: int | None
 ) -> tuple[Rows, int]:
     """Each row's time interval, from 0, and their number."""
     if not timed:
         if given is not None:
-            raise InputError(
-                "occasions= counts the time intervals. Name their column with interval=."
+            raise InputError("occasions= counts time intervals. Name their column with interval=.")
+        return np.zeros(len(rows), np.intp), 1
+    numbers = bands.interval_numbers(_written(table, timed)[1], _first_number(table, timed))
+    most = whole_option(given or max(numbers.values(), default=0) + 1, "occasions")
+    codes, classes = _written(rows, timed)
+    interval = np.array([numbers.get(one, most) for one in classes], np.intp)[codes]
+    problem = f"is not one of {most} time intervals. Number them, or write their ends, as in 0-3."
+    rows.flag(counted & (interval >= most), timed[0], problem)
+    return np.where(interval < most, interval, 0), most
+
+
+def _size_and_count(table: Table, request: Request) -> tuple[str | None, str | None]:
+    """The columns of the size of each group, and of how many detections a row stands for."""
+    given = choose(table, request.count or False, "count", ())
+    size = choose(table.without(given), request.size, "size", vocabulary.GROUP_SIZE)
+    if size is not None and request.size is None:
+        values = {text.removesuffix(".0") for text in present(table, size)[1]} - {""}
+        if not any(text[0].isdigit() for text in values - {"1"}):
+            size = None
+        elif vocabulary.word(size) != "size" or "1" not in values:
+            table.log.warn(
+                f"Column {size!r} is read as the sizes of groups, so abundance() counts groups, "
+                f"and density() animals. Give size={size!r} to confirm, or size=False."
             )
-        return np.zeros(len(table), np.intp), 1
-    problem = "is not the number of a time interval. Number them from 1."
-    numbers = number_column(table, timed[0], problem)
-    most = np.inf if given is None else whole_option(given, "occasions")
-    is_valid = (numbers >= 1) & (numbers <= min(most, 1000)) & (numbers % 1 == 0)
-    table.flag(counted & ~is_valid, timed[0], problem)
-    interval = np.where(counted & is_valid, numbers - 1, 0).astype(np.intp)
-    return interval, int(interval.max(initial=0) + 1 if given is None else most)
+    if size is None and request.count is None:
+        return None, choose(table, None, "count", (*vocabulary.FREQUENCY, "individuals"))
+    return size, given
+
+
+def _weights(
+    found: Surveys, name: str, band: Rows, size: str | None, count: str | None
+) -> tuple[Values, Values, Values]:
+    """Each row's detections and their size, and each survey's detections, or NaN if it was missed.
+
+    A row with no distance and no animals marks a survey that found nothing.
+    """
+    rows, is_empty = found.details(), band == BLANK
+    weights, sizes = np.ones((2, len(rows)))
+    if count:
+        weights = count_column(rows, count, ~is_empty)
+    if size:
+        sizes = number_column(rows, size, "is not the size of a group. Write a number.")
+        rows.flag(sizes < 0, size, "is a negative size. Leave an unknown size blank.")
+        rows.check_codes(size, sizes)
+        rows.doubt(np.isnan(sizes) & (band >= 0), size, "gives no size, so the mean size is used.")
+        weights[sizes == 0] = 0
+    is_alone = np.bincount(found.selected)[found.selected] == 1
+    is_lost = is_empty & (weights * sizes > 0 if size or count else ~is_alone)
+    problem = "gives no distance, so that detection is left out, which lowers density. Fill it in."
+    rows.doubt(is_lost, name, problem)
+    # Where the counts can say 0, a missing one is a missed survey.
+    is_missed = np.isnan(weights) & (~is_empty | (is_alone & (weights == 0).any()))
+    if markers := np.sum(is_empty & ~is_lost & ~is_missed):
+        rows.log.note(f"Rows with no distance mark surveys that found nothing ({markers:,}).")
+    weights = np.where(is_empty, 0, np.nan_to_num(weights))
+    return weights, sizes, found.totals(count, np.where(is_missed, np.nan, weights))
+
+
+def _warn_of_groups(rows: Table, count: str, is_guessed: bool) -> None:
+    if (is_named := columns_called([count], vocabulary.GROUP_SIZE)) or is_guessed:
+        confirm = "" if is_named else f" Otherwise give count={count!r} to confirm."
+        rows.log.warn(
+            f"The numbers in {count!r} are added up as animals that were each found alone. If they "
+            f"were in groups, that makes intervals too narrow: give size={count!r}.{confirm}"
+        )

@@ -11,8 +11,8 @@ from jaxnmix.data.arrays import Place, first_true
 from jaxnmix.data.covariates import Covariate, Levels, encode
 from jaxnmix.data.labels import find_name
 from jaxnmix.data.tables.log import Log
-from jaxnmix.data.tables.long import long_arguments
-from jaxnmix.data.tables.roles import TIME_COLUMN, Roles
+from jaxnmix.data.tables.long import place_rows
+from jaxnmix.data.tables.roles import TIME_COLUMN, Request
 from jaxnmix.data.tables.table import Style, Table
 from jaxnmix.errors import InputError, suggest
 
@@ -86,9 +86,9 @@ def regrouped_arguments(
     if y.shape[1] == 1:
         columns[_VISIT] = pd.Categorical.from_codes(visit, visits)
     table = Table.from_frame(columns, Style(fills_covariates=False), Log(), "counts")
-    roles = Roles([_SITE], _COUNT, _DAY, _VISIT if _VISIT in columns else None, period_length)
+    roles = Request([_SITE], _COUNT, _DAY, _VISIT if _VISIT in columns else None, period_length)
     with table.log.reporting():
-        return long_arguments(table, roles, hidden=(_DAY, _VISIT))
+        return place_rows(table, roles, hidden=(_DAY, _VISIT)).arguments
 
 
 def _days(

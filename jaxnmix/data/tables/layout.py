@@ -1,72 +1,77 @@
 """Any layout of counts as a long table, with the role of each column."""
 
+import itertools
+import re
 from dataclasses import replace
+from typing import Any
 
+import numpy as np
 import pandas as pd
 
-from jaxnmix.data.labels import find_name
+from jaxnmix.data.arrays import whole_option
+from jaxnmix.data.labels import find_name, listing
+from jaxnmix.data.limits import MAX_CELLS
 from jaxnmix.data.tables import vocabulary
 from jaxnmix.data.tables.cells import covariate_column
+from jaxnmix.data.tables.dates import is_date, is_year
+from jaxnmix.data.tables.families import Family, find_families, period_first, period_position, stack
 from jaxnmix.data.tables.roles import (
     Request,
-    Roles,
     choose,
     choose_site,
     count_columns,
+    free_name,
     named_roles,
     no_column,
 )
 from jaxnmix.data.tables.table import ROW_NAMES, Table, as_list, combine, first_repeat
 from jaxnmix.data.tables.vocabulary import columns_called, word
-from jaxnmix.data.tables.wide import check_left_out, stack_counts
 from jaxnmix.errors import InputError
 
+# For each role that the columns take, its label in each column.
+Keys = dict[str, list[Any]]
 
-def as_long(table: Table, request: Request) -> tuple[Table, Roles]:
+_VISIT_STEMS = ("v", *vocabulary.VISIT)
+
+
+def as_long(table: Table, request: Request) -> tuple[Table, Request]:
     """Stack any numbered columns of counts, and settle the columns that the user did not name."""
     count, family = count_columns(table, request)
     free = table.without(count, *family.values())
     if request.count is None or (family and len(as_list(request.count)) == 1):
-        check_left_out(table, count, family)
+        _check_left_out(table, count, family)
 
     def unclaimed(option: object) -> Table:
         return free if option else free.without(*request.claimed(free))
 
-    is_added = request.rows in ("animals", "sum")
     if request.site is False:
-        table, site = _with_sites(table, 1 if is_added else range(1, len(table) + 1)), [ROW_NAMES]
+        table, site = (
+            _with_sites(table, 1 if request.is_added else range(1, len(table) + 1)),
+            [ROW_NAMES],
+        )
     else:
         site = choose_site(unclaimed(request.site), request.site)
-    period = _period_column(unclaimed(request.period), request)
+    period = period_column(unclaimed(request.period), request)
     visit = choose(unclaimed(request.visit), request.visit, "visit", vocabulary.VISIT)
-    roles = Roles(
-        site,
-        count,
-        period,
-        visit,
-        request.period_length,
-        request.time,
-        pooled=request.period is False,
-        count_is_guessed=request.count is None and not family,
-        absent=request.absent,
-        is_added=is_added,
-    )
+    roles = replace(request, site=site, count=count, period=period, visit=visit)
+    roles = replace(roles, count_is_guessed=request.count is None and not family)
     if request.site is None and _only_numbers_rows(table, roles, bool(family)):
         roles = replace(roles, site=[])
     written = table
     if family:
-        table, roles = stack_counts(table, roles, family, request.across, request.n_periods)
+        table, roles = _stack_counts(table, roles, family, request.across, request.n_periods)
     elif request.across is not None or request.n_periods is not None:
         raise InputError(
             f"across= and n_periods= are for several columns of counts, not {count!r}."
         )
     if roles.period is None and request.period is None:
-        table, roles = _years_from_dates(table, roles)
+        table, dates = with_years(table)
+        roles = replace(roles, period=dates, period_length="year") if dates else roles
     _report(table, roles)
     if not roles.site:
         _check_one_series(table, roles, written)
         table, roles = _with_sites(table, 1), replace(roles, site=[ROW_NAMES])
-    return table, named_roles(table, roles)
+    return table, named_roles(table, replace(roles, period=roles.period or request.period))
 
 
 def _with_sites(table: Table, numbers: int | range) -> Table:
@@ -74,7 +79,7 @@ def _with_sites(table: Table, numbers: int | range) -> Table:
     return replace(table, columns=table.columns | {ROW_NAMES: column})
 
 
-def _check_one_series(table: Table, roles: Roles, written: Table) -> None:
+def _check_one_series(table: Table, roles: Request, written: Table) -> None:
     """With no column of sites, the rows are one site's if each has a time of its own."""
     keys = [key for key in (roles.period, roles.visit) if key]
     dates = [] if roles.visit else columns_called(table.columns, vocabulary.DATE)[:1]
@@ -102,7 +107,7 @@ def _check_one_series(table: Table, roles: Roles, written: Table) -> None:
         )
 
 
-def _only_numbers_rows(table: Table, roles: Roles, is_wide: bool) -> bool:
+def _only_numbers_rows(table: Table, roles: Request, is_wide: bool) -> bool:
     """Row names or an id that never recurs cannot be the sites, if rows are repeat surveys."""
     name = roles.site[0] if roles.site else ""
     if name != ROW_NAMES and word(name) != "id":
@@ -112,7 +117,8 @@ def _only_numbers_rows(table: Table, roles: Roles, is_wide: bool) -> bool:
     return recurs and len(table.distinct(name)[1]) == len(table)
 
 
-def _period_column(table: Table, request: Request) -> str | None:
+def period_column(table: Table, request: Request) -> str | None:
+    """The column of periods, or of the days that `period_length` groups."""
     if request.period is not None or request.period_length is None:
         return choose(table, request.period, "period", vocabulary.PERIOD)
     # A column called date often holds standardised days, which cannot be grouped.
@@ -125,8 +131,8 @@ def _period_column(table: Table, request: Request) -> str | None:
     return choose(table.without(*unfit), None, "period", vocabulary.DATE)
 
 
-def _years_from_dates(table: Table, roles: Roles) -> tuple[Table, Roles]:
-    """With dates and no column of periods, each calendar year is a period."""
+def with_years(table: Table) -> tuple[Table, str | None]:
+    """The table with a column of years, and the column of dates, if those span several."""
     for name in columns_called(table.columns, vocabulary.DATE):
         dates = covariate_column(table, name)
         if dates.dtype.kind != "M" and table.log.reading(name).kind == "dates":
@@ -144,11 +150,11 @@ def _years_from_dates(table: Table, roles: Roles) -> tuple[Table, Roles]:
         if find_name("year", table.columns) is None:
             years = pd.Series(dates.dt.year.astype("Int64").astype(object), dtype=object)
             table = replace(table, columns=table.columns | {"year": years})
-        return table, replace(roles, period=name, period_length="year")
-    return table, roles
+        return table, name
+    return table, None
 
 
-def _report(table: Table, roles: Roles) -> None:
+def _report(table: Table, roles: Request) -> None:
     def source(name: str) -> str:
         if name not in table.headers:
             return repr(name)
@@ -158,3 +164,195 @@ def _report(table: Table, roles: Roles) -> None:
     parts = [f"sites from {' and '.join(map(source, roles.site))}" if roles.site else "one site"]
     parts += [f"{role} from {source(name)}" for role, name in chosen.items() if name]
     table.log.note(f"Read {', '.join(parts)}{'' if roles.period else ', all in one period'}.")
+
+
+def _stack_counts(
+    table: Table, roles: Request, family: Family, across: str | None, n_periods: int | None
+) -> tuple[Table, Request]:
+    """Stack the columns of counts, and any covariates that are numbered in the same way."""
+    written, family, position = family, _as_ranges(family), None
+    if {len(numbers) for numbers in family} == {2} and n_periods is None:
+        position = _period_position(table, roles.count, family, across)
+        family, across = period_first(family, position), None
+    keys = _keys(roles, family, across, n_periods)
+    for role in set(keys) - {"site", "date"}:
+        if (column := getattr(roles, role)) is not None:
+            raise InputError(
+                f"Both the column {column!r} and the columns of counts give the {role}s. Give "
+                f"{role}=False, or say what the columns of counts are with across=."
+            )
+    if across is None and list(keys) == ["visit"] and family == written and not roles.period:
+        _check_visit_numbers(table, roles.count, family)
+    kinds = " and ".join(f"{role}s ({listing(dict.fromkeys(keys[role]), 4)})" for role in keys)
+    table.log.note(f"The counts in {listing(family.values(), 4)} are read as different {kinds}.")
+    groups = _covariate_groups(table.without(*family.values()), family, keys, position)
+    count = free_name("count", table.without(*family.values()).columns)
+    groups[count] = list(family.values())
+    kept = len(table.columns) - sum(len(set(group) - {None}) - 1 for group in groups.values())
+    if len(table) * len(family) * kept > 2 * MAX_CELLS:
+        raise InputError(
+            f"With a row for each count, {table.file} would have over {2 * MAX_CELLS:,} cells. "
+            "Leave out the columns that are not needed with ignore=."
+        )
+    long = stack(table, groups)
+    names: dict[str, Any] = {"count": count}
+    for role, labels in keys.items():
+        are_years = role == "period" and all(map(is_year, labels))
+        names[role] = name = free_name("year" if are_years else role, long.columns)
+        table.log.record(name, headers=table.log.reading(count).headers)
+        column = np.tile(np.array([str(label) for label in labels], dtype=object), len(table))
+        long = replace(
+            long,
+            columns=long.columns | {name: pd.Series(column, dtype=object)},
+            headers={**long.headers, name: long.headers[count]},
+        )
+    if (dates := names.pop("date", None)) and roles.period_length and not roles.period:
+        names["period"] = dates
+    if "site" in keys:
+        # The stops of different routes are different sites.
+        outer = [n for n in roles.site if n != ROW_NAMES and len(table.distinct(n)[1]) > 1]
+        names["site"] = [*outer, names["site"]]
+    return long, replace(roles, **names)
+
+
+def _check_left_out(table: Table, count: str, family: Family) -> None:
+    """Warn of columns that are named like the counts, such as 10+ after 0-5 and 5-10."""
+    read, stem = set(family.values()), _letters(count)
+    starts = {key[0] for key in family}
+    strays = []
+    for name in table.without(count, *read).columns:
+        parts = re.match(r"(\D*)(\d{1,9})(.*)", name)
+        if parts is None or _letters(parts[1]) != stem:
+            continue
+        # A word after a number that is taken marks a covariate of that count, as in y1_wind.
+        if int(parts[2]) not in starts or not any(map(str.isalpha, parts[3])):
+            strays.append(name)
+    if strays:
+        both = [name for name in table.columns if name in read or name in strays]
+        table.log.warn(
+            f"The counts are read from {listing(map(repr, family.values() or [count]), 4)}, and "
+            f"not from {listing(map(repr, strays), 4)}. Give count={both} if those are the "
+            f"counts, or ignore={strays} to confirm."
+        )
+
+
+def _letters(text: str) -> str:
+    return re.sub(r"[\W_]", "", text.casefold())
+
+
+def _check_visit_numbers(table: Table, stem: str, family: Family) -> None:
+    """Visits count up from 1, so y98 and y99, or y11, y12 and y21, are likely something else."""
+    if max(family)[0] > max(2 * len(family), 10) and not columns_called([stem], _VISIT_STEMS):
+        table.log.warn(
+            f"The columns {listing(family.values(), 4)} are read as visits, though they are not "
+            "numbered from 1. Give across='periods' if they are periods, n_periods= if they are "
+            "the visits of several periods, or across='visits' to confirm."
+        )
+
+
+def _as_ranges(family: Family) -> Family:
+    """Two numbers may be the ends of a range, as in 0-5 and 5-10, or 2011-12 and 2012-13."""
+    if len(family) < 2 or any(len(key) != 2 for key in family):
+        return family
+    pairs = list(itertools.pairwise(family))
+    # With no dash or zero, y.1.2 and y.2.3 are visit 2 of period 1 and visit 3 of period 2.
+    is_marked = min(family)[0] == 0 or all(re.search(r"\d ?[-–]", name) for name in family.values())
+    are_intervals = is_marked and all(a[0] < a[1] <= b[0] < b[1] for a, b in pairs)
+    are_seasons = all(is_year(a) and (a + 1) % 100 == b % 100 for a, b in family)
+    return (
+        {key[:1]: name for key, name in family.items()} if are_intervals or are_seasons else family
+    )
+
+
+def _period_position(table: Table, stem: str, family: Family, across: str | None) -> int:
+    """Which of the two numbers in the names of the counts is the period."""
+    orders = ("periods,visits", "visits,periods")
+    if across is not None:
+        if across not in orders:
+            raise InputError(
+                "With two numbers in each column's name, give across='periods,visits' or "
+                f"across='visits,periods', not {across!r}."
+            )
+        return orders.index(across)
+    if (position := period_position(family)) is not None:
+        return position
+    if columns_called([stem], vocabulary.PERIOD):
+        return 0
+    place = {name: i for i, name in enumerate(table.columns)}
+    first, second = np.array(sorted(family, key=lambda key: place[family[key]])).T
+    # The first number is the visit if two of these hold: it is named so, it changes faster from
+    # column to column, and it alone counts from 1.
+    is_named = bool(columns_called([stem], _VISIT_STEMS))
+    is_faster = np.count_nonzero(np.diff(first)) > np.count_nonzero(np.diff(second)) > 0
+    signs = is_named + int(is_faster) + int(first.min() <= 1 < second.min())
+    position = int(signs > 1)
+    if signs and not (is_named and position):
+        taken, other = ("period", "visit")[:: 1 - 2 * position]
+        table.log.warn(
+            f"In {listing(family.values(), 4)} the first number is read as the {taken}, but it "
+            f"could be the {other}. Give across={orders[1 - position]!r} if so, or "
+            f"across={orders[position]!r} to confirm."
+        )
+    return position
+
+
+def _keys(roles: Request, family: Family, across: str | None, n_periods: int | None) -> Keys:
+    if across not in (None, "visits", "periods", "sites"):
+        raise InputError(f"across must be 'visits', 'periods' or 'sites', not {across!r}.")
+    sizes = {len(numbers) for numbers in family}
+    if len(sizes) > 1:
+        raise InputError(
+            f"The columns {listing(family.values())} are not all numbered in the same way. Give "
+            "each a period and a visit, as in y.2012.1, or list the right ones in count=."
+        )
+    if (sizes == {2}) + (across is not None) + (n_periods is not None) > 1:
+        raise InputError("Give one of across=, n_periods=, or two numbers in each column's name.")
+    if sizes == {2}:
+        inner = "site" if columns_called([roles.count], vocabulary.SITE) else "visit"
+        names = [f"{roles.count}{key[1]}" if inner == "site" else key[1] for key in family]
+        return {"period": [key[0] for key in family], inner: names}
+    if n_periods is not None:
+        visits, spare = divmod(len(family), whole_option(n_periods, "n_periods"))
+        if spare:
+            raise InputError(f"{len(family)} columns do not divide into n_periods={n_periods}.")
+        positions = range(len(family))
+        return {
+            "period": [i // visits + 1 for i in positions],
+            "visit": [i % visits + 1 for i in positions],
+        }
+    labels: list[Any] = [key[0] for key in family]
+    role = across[:-1] if across else _obvious_role(roles, labels)
+    are_dates = all(map(is_date, family.values()))
+    if are_dates and across is None:
+        # As in a column of dates, they may span several periods.
+        role = "date"
+    return {role: list(family.values()) if are_dates or role == "site" else labels}
+
+
+def _obvious_role(roles: Request, numbers: list[int]) -> str:
+    if columns_called([roles.count], vocabulary.SITE):
+        return "site"
+    if columns_called([roles.count], vocabulary.PERIOD) or all(map(is_year, numbers)):
+        return "period"
+    return "period" if roles.visit and not roles.period else "visit"
+
+
+def _covariate_groups(
+    table: Table, counts: Family, keys: Keys, position: int | None
+) -> dict[str, list[str | None]]:
+    """For each numbered covariate, the column that goes with each column of counts."""
+    numberings = [list(counts)]
+    if len(keys) == 2:
+        numberings.append([(period,) for period in keys["period"]])
+    groups = {}
+    for stem, written in find_families(table.columns).items():
+        own = period_position(written)
+        family = period_first(written, position if own is None else own)
+        family = family if len(keys) == 2 else _as_ranges(written)
+        # A covariate may lack one column, as a rate's does for the last period.
+        fits = [n for n in numberings if set(family) <= set(n)]
+        full = [n for n in fits if len(set(n)) - len(family) <= 1 < len(family) or len(n[0]) == 2]
+        if stem and full:
+            groups[stem] = [family.get(numbers) for numbers in full[-1]]
+            table.log.note(f"{listing(family.values(), 4)} are the covariate {stem!r}.")
+    return groups

@@ -15,7 +15,7 @@ _MOST_FAULTS = 20
 class Reading(NamedTuple):
     """How one column was read, so that new rows can be read in the same way."""
 
-    # site, period, visit, time, count, detections, covariate or unused
+    # site, period, visit, time, count, detections, effort, added, covariate or unused
     role: str = "covariate"
     # numbers, percentages, dates, times of day or labels
     kind: str | None = None
@@ -76,7 +76,9 @@ class Log:
             self.stop_at_faults()
         except InputError as error:
             faults = list(dict.fromkeys([*self.faults, str(error)]))
-            deferred = (reading.fault for reading in self.readings.values() if reading.fault)
+            deferred = (
+                r.fault for r in self.readings.values() if r.fault and r.role == "covariate"
+            )
             faults += [f"{f} This matters only to a formula." for f in deferred if f not in faults]
             if len(faults) == 1:
                 raise

@@ -1,28 +1,20 @@
 """A long table, with one row for each visit, as the arguments of `Counts`."""
 
+from collections.abc import Collection
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
-from jaxtyping import Bool
+from jaxtyping import Bool, Float
 
 from jaxnmix.data.labels import listing
 from jaxnmix.data.limits import check_size
-from jaxnmix.data.tables import checks
-from jaxnmix.data.tables.cells import (
-    check_factors,
-    count_column,
-    covariate_column,
-    number_column,
-    require,
-    site_column,
-    typed_column,
-)
+from jaxnmix.data.tables import cells, checks
 from jaxnmix.data.tables.grid import Grid, Gridded, Values, add_covariate, as_floats
 from jaxnmix.data.tables.order import label_order, report_order
-from jaxnmix.data.tables.periods import Periods, one_period, read_periods
-from jaxnmix.data.tables.roles import TIME_COLUMN, Roles
+from jaxnmix.data.tables.periods import Periods, chosen_periods, read_periods
+from jaxnmix.data.tables.roles import TIME_COLUMN, Request
 from jaxnmix.data.tables.sites import SiteTable
 from jaxnmix.data.tables.table import ROW_NAMES, Rows, Table
 from jaxnmix.errors import InputError
@@ -33,64 +25,112 @@ Visits = Bool[np.ndarray, "sites periods visits"]
 _FEW_VISITS = 12
 
 
-def long_arguments(
-    table: Table, roles: Roles, site_table: Table | None = None, hidden: tuple[str, ...] = ()
-) -> dict[str, Any]:
-    """The arguments of `Counts`. Columns become covariates, except for those in `hidden`."""
-    if not len(table):
+class Placed(NamedTuple):
+    """The arguments of `Counts`, and where the rows went."""
+
+    arguments: dict[str, Any]
+    # Each row's flat position among the sites × periods × visits, or -1.
+    surveys: Rows
+    # 1 where the table of sites says that an occasion took place, 0 where not, and else NaN.
+    stated: Float[np.ndarray, "sites periods occasions"]
+
+
+def place_rows(
+    table: Table,
+    roles: Request,
+    site_table: Table | None = None,
+    hidden: Collection[str] = (),
+    occasions: int | None = None,
+) -> Placed:
+    """Each row in its site, period and visit, with the other columns as covariates.
+
+    Those in `hidden` are left out. Under a protocol, a visit may have several `occasions`.
+    """
+    if not len(table) and not (roles.protocol and site_table):
         raise InputError(f"There are no counts: {table.file or 'the table'} has no rows of data.")
-    check_factors(table, site_table)
+    cells.check_factors(table, site_table)
     columns = _typed_columns(table, roles)
     counts = _counts(table, roles, columns)
-    site_codes, sites = site_column(table, roles.site)
-    listed = None if site_table is None else SiteTable.read(site_table, roles.site)
-    if listed is not None:
-        site_codes, sites = listed.locate(table, roles.site, site_codes, sites), listed.labels
+    if (listed := SiteTable.read(site_table, roles.site) if site_table else None) is None:
+        places, sites = cells.site_column(table, roles.site)
+    else:
+        # The site of other species' detections need not be listed.
+        matters = counts != 0 if roles.protocol and roles.select else True
+        places, sites = listed.locate(table, roles.site, matters), listed.labels
+    site_codes = np.maximum(places, 0)
     checks.check_one_species(table, site_codes)
-    periods = one_period(table)
-    if roles.period:
-        days = columns[roles.period]
-        periods = read_periods(table, roles.period, days, site_codes, roles.period_length)
-    if table.file and not roles.pooled:
-        others = {name: column for name, column in columns.items() if name != roles.period}
-        checks.check_years_apart(table, others, site_codes, periods.codes)
-        for name, column in columns.items():
-            if roles.period is None and column.dtype.kind == "M" and name not in table.headers:
-                checks.check_dates_apart(table, name, column, site_codes)
-    unplaced = (periods.codes < 0) | table.flagged(*roles.site)
-    surveys = np.where(unplaced, -1, site_codes * len(periods.labels) + periods.codes)
+    periods, known = _periods(table, roles, columns, site_codes, listed)
+    period_codes = np.where((places < 0) | table.flagged(*roles.site), -1, periods.codes)
+    surveys = np.where(period_codes < 0, -1, site_codes * len(periods.labels) + period_codes)
     if roles.count_is_guessed:
         checks.check_counts_vary(table, roles.count, counts, surveys, site_codes)
-    if table.file and roles.period and roles.period_length is None:
-        checks.check_lone_periods(table, roles.period, site_codes, periods.codes)
     visit_codes, visits = _visits(table, roles, columns, surveys)
     table.log.stop_at_faults()
 
-    shape = (len(sites), len(periods.labels), len(visits))
-    check_size(*shape)
-    grid = Grid(table, (site_codes, periods.codes, visit_codes), shape, ~np.isnan(counts))
+    check_size(*(shape := (len(sites), len(periods.labels), len(visits))))
+    grid = Grid(table, (places, period_codes, visit_codes), shape, ~np.isnan(counts))
     y, has_row = grid.spread(counts, 3), grid.spread(np.ones(len(table)), 3) == 1
     if table.file and listed is None and table.style.ignore_case is not False:
         checks.check_site_spellings(table, site_codes, sites, has_row.sum(axis=2))
-    zeros = _absent_zeros(table, roles, y, has_row)
-    y[zeros] = 0
+    stated = np.full((*shape[:2], occasions or shape[2]), np.nan)
+    if roles.surveyed is not None:
+        if listed is None:
+            raise InputError("surveyed= names a column of the table of sites. Give sites= too.")
+        listed, stated = listed.surveyed(roles, periods.labels, stated.shape[2])
+    made = np.broadcast_to(stated.max(2, keepdims=True) if occasions else stated, shape)
+    problem = "is in a survey that the table of sites says did not take place. Correct one of them."
+    table.flag((np.append(made, 1)[grid.cells(3)] == 0) & (counts > 0), roles.count, problem)
+    if listed and roles.protocol and roles.period and shape[2] == 1:
+        made = np.where(np.isnan(made) & listed.described(periods.labels)[..., None], 1, made)
+    zeros = _absent_zeros(table, roles, y, has_row, made)
+    y[zeros], y[made == 0] = 0, np.nan
+
+    if occasions and shape[2] == 1:
+        visits = pd.RangeIndex(1, occasions + 1)
     arguments: dict[str, Any] = {"y": y, "times": _times(grid, roles, periods)}
     arguments |= {"sites": sites, "periods": periods.labels, "visits": visits}
     for name in (name for name in columns if name not in hidden):
         values, levels = as_floats(columns[name])
         array = _place_covariate(grid, roles, name, values)
+        if name == roles.period and known is not None and not (levels or roles.period_length):
+            # Its numbers hold for a period with no rows too.
+            array = np.broadcast_to(periods.times, shape[:2])  # type: ignore[arg-type]
         _check_known_at_zeros(table, name, array, zeros)
         add_covariate(arguments, name, array, levels)
     if listed is not None:
-        listed.add_covariates(arguments, periods.labels, visits if roles.period is None else None)
-    if len(empty := sites[np.isnan(y).all(axis=(1, 2))]):
-        table.log.note(
-            f"These sites have no counts, and are kept as not surveyed: {listing(empty)}."
-        )
-    return arguments
+        listed.add_covariates(arguments, periods.labels, None if roles.period else visits, known)
+    if empty := listing(sites[np.isnan(y).all(axis=(1, 2))]):
+        table.log.note(f"These sites have no counts, and are kept as not surveyed: {empty}.")
+    return Placed(arguments, grid.cells(3), stated)
 
 
-def _typed_columns(table: Table, roles: Roles) -> dict[str, pd.Series]:
+def _periods(
+    table: Table,
+    roles: Request,
+    columns: dict[str, pd.Series],
+    sites: Rows,
+    listed: SiteTable | None,
+) -> tuple[Periods, pd.Index | None]:
+    """The periods, and all that are known where some may be left out or have no rows."""
+    periods, known = Periods(np.zeros(len(table), np.intp), pd.RangeIndex(1, 2)), None
+    if name := roles.period:
+        periods = read_periods(table, name, columns[name], sites, roles.period_length)
+        if roles.protocol or roles.periods is not None:
+            numberings = [set(one) for one in listed.numbered] if listed else []
+            periods, known = chosen_periods(table, periods, roles.periods, numberings)
+        elif table.file and roles.period_length is None:
+            checks.check_lone_periods(table, name, sites, periods.codes)
+    elif roles.periods is not None:
+        raise InputError("periods= chooses among periods. Name their column with period=.")
+    for other, column in columns.items() if table.file and name is not False else ():
+        if other != name:
+            checks.check_years_apart(table, other, column, sites, periods.codes)
+        if name is None and column.dtype.kind == "M" and other not in table.headers:
+            checks.check_dates_apart(table, other, column, sites)
+    return periods, known
+
+
+def _typed_columns(table: Table, roles: Request) -> dict[str, pd.Series]:
     """The columns of periods and visits, and the covariates."""
     keys = (roles.period, roles.visit)
     # The parts of a compound site, such as its route, are covariates too.
@@ -98,18 +138,18 @@ def _typed_columns(table: Table, roles: Roles) -> dict[str, pd.Series]:
     for name in filter(None, keys):
         table.log.record(name, fault=None)
     return {
-        name: typed_column(table, name, is_key=True)
+        name: cells.typed_column(table, name, is_key=True)
         if name in keys
-        else covariate_column(table, name)
+        else cells.covariate_column(table, name)
         for name in table.columns
         if name in keys or name not in spent
     }
 
 
-def _counts(table: Table, roles: Roles, columns: dict[str, pd.Series]) -> Values:
+def _counts(table: Table, roles: Request, columns: dict[str, pd.Series]) -> Values:
     dated = columns[roles.period].notna().to_numpy() if roles.period else True
-    counts = count_column(table, roles.count, dated)
-    if np.isnan(counts).all() and not table.log.faults:
+    counts = cells.count_column(table, roles.count, dated)
+    if len(counts) and np.isnan(counts).all() and not table.log.faults:
         raise InputError(f"There are no counts: every value in {roles.count!r} is missing.")
     for role, name in (("period", roles.period), ("visit", roles.visit)):
         if name:
@@ -119,16 +159,16 @@ def _counts(table: Table, roles: Roles, columns: dict[str, pd.Series]) -> Values
 
 
 def _visits(
-    table: Table, roles: Roles, columns: dict[str, pd.Series], surveys: Rows
+    table: Table, roles: Request, columns: dict[str, pd.Series], surveys: Rows
 ) -> tuple[Rows, pd.Index]:
     """Each row's visit: as labelled if the labels recur in every period, and otherwise by rank."""
-    if roles.visit is None:
+    if not roles.visit:
         ranks = _unlabelled_visits(table, roles, columns, surveys)
-        return ranks, pd.RangeIndex(1, ranks.max() + 2)
+        return ranks, pd.RangeIndex(1, ranks.max(initial=0) + 2)
     codes, labels = _ordered_visits(table, roles.visit, columns[roles.visit], surveys)
     surveys = np.where(codes < 0, -1, surveys)
-    cells = np.where(surveys < 0, -1, surveys * len(labels) + codes)
-    checks.check_visits_distinct(table, roles, cells)
+    visits = np.where(surveys < 0, -1, surveys * len(labels) + codes)
+    checks.check_visits_distinct(table, roles, visits)
     ranks = _rank(surveys, codes)
     most = max(2 * (ranks.max() + 1), _FEW_VISITS if roles.absent else 0)
     if labels.dtype.kind == "M" or len(labels) > most:
@@ -161,18 +201,18 @@ def _ordered_visits(
 
 
 def _unlabelled_visits(
-    table: Table, roles: Roles, columns: dict[str, pd.Series], surveys: Rows
+    table: Table, roles: Request, columns: dict[str, pd.Series], surveys: Rows
 ) -> Rows:
     """The rows of one site and period are its visits, in the order of their dates if any."""
     ranks = _rank(surveys, None)
-    if ranks.max() < 1:
+    if ranks.max(initial=0) < 1:
         return ranks
     dates = [name for name in columns if table.log.reading(name).kind == "dates"]
     clock = roles.period if roles.period_length else next(iter(dates), None)
     order = "the rows" if clock is None else repr(clock)
     table.log.note(f"Rows of the same site and period are repeat visits, in the order of {order}.")
     if clock is not None:
-        require(table, clock)
+        cells.require(table, clock)
         ranks = _rank(surveys, as_floats(columns[clock])[0])
     checks.check_repeat_visits(table, roles, surveys, [clock] if clock in dates else [])
     return ranks
@@ -185,18 +225,18 @@ def _rank(surveys: Rows, order: np.ndarray | None) -> Rows:
     return np.where(surveys < 0, -1, ranks)
 
 
-def _times(grid: Grid, roles: Roles, periods: Periods) -> np.ndarray | None:
+def _times(grid: Grid, roles: Request, periods: Periods) -> np.ndarray | None:
     if roles.time is None:
         return periods.times
-    values = number_column(grid.table, roles.time, "is not a time. Write a whole number.")
-    times, cells = grid.spread(values, 2), grid.cells(2)
-    differs = (cells >= 0) & ~np.isnan(values) & (times.ravel()[cells] != values)
+    values = cells.number_column(grid.table, roles.time, "is not a time. Write a whole number.")
+    times, at = grid.spread(values, 2), grid.cells(2)
+    differs = (at >= 0) & ~np.isnan(values) & (times.ravel()[at] != values)
     grid.table.flag(differs, roles.time, "is not the time in this site and period's other rows.")
     grid.table.log.stop_at_faults()
     return times
 
 
-def _place_covariate(grid: Grid, roles: Roles, name: str, values: Values) -> np.ndarray:
+def _place_covariate(grid: Grid, roles: Request, name: str, values: Values) -> np.ndarray:
     """The period and visit columns also hold for the surveys that have no row."""
     for axis, key in ((1, roles.period), (2, roles.visit)):
         codes = grid.codes[axis]
@@ -207,42 +247,49 @@ def _place_covariate(grid: Grid, roles: Roles, name: str, values: Values) -> np.
                 return np.broadcast_to(by_position, grid.shape[: axis + 1])
     if grid.table.log.reading(name).fault:
         # Its gaps are the faulty cells, whose values nobody knows.
-        style = replace(grid.table.style, fills_covariates=False)
-        grid = replace(grid, table=replace(grid.table, style=style))
+        grid = replace(grid, table=grid.table.styled(fills_covariates=False))
     return grid.coarsest(name, values)
 
 
-def _absent_zeros(table: Table, roles: Roles, y: Gridded, has_row: Visits) -> Visits:
+def _absent_zeros(
+    table: Table, roles: Request, y: Gridded, has_row: Visits, made: Gridded
+) -> Visits:
     """The visits that have no row because they found nothing. Other visits with none were missed.
 
-    Only rows that were added up can have such visits, and only those that some site has a row for.
+    `made` is 1 or 0 where the table of sites says which. Otherwise only rows that were added up
+    can have such visits, and only those that some site has a row for.
     """
-    absent, blank = ~has_row & has_row.any(axis=0), table.style.blank
-    number, none = f"{absent.sum():,} visits have no row", np.zeros(y.shape, dtype=bool)
-    if roles.absent is None or not absent.any():
+    reading, blank, expected = roles.absent, table.style.blank, has_row.any(axis=0)
+    if roles.periods is not None or not has_row.any():
+        expected[~expected.any(axis=1), 0] = True
+    sure, absent = (~has_row & expected & own for own in (made == 1, np.isnan(made)))
+    if reading == "zero":
+        return sure | absent
+    number = f"{absent.sum():,} visits have no row"
+    if reading is None or not absent.any():
         is_unsettled = table.file and blank is None and len(table) >= 20
-        if is_unsettled and 10 * absent.sum() > y.size and np.nanmin(y) == 1:
+        if is_unsettled and 10 * absent.sum() > y.size and np.nanmin(y) == 1 and not roles.is_added:
             table.log.warn(
                 f"No count is zero, and {number}, so they are read as missed. Give rows='sum' and "
                 "blank='zero' if they found nothing, or blank='missed' to confirm."
             )
-        return none
+        return sure
     listing_them = "list the surveys that took place in surveys="
-    if roles.absent == "missed" and blank == "zero":
+    if reading == "missed" and blank == "zero":
         raise InputError(
             f"After select=, {number}, and not all can be zeros. Please {listing_them}."
         )
     # A table that can show a survey which found nothing has no row only where there was none.
-    is_zero = blank == "zero" or (blank is None and roles.absent == "either" and np.nanmin(y) > 0)
-    reading = f"{number}, and are read as {'surveys that found nothing' if is_zero else 'missed'}."
-    if is_zero and (unseen := np.sum(~has_row.any(axis=0))):
+    is_zero = blank == "zero" or (blank is None and reading == "either" and not (y == 0).any())
+    taken = f"{number}, and are read as {'surveys that found nothing' if is_zero else 'missed'}."
+    if is_zero and (unseen := np.sum(~expected)):
         table.log.note(f"Visits that have no row at any site stay missed ({unseen:,} of them).")
     if blank is None:
         cure = "Give blank='zero' if they all took place, or blank='missed' if none did, or"
-        table.log.warn(f"{reading} {cure} {listing_them}.")
+        table.log.warn(f"{taken} {cure} {listing_them}.")
     else:
-        table.log.note(reading)
-    return absent if is_zero else none
+        table.log.note(taken)
+    return sure | (absent & is_zero)
 
 
 def _check_known_at_zeros(table: Table, name: str, array: Gridded, zeros: Visits) -> None:

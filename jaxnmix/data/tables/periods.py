@@ -1,7 +1,7 @@
 """Each row's period, and the order and times of the periods."""
 
 import re
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -9,11 +9,11 @@ from jaxtyping import Float
 
 from jaxnmix.data.arrays import whole_option
 from jaxnmix.data.covariates import as_covariate
-from jaxnmix.data.labels import listing
+from jaxnmix.data.labels import label_text, listing
 from jaxnmix.data.limits import MAX_GAP
 from jaxnmix.data.tables.dates import FIRST_YEAR, LAST_YEAR, is_year
 from jaxnmix.data.tables.order import label_order, report_order
-from jaxnmix.data.tables.table import Rows, Table
+from jaxnmix.data.tables.table import Rows, Table, as_list
 from jaxnmix.errors import InputError
 
 _CALENDAR = {"year": "datetime64[Y]", "month": "datetime64[M]"}
@@ -26,11 +26,6 @@ class Periods(NamedTuple):
     codes: Rows
     labels: pd.Index
     times: Float[np.ndarray, "periods"] | None = None
-
-
-def one_period(table: Table) -> Periods:
-    """Every row in the same period."""
-    return Periods(np.zeros(len(table), dtype=np.intp), pd.RangeIndex(1, 2))
 
 
 def read_periods(
@@ -151,3 +146,37 @@ def _times_in_labels(labels: pd.Index) -> Float[np.ndarray, "periods"] | None:
     years = [part for part in parts if all(map(is_year, part)) and len(set(part)) > 1]
     times = np.array((years or parts or [()])[0], dtype=float)
     return times if len(times) and (np.diff(times) > 0).all() else None
+
+
+def chosen_periods(
+    table: Table, found: Periods, wanted: Any, numberings: list[set[int]]
+) -> tuple[Periods, pd.Index]:
+    """The periods that are `wanted`, and all those that are known, kept or not.
+
+    A period with no animals shows only in the `numberings` of the columns of the table of sites.
+    """
+    known, is_numbered = found.labels, found.labels.dtype.kind == "i"
+    wider = [numbers for numbers in numberings if numbers > set(known)]
+    if is_numbered and wider and set(known) not in numberings:
+        known = pd.Index(sorted(sorted(wider, key=len)[0]))
+    if wanted is None and len(known) > len(found.labels):
+        raise InputError(
+            f"The table of sites has columns for the periods {listing(known)}, but there are "
+            f"animals only in {listing(found.labels)}. List the periods that were surveyed in "
+            "periods=. Those without animals then count as zeros."
+        )
+    if wanted is None:
+        return found, known
+    texts = {label_text(label) for label in as_list(wanted)}
+    labels = known[[label_text(label) in texts for label in known]]
+    if is_numbered and len(labels) and all(text.isdecimal() and len(text) < 16 for text in texts):
+        labels = pd.Index(sorted(map(int, texts)))
+    if not 0 < len(texts) <= len(labels):
+        raise InputError(f"periods={wanted!r} does not match the periods {listing(known)}.")
+    codes = np.append(labels.get_indexer(found.labels), -1)[found.codes]
+    if left_out := (codes < 0).sum():
+        table.log.note(f"periods= leaves out {left_out:,} of the {len(table):,} surveys.")
+    if is_numbered:
+        return Periods(codes, labels, labels.to_numpy(float)), known.union(labels)
+    times = np.arange(len(known)) if found.times is None else found.times
+    return Periods(codes, labels, times[known.get_indexer(labels)]), known

@@ -2,7 +2,7 @@
 
 import re
 from collections import Counter
-from collections.abc import Container, Iterable, Sequence
+from collections.abc import Container, Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -28,19 +28,49 @@ _STEMS = (
 
 @dataclass(frozen=True)
 class Request:
-    """What the user said of the layout. None leaves a choice open, and False rules a column out."""
+    """What the user said of the layout. None leaves a choice open, and False rules a column out.
 
-    site: Any
-    count: Any
-    period: Any
-    visit: Any
-    period_length: int | str | None
-    time: str | None
-    across: str | None
-    n_periods: int | None
+    Once the roles are settled, `site` lists its columns, and each other role has a name or none.
+    """
+
+    site: Any = None
+    count: Any = None
+    period: Any = None
+    visit: Any = None
+    period_length: int | str | None = None
+    time: str | None = None
+    periods: Any = None
+    surveyed: str | None = None
+    select: Any = None
+    ignore: Any = ()
+    across: str | None = None
+    n_periods: int | None = None
     rows: str | None = None
-    # Once rows are added up, what a survey with no row may be: "missed", or "either" that or zero.
+    # For rows that go in the cells of a protocol.
+    protocol: str | None = None
+    occasions: int | None = None
+    history: Any = None
+    first: str | None = None
+    breaks: Any = None
+    truncation: Any = None
+    distance: str | None = None
+    band: str | None = None
+    interval: str | None = None
+    size: Any = None
+    # Once rows are added up, what a survey with no row is: "missed", "zero" or "either".
     absent: str | None = None
+    # The column of counts was chosen by its name alone.
+    count_is_guessed: bool = False
+
+    @property
+    def is_added(self) -> bool:
+        return self.rows in ("animals", "sum") or self.protocol is not None
+
+    @property
+    def selection(self) -> dict[str, Any]:
+        if self.select is not None and not isinstance(self.select, Mapping):
+            raise InputError(f"select must be like {{'species': 'Wren'}}, not {self.select!r}.")
+        return {str(column): values for column, values in (self.select or {}).items()}
 
     def named(self, roles: Sequence[str] = ("site", "period", "visit")) -> list[str]:
         """The names that the user gave for these roles."""
@@ -52,32 +82,13 @@ class Request:
         return [found for name in self.named() if (found := find_name(name, table.columns))]
 
 
-@dataclass(frozen=True)
-class Roles:
-    """The columns that say what was counted, where and when."""
-
-    site: list[str]
-    count: str
-    period: str | None = None
-    visit: str | None = None
-    period_length: int | str | None = None
-    time: str | None = None
-    # The user said that there is one period, whatever the columns suggest.
-    pooled: bool = False
-    # The column of counts was chosen by its name alone.
-    count_is_guessed: bool = False
-    # As in `Request`.
-    absent: str | None = None
-    is_added: bool = False
-
-
-def named_roles(table: Table, roles: Roles) -> Roles:
+def named_roles(table: Table, roles: Request) -> Request:
     """The roles as the table spells its columns, each of which must exist and serve once."""
-    sites = [table.find(name, "site") for name in roles.site]
+    sites = [table.find(name, "site") for name in as_list(roles.site)]
     names = {role: getattr(roles, role) for role in ("count", "period", "visit", "time")}
     if names["time"] is None and TIME_COLUMN in table.columns:
         names["time"] = TIME_COLUMN
-    found = {role: table.find(name, role) for role, name in names.items() if name is not None}
+    found: dict[str, Any] = {role: table.find(name, role) for role, name in names.items() if name}
     if not sites or "count" not in found:
         raise InputError("site= and count= must each name a column.")
     if roles.period_length is not None and "period" not in found:
@@ -88,8 +99,7 @@ def named_roles(table: Table, roles: Roles) -> Roles:
         raise InputError(f"One column has two roles in {listing(keys)}. Give each its own.")
     for role, name in (*(("site", name) for name in sites), *found.items()):
         table.log.record(name, role=role)
-    chosen: dict[str, Any] = found
-    return replace(roles, site=sites, **chosen)
+    return replace(roles, site=sites, **found)
 
 
 def choose(table: Table, option: Any, role: str, words: Sequence[str]) -> str | None:
@@ -100,11 +110,9 @@ def choose(table: Table, option: Any, role: str, words: Sequence[str]) -> str | 
     """
     if option is not None:
         return None if option is False else table.find(option, role)
-    names = [name for name in columns_called(table.columns, words) if _has_values(table, name)]
+    names = [name for name in columns_called(table.columns, words) if any(table.distinct(name)[1])]
     if len(names) > 1 and word(names[0]) != role:
-        _refuse_rivals(
-            table, role, [names[0], *(n for n in names[1:] if _splits(table, names[0], n))]
-        )
+        _refuse_rivals(table, role, names)
     return names[0] if names else None
 
 
@@ -117,8 +125,7 @@ def choose_site(table: Table, option: Any) -> list[str]:
     names = [name for name in names if word(name) != "id"] or names
     if not names:
         return [ROW_NAMES] if ROW_NAMES in table.columns else []
-    rivals = [names[0], *(name for name in names[1:] if _splits(table, names[0], name))]
-    _refuse_rivals(table, "site", rivals, f", or give site={rivals} if they do so together")
+    _refuse_rivals(table, "site", names)
     return names[:1]
 
 
@@ -150,12 +157,13 @@ def survey_columns(table: Table, request: Request) -> list[str]:
     return list(dict.fromkeys([*site_columns(table, request), *periods, *visits, *dates]))
 
 
-def count_columns(table: Table, request: Request) -> tuple[str, Family]:
+def count_columns(table: Table, request: Request, is_needed: bool = True) -> tuple[str, Family]:
     """The column of counts, or the stem and the members of a family of them."""
     families = find_families(table.columns)
     if (option := request.count) is None:
-        if found := obvious_counts(table.without(*request.claimed(table)), families):
-            return found
+        found = obvious_counts(table.without(*request.claimed(table)), families)
+        if found or not is_needed:
+            return found or ("", {})
         raise no_column(table, "count", ", or give rows='animals' if each row is one animal")
     names = as_list(option)
     if len(names) == 1:
@@ -239,18 +247,12 @@ def no_column(table: Table, role: str, more: str = "") -> InputError:
     )
 
 
-def _has_values(table: Table, name: str) -> bool:
-    return any(table.distinct(name)[1])
-
-
-def _splits(table: Table, name: str, other: str) -> bool:
-    """Whether `other` varies among rows that agree in `name`."""
-    return varies_within(table.distinct(name)[0], table.distinct(other)[0])
-
-
-def _refuse_rivals(table: Table, role: str, names: list[str], more: str = "") -> None:
-    if len(names) > 1:
+def _refuse_rivals(table: Table, role: str, names: list[str]) -> None:
+    """A rival varies among rows that agree in the first of the columns."""
+    first = table.distinct(names[0])[0]
+    if rivals := [name for name in names[1:] if varies_within(first, table.distinct(name)[0])]:
+        together = f", or give site={[names[0], *rivals]} if they do so together" * (role == "site")
         raise InputError(
-            f"Any of the columns {listing(names)} of {table.file or 'the table'} could name the "
-            f"{role}s. Choose with {role}={more}."
+            f"Any of the columns {listing([names[0], *rivals])} of {table.file or 'the table'} "
+            f"could name the {role}s. Choose with {role}={together}."
         )

@@ -1,6 +1,5 @@
 """The rows that the user selects, and the surveys that recorded only other species."""
 
-from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -11,30 +10,20 @@ from jaxnmix.data.tables import vocabulary
 from jaxnmix.data.tables.cells import loose
 from jaxnmix.data.tables.numbers import is_number
 from jaxnmix.data.tables.roles import Request, count_columns, survey_columns
-from jaxnmix.data.tables.table import RowMask, Rows, Table, as_list, combine, varies_within
+from jaxnmix.data.tables.table import RowMask, Table, as_list, combine, varies_within
 from jaxnmix.errors import InputError, suggest
 
 
-def as_selection(select: Any) -> dict[str, Any]:
-    """The option `select`, checked."""
-    if select is not None and not isinstance(select, Mapping):
-        raise InputError(f"select must be like {{'species': 'Wren'}}, not {select!r}.")
-    return {str(column): values for column, values in (select or {}).items()}
-
-
-def select_rows(table: Table, select: dict[str, Any], request: Request | None = None) -> Table:
-    """The rows that have one of the given values in each of the given columns.
-
-    A table of counts comes with its `request`, because choosing a species must not lose zeros.
-    """
-    if not select:
+def select_rows(table: Table, request: Request) -> Table:
+    """The rows of counts that `select` keeps, without losing the zeros of a species."""
+    if not (select := request.selection):
         return table
     wanted = {table.find(column, "select"): values for column, values in select.items()}
-    kinds: list[str] = []
-    if request is not None and table.style.blank != "missed":
+    # The selected columns of species, or of parts of a count such as distance bands.
+    kinds, surveys = list[str](), np.zeros(len(table), np.intp)
+    if table.style.blank != "missed":
         keys = [table.distinct(name)[0] for name in survey_columns(table, request)]
-        rows = np.arange(len(table)) if request.site is False else np.zeros(len(table), np.intp)
-        surveys = combine(rows, *keys)
+        surveys = combine(np.arange(len(table)) if request.site is False else surveys, *keys)
         parts = filter(vocabulary.splits_counts, wanted)
         kinds = vocabulary.columns_called(wanted, vocabulary.SPECIES)
         kinds += [name for name in parts if varies_within(surveys, table.distinct(name)[0])]
@@ -46,39 +35,7 @@ def select_rows(table: Table, select: dict[str, Any], request: Request | None = 
     if not kept.any():
         raise InputError(f"No row of {table.file} has all the values in select={select!r}.")
     table.log.note(f"select= keeps {kept.sum():,} of the {len(table):,} rows.")
-    if request is None or not kinds:
-        return table.take(np.flatnonzero(kept))
-    return _with_absences(table, kept, in_scope, surveys, kinds, request)
-
-
-def matching_rows(table: Table, name: str, values: Any) -> RowMask:
-    """The rows that have one of these values in a column."""
-    codes, texts = table.distinct(name)
-    wanted = {label_text(value) for value in as_list(values)}
-    if absent := sorted(wanted.difference(texts)):
-        hint = suggest(absent[0], texts[:5_000])
-        raise InputError(f"select= asks for {absent[0]!r}, which is not in {name!r}. {hint}")
-    alike = {loose(value) for value in wanted}
-    near = np.array([text not in wanted and loose(text) in alike for text in texts])[codes]
-    if table.style.ignore_case is None:
-        cure = "Give ignore_case=True to select it too, or ignore_case=False to leave it."
-        table.refuse(near, name, f"differs from a selected value only in case. {cure}")
-    exact = np.array([text in wanted for text in texts])[codes]
-    return exact | near if table.style.ignore_case else exact
-
-
-def _with_absences(
-    table: Table,
-    kept: RowMask,
-    in_scope: RowMask,
-    surveys: Rows,
-    kinds: Sequence[str],
-    request: Request,
-) -> Table:
-    """A survey with rows for other species alone took place, and may have found none of this.
-
-    `kinds` are the selected columns of species, or of parts of a count such as distance bands.
-    """
+    # A survey with rows for other species alone took place, and may have found none of this.
     others = np.flatnonzero(in_scope & ~np.isin(surveys, surveys[kept]))
     absences = others[np.unique(surveys[others], return_index=True)[1]]
     if not len(absences):
@@ -106,3 +63,19 @@ def _with_absences(
             column.iloc[absences] = ["0" if is_number(t) else t for t in column.iloc[absences]]
     table = replace(table, columns=table.columns | changed)
     return table.take(np.union1d(np.flatnonzero(kept), absences))
+
+
+def matching_rows(table: Table, name: str, values: Any) -> RowMask:
+    """The rows that have one of these values in a column."""
+    codes, texts = table.distinct(name)
+    wanted = {label_text(value) for value in as_list(values)}
+    if absent := sorted(wanted.difference(texts)):
+        hint = suggest(absent[0], texts[:5_000])
+        raise InputError(f"select= asks for {absent[0]!r}, which is not in {name!r}. {hint}")
+    alike = {loose(value) for value in wanted}
+    near = np.array([text not in wanted and loose(text) in alike for text in texts])[codes]
+    if table.style.ignore_case is None:
+        cure = "Give ignore_case=True to select it too, or ignore_case=False to leave it."
+        table.refuse(near, name, f"differs from a selected value only in case. {cure}")
+    exact = np.array([text in wanted for text in texts])[codes]
+    return exact | near if table.style.ignore_case else exact

@@ -5,15 +5,19 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from jaxtyping import Bool, Float
 
 from jaxnmix.data.covariates import COVARIATE_GROUPS
 from jaxnmix.data.labels import find_name, label_text, listing
-from jaxnmix.data.tables.cells import covariate_column, loose, site_column
+from jaxnmix.data.tables.cells import covariate_column, loose, present, site_column
 from jaxnmix.data.tables.families import Family, find_families, period_first, period_position, stack
 from jaxnmix.data.tables.grid import add_covariate, as_floats
-from jaxnmix.data.tables.table import ROW_NAMES, Rows, Table, first_repeat
+from jaxnmix.data.tables.roles import Request
+from jaxnmix.data.tables.table import ROW_NAMES, RowMask, Rows, Table, first_repeat
 from jaxnmix.data.tables.vocabulary import SITE, columns_called
 from jaxnmix.errors import InputError, suggest
+
+_WHOLE = {"1": "1", "true": "1", "yes": "1", "0": "0", "false": "0", "no": "0"}
 
 
 @dataclass(frozen=True)
@@ -41,16 +45,51 @@ class SiteTable:
             )
         return cls(labels, table.without(ROW_NAMES, *keys))
 
-    def locate(self, other: Table, names: list[str], codes: Rows, labels: pd.Index) -> Rows:
-        """The position in this table of each row's site."""
-        fold = loose if other.style.ignore_case else str
+    def locate(self, other: Table, names: list[str], matters: RowMask | bool) -> Rows:
+        """The position in this table of each row's site. One that `matters` must have one."""
+        (codes, labels), fold = site_column(other, names), loose if other.style.ignore_case else str
         listed = {fold(label_text(label)): i for i, label in enumerate(self.labels.tolist())}
         found = np.array([listed.get(fold(label_text(x)), -1) for x in labels.tolist()], np.intp)
-        if (found < 0).any():
-            hint = suggest(label_text(labels[np.argmax(found < 0)]), list(listed)[:5_000])
+        if (lacking := (found[codes] < 0) & matters).any():
+            hint = suggest(label_text(labels[codes[lacking][0]]), list(listed)[:5_000])
             problem = f"is not in the table of sites. Add it there, or correct it. {hint}"
-            other.flag(found[codes] < 0, names[-1], problem)
-        return np.maximum(found, 0)[codes]
+            other.flag(lacking, names[-1], problem)
+        return found[codes]
+
+    @property
+    def numbered(self) -> list[dict[int, str]]:
+        """Each set of numbered columns, by their first numbers."""
+        families = find_families(self.table.columns).values()
+        return [{key[0]: name for key, name in family.items()} for family in families]
+
+    def described(self, periods: pd.Index) -> Bool[np.ndarray, "sites periods"]:
+        """The surveys that have a value in a column such as date.2, and so took place."""
+        known = np.zeros((len(self.labels), len(periods)), bool)
+        for columns in self.numbered:
+            for t, period in enumerate(periods if set(periods) <= set(columns) else ()):
+                codes, texts = present(self.table, columns[period])
+                known[:, t] |= np.array(texts, bool)[codes]
+        return known
+
+    def surveyed(
+        self, roles: Request, periods: pd.Index, occasions: int
+    ) -> tuple["SiteTable", Float[np.ndarray, "sites periods occasions"]]:
+        """The table without the columns that say what took place, and 1 or 0 as they say it."""
+        table, families, option = self.table, find_families(self.table.columns), roles.surveyed
+        if (stem := find_name(option, families)) is None:
+            used = names = [table.find(option, "surveyed")] * len(periods)
+        else:
+            used, names = (
+                list(families[stem].values()),
+                [families[stem].get((t,), "") for t in periods],
+            )
+        if not all(names) or (stem and not roles.period):
+            raise InputError(
+                f"The columns named {stem!r} must be numbered as the periods, with one for each. "
+                "For the occasions within a period, write patterns such as 110."
+            )
+        stated = np.stack([_patterns(table, name, occasions) for name in names], 1)
+        return replace(self, table=table.without(*used)), stated
 
     def add_covariates(
         self,
@@ -90,9 +129,23 @@ class SiteTable:
                 f"{name!r} is a column of both the counts and the table of sites. Rename or "
                 "remove one of them."
             )
-        table.log.record(name, role="covariate")
+        table.log.record(name, role="covariate", fault=None)
         values, levels = as_floats(covariate_column(table, name))
         add_covariate(arguments, name, values.reshape(len(self.labels), *shape), levels)
+
+
+def _patterns(table: Table, name: str, occasions: int) -> Float[np.ndarray, "sites occasions"]:
+    codes, texts = table.distinct(name)
+    # Among patterns that were stored as numbers, 1 could be what is left of 001.
+    is_numeric = table.columns[name].dtype.kind in "iuf"
+    spelt = [_WHOLE.get(t.casefold(), "") * occasions or ("" if is_numeric else t) for t in texts]
+    table.refuse(
+        np.array([len(t) != occasions or not set(t) <= set("01.") for t in spelt])[codes],
+        name,
+        f"does not say what was surveyed. Write 1 for all {occasions} occasions, 0 for none, or "
+        "text with a 1 or 0 for each.",
+    )
+    return np.array([[mark == "1" for mark in text] for text in spelt], dtype=float)[codes]
 
 
 def _own_key(table: Table, site: list[str]) -> tuple[Table, list[str]]:

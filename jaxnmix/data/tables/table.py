@@ -1,12 +1,12 @@
 """A table that remembers where each value came from, so that errors can point at it."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field, fields, replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
-from jaxtyping import Bool, Int
+from jaxtyping import Bool, Float, Int
 
 from jaxnmix.data.covariates import named_columns
 from jaxnmix.data.labels import find_name, label_text
@@ -22,6 +22,9 @@ ROW_NAMES = "row names"
 # The day from which a spreadsheet counts its dates, unless its workbook names another.
 DAY_ZERO = "1899-12-30"
 
+# Codes for a missing value, with either sign.
+NINES = (99, 999, 9999, 99999)
+
 _SHOWN = 3
 
 
@@ -36,6 +39,8 @@ class Style:
     missing: Any = ()
     factors: Any = ()
     fills_covariates: bool = True
+    # Whether even a covariate that could be read in two ways is a fault only once it is used.
+    defers_faults: bool = False
 
     def __post_init__(self) -> None:
         for name, choices in (
@@ -81,6 +86,14 @@ class Table:
         if "Unnamed: 0" in body:
             index[ROW_NAMES] = body.pop("Unnamed: 0")
         return cls(index | body, data.index, style, log)
+
+    @classmethod
+    def optional(cls, frame: Any, style: Style, log: Log, what: str) -> "Table | None":
+        """The table of sites or of surveys, if there is one."""
+        table = None if frame is None else cls.from_frame(frame, style, log, what)
+        if table is not None and not len(table):
+            raise InputError(f"The table of {what} has no rows.")
+        return table
 
     def __len__(self) -> int:
         return len(self.lines)
@@ -145,6 +158,15 @@ class Table:
         if bad.any():
             self.log.warn(self.describe(bad, name, problem))
 
+    def check_codes(self, name: str, numbers: Float[np.ndarray, "rows"]) -> None:
+        """Warn of a number of animals, such as 999, that may mark a missing value."""
+        code = np.fmax.reduce(numbers, initial=0)
+        is_apart = code in NINES and not (numbers[numbers < code] > code / 2).any()
+        if is_apart and (code > NINES[0] or np.sum(numbers == code) > 1):
+            cure = f"give missing=[{code:g}]" if self.file else "use NaN"
+            problem = f"is read as animals, far above the others. If it is a missing value, {cure}."
+            self.doubt(numbers == code, name, problem)
+
     def flagged(self, *names: str) -> RowMask:
         """The rows that have a known fault in one of these columns."""
         known = np.zeros(len(self), dtype=bool)
@@ -176,6 +198,10 @@ class Table:
             headers={name: header[rows] for name, header in self.headers.items()},
         )
 
+    def styled(self, **changes: Any) -> "Table":
+        """The table with some of its style changed."""
+        return replace(self, style=replace(self.style, **changes))
+
     def without(self, *names: Any) -> "Table":
         """The table less these columns."""
         gone = set(names)
@@ -195,6 +221,11 @@ class Table:
             if codes.min(initial=0) == 0
             else (codes % (len(texts) + 1), [*texts, ""])
         )
+
+
+def from_options(kind: Any, options: Mapping[str, Any]) -> Any:
+    """A dataclass, from those of a reader's options that it has fields for."""
+    return kind(**{f.name: options[f.name] for f in fields(kind) if f.name in options})
 
 
 def as_list(option: Any) -> list[Any]:

@@ -12,18 +12,23 @@ SITE = (
 )
 PERIOD = ("period", "primaryperiod", "year", "yr", "surveyyear", "season", "session")
 VISIT = ("visit", "occasion", "replicate", "rep", "repeat", "pass", "round", "survey")
+# Among detections, an occasion or a pass is part of a visit.
+WHOLE_VISIT = tuple(name for name in VISIT if name not in ("occasion", "pass"))
 COUNT = ("count", "counts", "abundance", "individuals", "number", "total", "n", "y")
 DATE = ("date", "surveydate", "visitdate", "datetime", "eventdate", "day")
 SPECIES = ("species", "spp", "sp", "taxon", "commonname", "scientificname", "aou")
 HISTORY = ("history", "capturehistory", "encounterhistory", "ch")
 FREQUENCY = ("count", "freq", "frequency", "n")
-GROUP_SIZE = (*FREQUENCY, "groupsize", "clustersize", "flocksize", "individuals")
+GROUP_SIZE = ("size", "groupsize", "clustersize", "flocksize", "herdsize", "podsize")
 DISTANCE = ("distance", "dist", "distancem", "distm", "perpendiculardistance", "radialdistance")
 BAND = ("band", "distanceband", "distanceclass", "distband", "distclass", "bin", "zone")
+# The flat layout of the R package Distance.
+SAMPLE, EFFORT, AREA, ENDS = ("samplelabel",), ("effort",), ("area",), ("distbegin", "distend")
+STRATUM = ("regionlabel", "stratum", "strata")
 TOTAL = re.compile(r"(grand |overall |sub-?)?(totals?|sum|mean|average):?", re.IGNORECASE)
 # What a spreadsheet shows where a formula failed, in any language, or a value does not fit.
 SHEET_ERROR = re.compile(r"#[^\s#]{3,14}[!?]|#{3,}|Err:\d{3}|#NV|#GETTING_DATA")
-HEADERS = (*SITE, *PERIOD, *VISIT, *COUNT, *DATE, *SPECIES, *HISTORY)
+HEADERS = (*SITE, *PERIOD, *VISIT, *COUNT, *DATE, *SPECIES, *HISTORY, *SAMPLE, *DISTANCE)
 
 _PARTS = {
     *("band", "distance", "dist", "zone", "segment", "section", "subplot", "side"),
@@ -34,10 +39,8 @@ _SIZES = {
     *("group", "flock", "cluster", "herd", "groupsize", "flocksize", "clustersize", "size"),
     *("count", "number", "num", "n", "total", "individuals", "abundance", "quantity", "many"),
 }
-_MOMENTS = {
-    *("date", "day", "doy", "julian", "week", "month", "time", "start", "hour", "minute", "min"),
-    *("interval", "observer", "obs", "count", *DATE, *VISIT, *PERIOD),
-}
+_DAYS = {"day", "doy", "julian", "week", "month", *DATE, *VISIT, *PERIOD}
+_MOMENTS = {"time", "start", "hour", "minute", "min", "interval", "observer", "obs", "count"}
 
 
 @functools.lru_cache(maxsize=4096)
@@ -63,11 +66,11 @@ def splits_counts(name: str) -> bool:
     return not _PARTS.isdisjoint(_words(name))
 
 
-def tells_visits_apart(name: str) -> bool:
+def tells_visits_apart(name: str, within_a_day: bool = True) -> bool:
     """Whether a column is named for when, or by whom, a visit was made."""
     # An observation's type is not its observer.
-    words = _words(name)
-    return not _MOMENTS.isdisjoint(words) and "type" not in words and not splits_counts(name)
+    words, known = _words(name), _DAYS | _MOMENTS if within_a_day else _DAYS
+    return not known.isdisjoint(words) and "type" not in words and not splits_counts(name)
 
 
 def sizes_groups(name: str) -> bool:

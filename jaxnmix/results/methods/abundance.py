@@ -2,6 +2,7 @@
 
 import pandas as pd
 
+from jaxnmix.errors import InputError
 from jaxnmix.estimation.estimate import Estimate
 from jaxnmix.inference import density
 from jaxnmix.inference.abundance import abundance_table
@@ -14,12 +15,31 @@ class AbundanceMethods:
 
     _estimate: Estimate
 
-    def abundance(self, by: str = "period", *, level: float = 0.95) -> pd.DataFrame:
-        """Expected abundance at the surveyed sites.
+    def abundance(
+        self,
+        by: str = "period",
+        *,
+        area: float | str | None = None,
+        unit: str = "ha",
+        of: str | None = None,
+        size_bias: bool = False,
+        present: bool = False,
+        level: float = 0.95,
+    ) -> pd.DataFrame:
+        """Expected abundance at the surveyed sites, or for a distance survey over a whole area.
+
+        With no `area` it is that of the model's N. In a distance survey N counts the groups, if
+        there are any, and is a sum over a site's visits or effort.
 
         Args:
             by: "period" for each period's total, "site" for each site in each period, or "study"
-                for the sum of the totals.
+                for the sum of the totals. With `area`, "period" or a site covariate of strata.
+            area: The area that the sites stand for: a number, or the site covariate that holds the
+                area of each site's stratum.
+            unit: The unit of that area, as for `density`.
+            of: With `area`, "animals" (the default) or "groups".
+            size_bias: With `area`, as for `density`.
+            present: With `area`, as for `density`.
             level: The coverage of the intervals.
 
         Returns:
@@ -30,6 +50,11 @@ class AbundanceMethods:
             >>> fit.abundance().index.tolist()
             [2021, 2022, 2023, 2024]
         """
+        if area is not None:
+            densities = density.Densities(self._estimate, unit, of or "animals", size_bias, present)
+            return densities.totals(by, area, level)
+        if size_bias or present or of not in (None, "groups"):
+            raise InputError("of=, size_bias= and present= are for a total over an area=.")
         return abundance_table(self._estimate, False, by, level)
 
     def trend(self, by: str = "period", *, level: float = 0.95) -> pd.DataFrame:
@@ -47,10 +72,17 @@ class AbundanceMethods:
             >>> fit.trend("study").index.tolist()
             ['overall', 'per time unit']
         """
-        return abundance_table(self._estimate, True, by, level)
+        return density.trend(self._estimate, by, level)
 
     def density(
-        self, unit: str = "ha", by: str = "period", *, present: bool = False, level: float = 0.95
+        self,
+        unit: str = "ha",
+        by: str = "period",
+        *,
+        of: str = "animals",
+        size_bias: bool = False,
+        present: bool = False,
+        level: float = 0.95,
     ) -> pd.DataFrame:
         """For a distance survey, expected abundance over the area that it covers.
 
@@ -58,8 +90,12 @@ class AbundanceMethods:
         density on the ground at any one time. `present=True` gives that.
 
         Args:
-            unit: The unit of area: "ha", "km2" or "m2".
-            by: "period" for all sites together, or "site" for each site in each period.
+            unit: The unit of area: "ha", "km2", "m2" or "nmi2".
+            by: "period" for all sites together, "site" for each site in each period, or a site
+                covariate, such as the stratum, for each of its levels in each period.
+            of: "animals", or "groups" to leave out their size.
+            size_bias: Whether to take the size of a group as that expected at distance 0, from a
+                regression of log size on the chance of detection, and not as the mean size.
             present: Whether to count only the animals present, which is N × `phi`.
             level: The coverage of the intervals.
 
@@ -74,7 +110,7 @@ class AbundanceMethods:
             >>> nm.fit(points, bands).density("km2").shape
             (1, 4)
         """
-        return density.density(self._estimate, unit, by, present, level)
+        return density.Densities(self._estimate, unit, of, size_bias, present).table(by, level)
 
     def detection(self, by: str = "study", *, level: float = 0.95) -> pd.DataFrame:
         """For a distance survey, the chance of detection and the effective half-width or radius.

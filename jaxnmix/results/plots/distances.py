@@ -4,22 +4,21 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from jaxnmix.inference.density import band_probability, transect_of
-from jaxnmix.model.likelihood import link_values
+from jaxnmix.inference.density import band_probability, detection_parameters, transect_of
 from jaxnmix.results.fit import Fit, estimate_of
 from jaxnmix.results.plots import canvas
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-_POINTS, _MOST_SURVEYS = 200, 5000
+_POINTS, _MOST_SURVEYS, _BARS = 200, 5000, 10
 
 
 def detection(fit: Fit, *, ax: "Axes | None" = None) -> "Axes":
     """The detection function, over the histogram of distances.
 
     Each bar is a band's count for its area, scaled as the curve is. With covariates, the curve is
-    the mean over the animals that the fit expects.
+    the mean over the animals that the fit expects. Many narrow bands are pooled into a few bars.
 
     Args:
         fit: The fit of a distance survey.
@@ -38,19 +37,21 @@ def detection(fit: Fit, *, ax: "Axes | None" = None) -> "Axes":
     """
     estimate = estimate_of(fit)
     problem, transect = estimate.problem, transect_of(estimate.problem)
-    chance, expected = band_probability(estimate), np.nansum(fit.fitted(), -1)
-    surveys = np.flatnonzero(expected > 0)
-    surveys = surveys[canvas.evenly(len(surveys), _MOST_SURVEYS)]
-    animals = expected.flat[surveys] / chance.flat[surveys]
-    values = link_values(problem.conditional.likelihood, estimate.conditional)
+    shape = (*problem.y.shape[:2], problem.counts._replicates, -1)
+    seen = np.nansum(fit.fitted().reshape(shape), -1)
+    made = seen > 0
+    surveys = np.flatnonzero(made)[canvas.evenly(int(made.sum()), _MOST_SURVEYS)]
+    # The visits of a period share its animals.
+    shared = seen.sum(-1) / np.maximum(made.sum(-1) * band_probability(estimate), 1e-300)
+    animals = shared.flat[surveys // shape[2]]
     natural = {
-        name: np.exp(np.broadcast_to(values[name], chance.shape).flat[surveys])[:, None]
-        for name in problem.structure.protocol.formulas
+        name: own.flat[surveys][:, None] for name, own in detection_parameters(estimate).items()
     }
-    breaks = np.array(transect.breaks)
+    transect, y = transect.coarsened(problem.y, _BARS)
+    breaks = transect.ends
     x = np.linspace(breaks[0], breaks[-1], _POINTS)
     curves = np.broadcast_to(transect.curve(x, natural), (len(surveys), _POINTS))
-    totals, mean_chance = transect.by_band(problem.y), expected.flat[surveys].sum() / animals.sum()
+    totals, mean_chance = transect.by_band(y), seen.flat[surveys].sum() / animals.sum()
     heights = totals / max(totals.sum(), 1) / transect.shares * mean_chance
     ax = canvas.axes(ax)
     style: dict[str, Any] = {

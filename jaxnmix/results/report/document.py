@@ -8,6 +8,7 @@ from importlib import metadata
 from jaxnmix.errors import InputError, JaxnmixWarning
 from jaxnmix.inference.goodness import GoodnessOfFit
 from jaxnmix.results import display, plots
+from jaxnmix.results.densities import species_tables
 from jaxnmix.results.fit import Fit, estimate_of
 from jaxnmix.results.output import FilePath, check_writable, write_text
 from jaxnmix.results.report import page, sections
@@ -22,6 +23,8 @@ def report(
     *,
     title: str = TITLE,
     goodness_of_fit: GoodnessOfFit | None = None,
+    area_unit: str | None = None,
+    size_bias: bool = False,
 ) -> None:
     """Write one HTML page with the data, estimates, abundance, warnings and plots of a fit.
 
@@ -30,6 +33,9 @@ def report(
         path: The file, which is replaced if it exists.
         title: The page's heading.
         goodness_of_fit: A result of `fit.goodness_of_fit`, to include.
+        area_unit: For a distance survey, the unit of its densities and of its strata's `Area`. The
+            default is "ha", or "nmi2" where the distances are in nautical miles.
+        size_bias: Whether to correct the sizes of groups, as in `Fit.density`.
 
     Examples:
         >>> from pathlib import Path
@@ -38,14 +44,20 @@ def report(
         True
     """
     check_writable(path)
-    write_text(path, report_html(fit, title, goodness_of_fit))
+    write_text(path, report_html(fit, title, goodness_of_fit, area_unit, size_bias))
 
 
-def report_html(fit: Fit | SpeciesFits, title: str, test: GoodnessOfFit | None) -> str:
+def report_html(
+    fit: Fit | SpeciesFits,
+    title: str,
+    test: GoodnessOfFit | None,
+    unit: str | None = None,
+    size_bias: bool = False,
+) -> str:
     if isinstance(fit, SpeciesFits):
         if test is not None:
             raise InputError("goodness_of_fit is of one fit, and this report has many. Remove it.")
-        return page.page(str(title), "\n".join([*_species(fit), _footer()]))
+        return page.page(str(title), "\n".join([*_species(fit, unit, size_bias), _footer()]))
     estimate_of(fit)
     if not isinstance(test, GoodnessOfFit | None):
         raise InputError("goodness_of_fit takes the result of fit.goodness_of_fit(n, seed=1).")
@@ -54,7 +66,7 @@ def report_html(fit: Fit | SpeciesFits, title: str, test: GoodnessOfFit | None) 
         "Data": sections.data(fit),
         "Estimates": sections.estimates(fit),
         "Abundance": sections.abundance(fit),
-        "Detection and density": sections.distances(fit),
+        "Detection and density": sections.distances(fit, unit, size_bias),
         "Covariate effects": sections.effects(fit),
         "Random effects and smooths": sections.random_terms(fit),
         "Abundance at each site": sections.sites(fit),
@@ -80,7 +92,7 @@ def _verdict(fit: Fit) -> sections.Parts:
     yield body if result.passed else f'<div class="warnings">{body}</div>'
 
 
-def _species(fits: SpeciesFits) -> Iterator[str]:
+def _species(fits: SpeciesFits, unit: str | None, size_bias: bool) -> Iterator[str]:
     table, first = fits.trends(), next(iter(fits.values()))
     what = (
         "The trend in a unit of time" if estimate_of(first).problem.has_trend else "Total abundance"
@@ -89,6 +101,7 @@ def _species(fits: SpeciesFits) -> Iterator[str]:
     yield page.text(f"{passed} {what} is given with its 95% interval.")
     yield page.scrolling(display.table_html(table.dropna(axis=1, how="all")))
     yield page.text(repr(first.model))
+    yield from sections.titled(species_tables(fits, unit, size_bias))
 
     def parts(fit: Fit) -> sections.Parts:
         yield from _verdict(fit)

@@ -1,6 +1,6 @@
 """What a report says, section by section."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from html import escape
 
 import numpy as np
@@ -10,9 +10,10 @@ from jaxnmix.data.labels import listing
 from jaxnmix.inference.checks.check import Check
 from jaxnmix.inference.goodness import GoodnessOfFit
 from jaxnmix.results import display, plots
+from jaxnmix.results.densities import Titled, density_tables
 from jaxnmix.results.fit import Fit, estimate_of
 from jaxnmix.results.report.page import figure, folded, scrolling, side_by_side, text
-from jaxnmix.results.summary import data_size, without_check
+from jaxnmix.results.summary import data_size, meaning_of_n, without_check
 from jaxnmix.results.typical import typical_table
 
 Parts = Iterator[str]
@@ -55,6 +56,8 @@ def estimates(fit: Fit) -> Parts:
 
 def abundance(fit: Fit) -> Parts:
     yield text("The expected total over all sites, with 95% intervals by the delta method.")
+    if meaning := meaning_of_n(estimate_of(fit).problem):
+        yield text(f"Abundance here is {meaning}. For density, see the next section.")
     if estimate_of(fit).unbounded.any():
         yield text("These data do not identify abundance, so it is left out. See the warnings.")
     table = _table(fit.abundance())
@@ -68,16 +71,16 @@ def abundance(fit: Fit) -> Parts:
         yield folded("Trend from each period to the next", _table(fit.trend()))
 
 
-def distances(fit: Fit) -> Parts:
+def distances(fit: Fit, unit: str | None, size_bias: bool) -> Parts:
     if estimate_of(fit).problem.structure.protocol.transect is None:
         return
     caption = "The detection function, over each band's count for its area."
     yield side_by_side(_table(fit.detection()), figure(caption, plots.detection, fit))
-    if fit.model.phi is None:
-        yield text("Animals in a hectare:") + _table(fit.density())
-        return
-    yield text("Animals present in a hectare at one time:") + _table(fit.density(present=True))
-    yield text("All animals that ever use a site, for each hectare of it:") + _table(fit.density())
+    yield from titled(density_tables(fit, unit, size_bias))
+
+
+def titled(tables: Iterable[Titled]) -> Parts:
+    return (text(f"{title}:") + _table(table) for _, title, table in tables)
 
 
 def effects(fit: Fit) -> Parts:

@@ -15,7 +15,6 @@ from jaxnmix.core.independent import as_closed
 from jaxnmix.core.limit import InfiniteAbundance
 from jaxnmix.core.protocols.custom import CustomProtocol
 from jaxnmix.data.counts import Counts
-from jaxnmix.data.state import counts_from_state, counts_to_state
 from jaxnmix.errors import InputError, JaxnmixWarning, warn
 from jaxnmix.estimation.approximations import approximated
 from jaxnmix.estimation.covariance import Covariance
@@ -35,6 +34,7 @@ from jaxnmix.model.model import Model, specification
 from jaxnmix.model.problem import Problem, prepare
 from jaxnmix.results.output import FilePath
 from jaxnmix.results.storage.archive import Damage, Header, read_archive, write_archive
+from jaxnmix.results.storage.counts import counts_from_state, counts_to_state
 from jaxnmix.results.storage.models import is_custom, model_from_state, model_to_state
 
 Supplied = CustomProtocol | Callable[..., Any] | None
@@ -116,8 +116,8 @@ def _function(protocol: Supplied, custom: bool) -> Callable[..., Any] | None:
 def _problem(model: Model, counts: Counts, header: Header) -> Problem:
     """In formats 1 and 2 a fixed number of animals is that of a whole line, whatever its length."""
     now = specification(model)
-    kept = {name: now.offsets[name] for name in header.get("fixed_by_length", ())}
-    return prepare(now._replace(offsets=kept), counts)
+    unscaled = frozenset(now.fixed).difference(header.get("fixed_by_length", ()))
+    return prepare(now._replace(unscaled=unscaled), counts)
 
 
 def _estimate(problem: Problem, header: Header, arrays: dict[str, np.ndarray]) -> Estimate:

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from jaxnmix.data.arrays import whole_option
 from jaxnmix.data.counts import Counts
 from jaxnmix.data.covariates import COVARIATE_GROUPS, decode, encode
 from jaxnmix.data.labels import as_index
@@ -20,6 +21,7 @@ def counts_to_state(counts: Counts) -> tuple[dict[str, Any], dict[str, np.ndarra
         "levels": {name: list(levels) for name, levels in counts.levels.items()},
         "protocol": counts.protocol,
         "breaks": counts.breaks,
+        "replicates": counts._replicates,
         "notes": list(counts.notes),
         "columns": {
             name: {
@@ -31,6 +33,8 @@ def counts_to_state(counts: Counts) -> tuple[dict[str, Any], dict[str, np.ndarra
         },
     }
     arrays = {"y": counts.y, "times": counts.times}
+    if counts._groups is not None and len(counts._groups):
+        arrays["groups"] = counts._groups
     for group in COVARIATE_GROUPS:
         for number, (name, values) in enumerate(getattr(counts, group).items()):
             levels = counts.levels.get(name)
@@ -68,7 +72,11 @@ def _rebuild(header: Mapping[str, Any], arrays: Mapping[str, np.ndarray]) -> Cou
     # Resampled sites repeat their labels, which the constructor would refuse.
     sites = as_index(header["sites"], len(counts.y), "sites", distinct=False)
     readings = {name: _reading(facts) for name, facts in header.get("columns", {}).items()}
-    return counts._with(sites=sites, _readings=readings)
+    replicates, seen = whole_option(header.get("replicates", 1), "replicates"), arrays.get("groups")
+    limits = [*counts.y.shape[:2], replicates, np.inf, np.inf]
+    if seen is not None and not (seen.shape[1:] == (5,) and ((seen >= 0) & (seen < limits)).all()):
+        raise InputError("The saved groups do not match the counts.")
+    return counts._with(sites=sites, _readings=readings, _replicates=replicates, _groups=seen)
 
 
 def _reading(facts: Mapping[str, Any]) -> Reading:

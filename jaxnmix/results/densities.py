@@ -1,0 +1,68 @@
+"""The tables of a distance survey, as the command line and the report give them."""
+
+import contextlib
+import warnings
+from collections.abc import Iterator, Mapping
+from typing import Any, NamedTuple
+
+import pandas as pd
+
+from jaxnmix.data.tables import vocabulary
+from jaxnmix.errors import InputError, JaxnmixWarning
+from jaxnmix.inference.density import AREA_UNITS
+from jaxnmix.model.options import choose
+from jaxnmix.results.fit import Fit, estimate_of
+
+
+class Titled(NamedTuple):
+    key: str
+    title: str
+    table: pd.DataFrame
+
+
+def density_tables(fit: Fit, unit: str | None, size_bias: bool) -> Iterator[Titled]:
+    """Density, and where the counts have strata or their areas, the density and total of each."""
+    if (transect := estimate_of(fit).problem.structure.protocol.transect) is None:
+        return
+    used = unit or ("nmi2" if transect.unit == "nmi" else "ha")
+    title = f"Density, in animals a {choose('unit of area', used, AREA_UNITS)[1]}"
+    options: dict[str, Any] = {"unit": used, "size_bias": size_bias}
+    if fit.model.phi is None:
+        yield Titled("density", title, fit.density(**options))
+    else:
+        yield Titled("density", f"{title}, of all that ever use a site", fit.density(**options))
+        title, options["present"] = f"{title}, of those present at one time", True
+        yield Titled("density_present", title, fit.density(**options))
+    if fit.counts._groups is not None:
+        groups = fit.density(**options, of="groups")
+        yield Titled("density_groups", title.replace("animals", "groups"), groups)
+    strata, areas = (
+        vocabulary.columns_called(fit.counts.site_covs, words)
+        for words in (vocabulary.STRATUM, vocabulary.AREA)
+    )
+    several = [name for name in strata[:1] if len(set(fit.counts.site_covs[name])) > 1]
+    for name in several:
+        yield Titled("density_by_stratum", f"{title}, by stratum", fit.density(by=name, **options))
+    # The flat layout has an area of 0 where only density is wanted.
+    if strata and areas and fit.counts.site_covs[areas[0]].any():
+        title = f"Total animals in {areas[0]!r}, taking that to be in {used}"
+        title += " (area_unit= gives another)" * (unit is None)
+        yield Titled("total", title, fit.abundance(area=areas[0], **options))
+        for name in several:
+            table = fit.abundance(name, area=areas[0], **options)
+            yield Titled("total_by_stratum", "The same by stratum", table)
+
+
+def species_tables(fits: Mapping[str, Fit], unit: str | None, size_bias: bool) -> list[Titled]:
+    """The same tables with the species first. One that has no density is left out."""
+    titles: dict[str, str] = {}
+    tables: dict[str, dict[str, pd.DataFrame]] = {}
+    for name, fit in fits.items():
+        with warnings.catch_warnings(record=True) as caught, contextlib.suppress(InputError):
+            warnings.simplefilter("always", JaxnmixWarning)
+            for key, title, table in density_tables(fit, unit, size_bias):
+                titles[key] = title
+                tables.setdefault(key, {})[name] = table
+        for text, kind in {str(one.message): one.category for one in caught}.items():
+            warnings.warn(f"For {name!r}: {text}", kind, stacklevel=2)
+    return [Titled(k, titles[k], pd.concat(own, names=["species"])) for k, own in tables.items()]
