@@ -30,7 +30,8 @@ if (mode == "power") {
 if (mode == "distance") {
   table <- table[order(table$site, table$year), ]
   periods <- length(unique(table$year))
-  y <- matrix(t(table[grep("^y[0-9]", names(table))]), ncol = periods * (length(options$distance$breaks) - 1), byrow = TRUE)
+  y <- matrix(t(table[grep("^y[0-9]", names(table))]),
+              ncol = periods * (length(options$distance$breaks) - 1), byrow = TRUE)
   is_point <- identical(options$distance$survey, "point")
   layout <- list(
     y = y, siteCovs = table[!duplicated(table$site), names(table) != "wind"], numPrimary = periods,
@@ -44,9 +45,11 @@ if (mode == "distance") {
     frame <- do.call(unmarkedFrameDSO, layout)
     distsampOpen(lam, ~1, ~1, scale, frame, K = options$K, starts = options$starts)
   } else {
-    gdistsamp(lam, ~1, scale, do.call(unmarkedFrameGDS, layout), mixture = "NB", K = c(options$K, options$their_K))
+    gdistsamp(lam, ~1, scale, do.call(unmarkedFrameGDS, layout), mixture = "NB",
+              K = c(options$K, options$their_K))
   })[["elapsed"]]
-  report(list(first = first, loglik = -fit@negLogLike - sum(lfactorial(y)), coef = unname(coef(fit))))
+  report(list(first = first, loglik = -fit@negLogLike - sum(lfactorial(y)),
+              coef = unname(coef(fit))))
   quit()
 }
 
@@ -64,7 +67,8 @@ if (mode == "closed") {
   frame <- unmarkedFramePCount(y, siteCovs = by(grid$site), obsCovs = covariates)
   loglik <- function(lam, p, mixture) {
     model <- as.formula(paste(p, lam))
-    -suppressWarnings(pcount(model, frame, mixture = c(poisson = "P", negbin = "NB")[[mixture]]))@negLogLike
+    mixture <- c(poisson = "P", negbin = "NB")[[mixture]]
+    -suppressWarnings(pcount(model, frame, mixture = mixture))@negLogLike
   }
   report(list(loglik = unname(with(options$models, mapply(loglik, lam, p, mixture)))))
   quit()

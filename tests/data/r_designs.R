@@ -45,7 +45,9 @@ case <- function(text) {
   fitted <- model.frame(as.formula(text), d)
   terms <- terms(fitted)
   offset <- model.offset(fitted)
-  again <- if (text %in% recomputed) "null" else {
+  again <- if (text %in% recomputed) {
+    "null"
+  } else {
     columns(model.matrix(terms, model.frame(terms, new, xlev = .getXlevels(terms, fitted))))
   }
   sprintf(

@@ -1,0 +1,16 @@
+\name{fitList}
+\alias{fitList}
+\title{A list of fits, to rank or to average}
+\description{
+\code{modSel} gives the list's table of AIC as a data frame, and \code{predict} averages over its
+models. A list of unmarked's own fits is handed on to unmarked.
+}
+\usage{
+fitList(..., fits = NULL, autoNames = c("object", "formula"))
+}
+\arguments{
+\item{...}{Fits to the same counts, with or without names.}
+\item{fits}{The same, as a list.}
+\item{autoNames}{How to name a fit that has no name.}
+}
+\value{An object whose slot \code{fits} holds the named list.}
