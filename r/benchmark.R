@@ -23,16 +23,16 @@ all_models <- quote({
   cat(sprintf("%.8f", do.call(mapply, c(loglik, models))), sep = "\n")
 })
 python_setup <- paste(
-  sprintf("import sys; sys.path.insert(0, %s)", deparse(system.file("python", package = "jaxnmix"))),
+  "import sys", sprintf("sys.path[:0] = [%s]", deparse(system.file("python", package = "jaxnmix"))),
   "import jaxnmix as nm", sprintf("counts = nm.read_counts(%s)", deparse(path)),
   "model = nm.Model(lam='~ elev + forest', p='~ date', dynamics='closed')", sep = "\n"
 )
 
-# Each process starts with an empty cache of compiled programs.
+# No process finds programs that an earlier one compiled.
+Sys.setenv(JAXNMIX_NO_CACHE = 1)
 process <- function(command, code) {
   writeLines(code, script <- tempfile())
-  env <- paste0("XDG_CACHE_HOME=", tempfile())
-  seconds <- system.time(printed <- system2(command, script, TRUE, FALSE, env = env))[["elapsed"]]
+  seconds <- system.time(printed <- system2(command, script, TRUE, FALSE))[["elapsed"]]
   stopifnot(is.null(attr(printed, "status")))
   list(seconds = seconds, printed = printed)
 }
@@ -42,12 +42,8 @@ r_process <- function(package, work = NULL) {
   process(file.path(R.home("bin"), "Rscript"), unlist(lapply(steps, deparse)))
 }
 
-suppressMessages(library(jaxnmix))
-eval(make_frame)
-invisible(eval(one_model))
-Sys.setenv(RETICULATE_PYTHON = python <- reticulate::py_exe())
-
-seconds <- apply(MARGIN = 1, FUN = median, replicate(7, c(
+python <- r_process("jaxnmix", quote(writeLines(reticulate::py_config()$python)))$printed
+seconds <- apply(MARGIN = 1, FUN = median, replicate(5, c(
   r = r_process("jaxnmix", call("invisible", one_model))$seconds,
   python = process(python, c(python_setup, "nm.fit(model, counts)"))$seconds,
   frame = r_process("unmarked")$seconds
@@ -57,13 +53,6 @@ cat(sprintf(
   seconds[["r"]], seconds[["python"]], seconds[["frame"]]
 ))
 
-reticulate::py_run_string(python_setup)
-milliseconds <- function(work) 100 * system.time(for (i in 1:10) eval(work))[["elapsed"]]
-refit <- apply(MARGIN = 1, FUN = median, replicate(9, c(
-  milliseconds(one_model), milliseconds(quote(reticulate::py_run_string("nm.fit(model, counts)")))
-)))
-cat(sprintf("A refit: %.1f ms from R, %.1f ms from Python.\n", refit[1], refit[2]))
-
 ours <- r_process("jaxnmix", all_models)
 theirs <- r_process("unmarked", all_models)
 gaps <- range(as.numeric(ours$printed) - as.numeric(theirs$printed))
@@ -71,3 +60,12 @@ cat(sprintf(
   "24 models: %.1f s, and %.1f s with unmarked. Our log-likelihoods are higher by %.2g to %.2g.\n",
   ours$seconds, theirs$seconds, gaps[1], gaps[2]
 ))
+
+suppressMessages(library(jaxnmix))
+eval(make_frame)
+reticulate::py_run_string(python_setup)
+milliseconds <- function(work) 100 * system.time(for (i in 1:10) eval(work))[["elapsed"]]
+refit <- apply(MARGIN = 1, FUN = median, replicate(9, c(
+  milliseconds(one_model), milliseconds(quote(reticulate::py_run_string("nm.fit(model, counts)")))
+)))
+cat(sprintf("A refit: %.1f ms from R, %.1f ms from Python.\n", refit[1], refit[2]))

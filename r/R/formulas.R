@@ -16,7 +16,7 @@ translate <- function(formula, parameter, level, survey) {
     refuse("The formula for ", parameter, " must have one side, such as ~ 1 or ~ elev.")
   }
   rows <- rows_at(survey, level, all.vars(formula))
-  in_frame <- unlist(lapply(survey$covariates, names))
+  in_frame <- covariate_names(survey)
   terms <- explained(parameter, stats::terms(formula))
   variables <- as.list(attr(terms, "variables"))[-1]
   is_random <- vapply(variables, is_call_to, TRUE, random_functions)
@@ -25,9 +25,7 @@ translate <- function(formula, parameter, level, survey) {
   if (length(clash <- intersect(random_names, twice))) {
     refuse("The frame has two covariates called ", clash[1], ". Rename one of them.")
   }
-  outside <- mget(setdiff(all.vars(formula), names(rows)), environment(formula),
-                  inherits = TRUE, ifnotfound = list(NULL))
-  outside <- Filter(function(x) is.atomic(x) && length(x) || is.list(x), outside)
+  outside <- variables_outside(formula, in_frame)
   by_row <- Filter(function(x) NROW(x) == nrow(rows), outside)
   design <- list(text = code(formula), level = level, formula = formula)
   design$columns <- lapply(by_row[intersect(names(by_row), random_names)], labels_as_factor)
@@ -37,13 +35,10 @@ translate <- function(formula, parameter, level, survey) {
 
   fixed <- formula
   for (one in variables[is_random]) fixed <- stats::update(fixed, bquote(~ . - (.(one))))
-  unknown <- setdiff(all.vars(fixed), c(names(rows), names(outside)))
-  if (length(finer <- intersect(unknown, in_frame))) {
+  if (length(finer <- intersect(setdiff(all.vars(fixed), names(rows)), in_frame))) {
     refuse(finer[1], " varies within a ", if (level == "site") "site" else "period",
            ", so the formula for ", parameter, " cannot use it.")
   }
-  # The fit keeps its own copy of the constants, which may change or be gone by the next use.
-  environment(fixed) <- list2env(outside, parent = environment(formula))
   for (name in names(by_row)) rows[[name]] <- by_row[[name]]
   design$rows <- rows[intersect(names(rows), all.vars(fixed))]
   frame <- explained(parameter, stats::model.frame(
@@ -55,13 +50,28 @@ translate <- function(formula, parameter, level, survey) {
   design$levels <- stats::.getXlevels(design$terms, frame)
   design$made <- matrix_columns(design, design$rows)
   design$columns <- c(design$columns, design$made)
-  labels <- colnames(matrix)[attr(matrix, "assign") > 0]
+  labels <- as.character(colnames(matrix))[attr(matrix, "assign") > 0]
   design$labels <- stats::setNames(labels, names(design$made)[seq_along(labels)])
   is_offset <- seq_along(design$made) > length(labels)
   parts <- sprintf(c("`%s`", "offset(`%s`)")[1 + is_offset], names(design$made))
   random <- vapply(variables[is_random], function(one) sprintf("(%s)", code(one)), "")
   design$text <- paste("~", paste(c(attr(terms, "intercept"), parts, random), collapse = " + "))
   design
+}
+
+variables_outside <- function(formula, in_frame) {
+  found <- mget(setdiff(all.vars(formula), in_frame), environment(formula), inherits = TRUE,
+                ifnotfound = list(NULL))
+  Filter(function(x) length(x) && !is.function(x), found)
+}
+
+# A fit keeps its own copy of them, since they may change or be gone before it predicts or refits.
+with_own_variables <- function(x, survey) {
+  if (inherits(x, "formula")) {
+    outside <- variables_outside(x, covariate_names(survey))
+    environment(x) <- list2env(outside, parent = environment(x))
+  }
+  x
 }
 
 is_call_to <- function(x, functions) is.call(x) && deparse1(x[[1]]) %in% functions

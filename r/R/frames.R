@@ -21,6 +21,8 @@ read_frame <- function(frame) {
   survey
 }
 
+covariate_names <- function(survey) unlist(lapply(survey$covariates, names))
+
 labels_as_factor <- function(x) if (is.character(x)) factor(x) else x
 
 frame_protocol <- function(frame) {
@@ -71,7 +73,7 @@ row_positions <- function(survey, level) {
   )
 }
 
-rows_at <- function(survey, level, wanted = unlist(lapply(survey$covariates, names))) {
+rows_at <- function(survey, level, wanted = covariate_names(survey)) {
   positions <- row_positions(survey, level)
   rows <- list2DF(nrow = length(positions$site))
   for (group in names(positions)) {

@@ -1,4 +1,4 @@
-# unmarked's ways on from a fit: lists of fits, linear combinations, and each site's abundance.
+# unmarked's ways on from a fit: lists, linear combinations, site abundance and the bootstrap.
 
 setClass("jaxnmixFitList", representation(fits = "list"))
 
@@ -114,3 +114,23 @@ by_site <- function(values, fit) {
 }
 
 setMethod("show", "jaxnmixRanef", function(object) print(object@table))
+
+# The result is unmarked's own class, so it prints and plots as a script expects.
+setMethod("parboot", "jaxnmixFit", function(object, statistic = NULL, nsim = 10, ...) {
+  do.call(refuse_others, list(...)[...names() %in% c("report", "parallel", "ncores", "seed")])
+  if (!is(object@data, "unmarkedFrame")) refuse("parboot needs a fit to an unmarked frame.")
+  if (is.null(statistic)) {
+    statistic <- function(fit) c(SSE = sum(unlist(residuals(fit))^2, na.rm = TRUE))
+  }
+  observed <- statistic(object, ...)
+  replicates <- lapply(simulate(object, nsim), function(y) {
+    frame <- object@data
+    slots <- if (is.list(y)) c(y, list(y = y$yRemoval)) else list(y = y)
+    for (name in names(slots)) slot(frame, name) <- slots[[name]]
+    statistic(update(object, data = frame), ...)
+  })
+  new(getClass("parboot", where = asNamespace("unmarked")), call = object@call, t0 = observed,
+      t.star = do.call(rbind, replicates))
+})
+
+no_plot <- function(x, ...) refuse("jaxnmix draws no plots in R. nmix_report() has its figures.")

@@ -8,6 +8,7 @@ parameter_levels <- c(
 fit_frame <- function(fitter, frame_kind, call, given) {
   given <- checked_arguments(given, fitter, paste0("unmarkedFrame", frame_kind))
   survey <- read_frame(given$data)
+  given <- lapply(given, with_own_variables, survey)
   formulas <- formulas_of(given, survey)
   if ("obsNum" %in% all.vars(formulas$p) && is.null(survey$covariates$visit$obsNum)) {
     survey$covariates$visit$obsNum <- gl(survey$periods * survey$occasions, 1,

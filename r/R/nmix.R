@@ -14,7 +14,7 @@ nmix <- function(data, lam = ~1, ..., read = list(), K = NULL, start = NULL, met
     survey <- read_frame(data)
     if (is.null(protocol) || !is.null(survey$breaks)) protocol <- with_frame(protocol, data)
     if (identical(attr(data, "survey"), "line")) survey$covariates$site$tlength <- data@tlength
-    if (anyDuplicated(known <- unlist(lapply(survey$covariates, names)))) {
+    if (anyDuplicated(known <- covariate_names(survey))) {
       refuse("The frame has two covariates called ", known[duplicated(known)][1], ". Rename one.")
     }
     counts <- frame_counts(survey)

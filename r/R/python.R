@@ -26,8 +26,8 @@ bridge <- function() {
       error = function(cause) {
         stop(errorCondition(class = "PythonSetupError", paste0(
           "jaxnmix could not start Python with JAX: ", sub("\n.*", "", conditionMessage(cause)),
-          "\nreticulate downloads both on first use, unless it is told to use another Python. ",
-          "To let it, go online, restart R and begin with\n",
+          "\nreticulate downloads both on first use, unless it finds or is given another Python. ",
+          "To make it do so, go online, restart R and begin with\n",
           "  Sys.setenv(RETICULATE_PYTHON = \"managed\")\n",
           "Or set RETICULATE_PYTHON to a Python of your own, 3.11 or later, after\n",
           "  python -m pip install ", paste0('"', python_requirements(), '"', collapse = " "),

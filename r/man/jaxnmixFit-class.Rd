@@ -9,7 +9,8 @@ A fit has unmarked's names and units, and survives \code{saveRDS}. It answers to
 \code{coef}, \code{vcov}, \code{SE}, \code{confint}, \code{logLik}, \code{AIC}, \code{BIC},
 \code{nobs}, \code{names}, \code{fitted}, \code{residuals}, \code{update}, \code{simulate},
 \code{predict}, \code{backTransform}, \code{linearComb}, \code{ranef} with \code{bup},
-\code{sigma}, \code{randomTerms} and \code{getData}, and to broom's \code{tidy} and \code{glance}.
+\code{parboot}, \code{sigma}, \code{randomTerms} and \code{getData}, and to broom's \code{tidy} and
+\code{glance}.
 \code{nobs} is the number of sites with counts.
 
 Scripts may read the slots \code{AIC}, \code{negLogLike}, \code{call}, \code{data}, \code{K},

@@ -1,7 +1,6 @@
 """The Python end of the R package. R calls `run`, and gets plain values back."""
 
 import inspect
-import os
 import tempfile
 import warnings
 from pathlib import Path
@@ -170,7 +169,7 @@ def check(fit, **options):
 
 
 def report(fit, path, **options):
-    call(nm.report, fit, os.path.expanduser(path), **options)
+    call(nm.report, fit, path, **options)
 
 
 def compare(fits, **options):

@@ -33,6 +33,8 @@ test_that("nothing is ignored", {
     "`se.fit`" = predict(fit, "state", se.fit = TRUE),
     "has covariates" = backTransform(fit, "state"),
     "`nullmod`" = modSel(fitList(fit), nullmod = "fit"),
+    "`parallel`" = parboot(fit, parallel = TRUE),
+    "no plots" = plot(ranef(fit)),
     "'colour'" = nmix(frame, colour = "red"),
     "`read` is for" = nmix(frame, read = list(site = "plot"))
   )

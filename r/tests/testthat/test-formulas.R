@@ -55,6 +55,7 @@ test_that("variables come from the formula's environment, and are kept with the 
   theirs <- unmarked::pcount(~1 ~ depth + I((elev - 0.5)^2), frame, K = 60)
   newdata <- data.frame(elev = c(1, NA, 2), depth = 1:3)
   expect_near(predict(ours, "state", newdata), predict(theirs, "state", newdata))
+  expect_near(coef(update(ours)), coef(theirs))
   expect_error(predict(ours, "state", newdata["elev"]), "no column depth")
 })
 

@@ -70,6 +70,17 @@ test_that("simulate follows R's seed or its own, about the fitted values", {
   expect_near(Reduce(`+`, simulate(fit, 400, seed = 1)) / 400, fitted(both$theirs), 0.2)
 })
 
+test_that("parboot refits each simulated survey", {
+  statistic <- function(fit) c(coef(fit), total = sum(getY(getData(fit))))
+  set.seed(1)
+  boot <- parboot(fit, statistic, nsim = 2)
+  set.seed(1)
+  frame@y <- simulate(fit, 2)[[2]]
+  expect_near(boot@t.star[2, ], statistic(unmarked::pcount(~wind ~ elev, frame, K = 60)))
+  expect_near(parboot(fit, nsim = 1)@t0, SSE(both$theirs))
+  expect_output(print(boot), "total")
+})
+
 test_that("totals, site abundance, checks and the report are plain objects", {
   expect_near(nmix_abundance(fit)$estimate, sum(predict(both$theirs, "state")$Predicted))
   expect_near(nmix_site_abundance(fit)$estimate, bup(ranef(both$theirs)))
