@@ -24,8 +24,8 @@ ByRow = Float[np.ndarray, "rows local columns"]
 Loadings = Float[np.ndarray, "rows local slots"]
 
 _MAX_STEPS, _MAX_RETREATS = 40, 12
-# The step for differences of Λ, and the effects in a cluster from which it is taken by itself.
-_DIFFERENCE, _MANY_EFFECTS = 2.0**-10, 24
+# The step for differences of Λ, and the rows times own effects that make a cluster large.
+_DIFFERENCE, _LARGE_CLUSTER = 2.0**-10, 500
 
 
 class Mode(NamedTuple):
@@ -193,8 +193,8 @@ class Integrand:
 
     @functools.cached_property
     def _rows_by_cluster(self) -> list[Int[np.ndarray, " own"]]:
-        """For loops over the clusters, which pay once each has many effects. Otherwise empty."""
-        if self.effects.own < _MANY_EFFECTS:
+        """For loops over the clusters, which pay once those are large. Otherwise it is empty."""
+        if self.effects.own * len(self.cluster) < _LARGE_CLUSTER * self.effects.clusters:
             return []
         return [np.flatnonzero(self.cluster == one) for one in range(self.effects.clusters)]
 
