@@ -1,8 +1,7 @@
 """Further maxima near an estimate: for other counts, and under a constraint."""
 
 import itertools
-import math
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -157,13 +156,11 @@ class Profiler:
         self._held = weights @ coordinates.effective_directions(original.likelihood)
         self._objective = original.objective()
         self._inside, self._defaults = _off_boundaries(original, white), default_starts(white)
-        self._scale = _scale_of_sd(original, weights)
+        self._coordinate = _held_coordinate(original, weights)
 
     def __call__(self, value: float, neighbours: list[Vector], thorough: bool) -> Constrained:
         """From neighbouring points and the estimate, and if `thorough` the default starts too."""
-        held = self._held
-        if self._scale is not None:
-            value = held.sum() * self._scale * math.exp(value / held.sum())
+        held, value = self._held, self._coordinate(value)
         starts = [*neighbours, self._inside, *(self._defaults if thorough else [])]
         starts = [at + held * (value - held @ at) / (held @ held) for at in starts]
         self._objective = self._objective.over()
@@ -171,16 +168,16 @@ class Profiler:
         return Constrained(point.value, ending.converged, point.at)
 
 
-def _scale_of_sd(original: Estimate, weights: Vector) -> float | None:
-    """If a log standard deviation is held, its coordinate as a multiple of that deviation."""
+def _held_coordinate(original: Estimate, weights: Vector) -> Callable[[float], float]:
+    """From the value of the sum to that of its coordinates. They differ for a variance alone."""
     effects = original.likelihood.effects
-    own = weights[len(weights) - effects.variances :]
+    own, weight = weights[len(weights) - effects.variances :], weights.sum()
+    if not own.any():
+        return float
     for term, places in zip(effects.terms, positions(effects.terms), strict=True):
-        if len(places) == 1 == np.count_nonzero(weights) and own[places].any():
-            return term.scales[0]
-    if own.any():
-        raise InputError(
-            "Correlated random effects have no profile, nor has a sum that includes a standard "
-            "deviation. Use Wald intervals or the bootstrap for those."
-        )
-    return None
+        if own[places].any() and np.count_nonzero(weights) == 1 and not term.correlations:
+            return lambda value: own[places] @ term.to_entries(np.full(len(places), value / weight))  # noqa: B023
+    raise InputError(
+        "Correlated random effects have no profile, nor has a sum that includes a standard "
+        "deviation. Use Wald intervals or the bootstrap for those."
+    )
