@@ -176,7 +176,7 @@ def _held_coordinate(original: Estimate, weights: Vector) -> Callable[[float], f
         return float
     for term, places in zip(effects.terms, positions(effects.terms), strict=True):
         if own[places].any() and np.count_nonzero(weights) == 1 and not term.correlations:
-            return lambda value: own[places] @ term.to_entries(np.full(len(places), value / weight))  # noqa: B023
+            return lambda value: own[places] @ term.to_entries(np.full(len(places), value / weight))
     raise InputError(
         "Correlated random effects have no profile, nor has a sum that includes a standard "
         "deviation. Use Wald intervals or the bootstrap for those."
