@@ -31,7 +31,7 @@ def with_known_effort(protocol: Protocol, counts: Counts) -> Counts:
     for name in protocol.exposure:
         if find_name(name, counts.visit_covs):
             raise InputError(
-                f"{name!r} differs between the visits of a period. Read each visit as a period, "
+                f"{name!r} differs between the visits of a period. Name their column with period=, "
                 "or give each site its total effort and add its visits up with visit=False."
             )
         if (found := find_name(name, counts.period_covs)) and found not in counts.levels:

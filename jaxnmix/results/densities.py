@@ -66,3 +66,8 @@ def species_tables(fits: Mapping[str, Fit], unit: str | None, size_bias: bool) -
         for text, kind in {str(one.message): one.category for one in caught}.items():
             warnings.warn(f"For {name!r}: {text}", kind, stacklevel=2)
     return [Titled(k, titles[k], pd.concat(own, names=["species"])) for k, own in tables.items()]
+
+
+def shown_trends(trends: pd.DataFrame) -> pd.DataFrame:
+    """The species' trends without empty columns, or the density that has tables of its own."""
+    return trends.dropna(axis=1, how="all").drop(columns="density", errors="ignore")

@@ -216,3 +216,22 @@ def test_doubtful_rows_warn(read, text, options, message):
 def test_faults_are_named(read, text, options, message):
     with pytest.raises(nm.InputError, match=message):
         read(text, **options)
+
+
+def test_the_rows_of_a_survey_may_spell_a_number_in_several_ways(read):
+    counts = read(
+        f"{FLAT},year / N,5,1.1,2.5,5,2020 / N,5.0,1.1,2.50,5,２０２０ / N,5,1.10,1,5,2020"
+    )
+    assert counts.y.tolist() == [[[2, 0]], [[1, 0]]]
+    assert counts.site_covs["Area"].tolist() == [5, 5]
+
+
+def test_a_slip_in_a_stratum_does_not_split_its_sample_in_silence(read):
+    with pytest.warns(nm.DataWarning, match="'Nn' is a stratum of one sample"):
+        read(f"{FLAT} / N,5,1,2,5 / Nn,5,1,2,5 / N,5,2,3,5")
+
+
+def test_only_a_file_that_shows_its_empty_sites_needs_no_list_of_them(read):
+    assert read("site,band,count / A,1,2 / B,1,0").y[:, 0].tolist() == [[2, 0], [0, 0]]
+    with pytest.raises(nm.InputError, match="Give sites="):
+        read("site,effort,occ1,occ2 / A,1,NA,1 / B,1,0,1", nm.read_captures)

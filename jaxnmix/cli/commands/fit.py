@@ -11,7 +11,7 @@ from jaxnmix.inference.density import AREA_UNITS
 from jaxnmix.inference.goodness import GoodnessOfFit
 from jaxnmix.model.options import choose
 from jaxnmix.results.candidates import fit_all
-from jaxnmix.results.densities import Titled, density_tables, species_tables
+from jaxnmix.results.densities import Titled, density_tables, shown_trends, species_tables
 from jaxnmix.results.display import paragraph, table_text
 from jaxnmix.results.fit import Fit, estimate_of, fit
 from jaxnmix.results.output import write_text
@@ -71,7 +71,7 @@ def _run_by_species(args: Namespace) -> None:
         details = {name: outputs.fit_fields(one) for name, one in fits.items()}
         outputs.show_json({"trends": table, "fits": details} | {t.key: t.table for t in densities})
     else:
-        console.show(table_text(table.dropna(axis=1, how="all")))
+        console.show(table_text(shown_trends(table)))
         _show_tables(densities)
 
 

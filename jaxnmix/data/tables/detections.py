@@ -10,7 +10,6 @@ from jaxtyping import Float
 from jaxnmix.data.labels import find_name, listing
 from jaxnmix.data.limits import check_size
 from jaxnmix.data.tables import vocabulary
-from jaxnmix.data.tables.cells import present
 from jaxnmix.data.tables.families import find_families
 from jaxnmix.data.tables.grid import Values
 from jaxnmix.data.tables.layout import as_long, period_column, with_years
@@ -22,11 +21,14 @@ from jaxnmix.data.tables.vocabulary import columns_called
 from jaxnmix.errors import InputError
 
 
-def find_detections(tables: Tables, request: Request, own: list[str]) -> Surveys:
-    """The surveys of rows with one detection each. The columns `own` describe the detections."""
-    is_flat = not (tables.sites or tables.surveys)
-    marks = columns_called(tables.used.columns, (*vocabulary.SAMPLE, *vocabulary.EFFORT))
-    if is_flat and not marks and all(present(tables.rows, own[0])[1]):
+def find_detections(
+    tables: Tables, request: Request, own: list[str], is_flat: bool = False
+) -> Surveys:
+    """The surveys of rows with one detection each. The columns `own` describe the detections.
+
+    A table that `is_flat` has a row for each survey that found nothing, too.
+    """
+    if not (is_flat or tables.sites or tables.surveys):
         raise InputError(
             "Give sites=, a table with a row for every site that was surveyed, or list the surveys "
             "in surveys=. Otherwise the sites with no animals would be lost, and abundance "
@@ -103,9 +105,13 @@ def _site(table: Table, sites: Table | None, request: Request) -> list[str]:
     samples = columns_called(table.columns, vocabulary.SAMPLE)
     if request.site is None and samples and (not sites or find_name(samples[0], sites.columns)):
         # The labels of samples may start again in each stratum.
-        strata = columns_called(table.columns, vocabulary.STRATUM)[:1]
-        recur = strata and varies_within(*(table.distinct(n)[0] for n in (samples[0], *strata)))
-        return [*strata, samples[0]] if recur else samples[:1]
+        site = [*columns_called(table.columns, vocabulary.STRATUM)[:1], samples[0]]
+        stratum, sample = (pd.Series(table.distinct(site[end])[0]) for end in (0, -1))
+        recurs = stratum.groupby(sample).transform("nunique").to_numpy() > 1
+        is_lone = sample.groupby(stratum).transform("nunique").to_numpy() == 1
+        problem = "is a stratum of one sample, whose label recurs in another. Check it for a slip."
+        table.doubt(recurs & is_lone, site[0], problem)
+        return site if recurs.any() else site[-1:]
     if named := choose_site(table, request.site):
         return named
     if len(shared := [name for name in table.columns if sites and name in sites.columns]) != 1:

@@ -47,7 +47,10 @@ def _from_detections(
     free = table.without(*names, *timed, *request.claimed(table))
     size, count = _size_and_count(free, request)
     own = [*names, *timed, *filter(None, (size, count))]
-    found = detections.find_detections(tables, request, own)
+    marks = columns_called(table.columns, (*vocabulary.SAMPLE, *vocabulary.EFFORT))
+    has_zeros = "" in present(table, name)[1] or (count and "0" in present(table, count)[1])
+    is_flat = bool(marks or has_zeros) and not (tables.sites or tables.surveys)
+    found = detections.find_detections(tables, request, own, is_flat)
     rows = found.details()
     if is_measured:
         x, breaks, band = _measured(rows, name, request)
@@ -64,7 +67,6 @@ def _from_detections(
         say = rows.log.warn if 2 * outside > weights.sum() else rows.log.note
         say(f"Left out {outside:,} of {weights.sum():,.0f} detections, which lie {where}.")
     interval, intervals = _intervals(table, rows, timed, band >= 0, request.occasions)
-    is_flat = not (tables.sites or tables.surveys)
     efforts = columns_called(free.columns, vocabulary.EFFORT)[:is_flat]
     for effort in efforts:
         require(table, effort)

@@ -14,6 +14,7 @@ from jaxnmix.data.tables.cells import NO_LABEL, count_column, loose, present, ty
 from jaxnmix.data.tables.checks import check_counts_vary, check_one_species
 from jaxnmix.data.tables.dates import is_date, is_year
 from jaxnmix.data.tables.grid import Values
+from jaxnmix.data.tables.numbers import is_number
 from jaxnmix.data.tables.roles import (
     Request,
     count_columns,
@@ -179,14 +180,22 @@ def _count_columns(table: Table, request: Request) -> tuple[str, list[str]]:
 def _key_texts(table: Table, name: str) -> tuple[Rows, list[str]]:
     """A key column's distinct values, spelt alike in any table. A date stands for its day."""
     codes, texts = table.distinct(name)
+    fold = loose if table.style.ignore_case else str
+    # The site 12-3-15 is no date, and the site 1.10 is not 1.1.
     is_dated = vocabulary.word(name).endswith("date") or any(map(is_date, texts))
     if is_dated and table.log.reading(name).role != "site":
         column = typed_column(table, name, is_key=True)
         if column.dtype.kind == "M":
             codes, days = pd.factorize(column.dt.floor("D"), use_na_sentinel=False)
             return codes, list(map(str, days))
-    fold = loose if table.style.ignore_case else str
+    texts = list(map(_plain_number, texts)) if vocabulary.tells_visits_apart(name) else texts
     return codes, [fold(text.removesuffix(".0")) for text in texts]
+
+
+def _plain_number(text: str) -> str:
+    """One spelling for 2.5, 2.50 and their full-width digits."""
+    digits = text if text.isascii() else loose(text)
+    return re.sub(r"\.0*$|(\.\d*[1-9])0+$", r"\1", digits) if is_number(digits) else text
 
 
 def key_codes(table: Table, names: Sequence[str]) -> Rows:
@@ -305,7 +314,7 @@ def _with_shared_values(surveys: Table, others: Table, codes: Rows) -> Table:
     for name, column in others.columns.items():
         values, texts = others.distinct(name)
         filled = np.flatnonzero(np.array([text not in NO_LABEL for text in texts], bool)[values])
-        rows = firsts.copy()
+        rows, values = firsts.copy(), pd.factorize(pd.Index(map(_plain_number, texts)))[0][values]
         rows[codes[filled]] = filled
         columns[name] = column.take(rows).reset_index(drop=True)
         if columns_called([name], vocabulary.SPECIES):

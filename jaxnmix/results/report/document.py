@@ -8,7 +8,7 @@ from importlib import metadata
 from jaxnmix.errors import InputError, JaxnmixWarning
 from jaxnmix.inference.goodness import GoodnessOfFit
 from jaxnmix.results import display, plots
-from jaxnmix.results.densities import species_tables
+from jaxnmix.results.densities import shown_trends, species_tables
 from jaxnmix.results.fit import Fit, estimate_of
 from jaxnmix.results.output import FilePath, check_writable, write_text
 from jaxnmix.results.report import page, sections
@@ -99,7 +99,7 @@ def _species(fits: SpeciesFits, unit: str | None, size_bias: bool) -> Iterator[s
     )
     passed = f"{table['passed'].sum()} of {len(table)} were fitted and passed their checks."
     yield page.text(f"{passed} {what} is given with its 95% interval.")
-    yield page.scrolling(display.table_html(table.dropna(axis=1, how="all")))
+    yield page.scrolling(display.table_html(shown_trends(table)))
     yield page.text(repr(first.model))
     yield from sections.titled(species_tables(fits, unit, size_bias))
 
