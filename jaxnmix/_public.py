@@ -6,8 +6,7 @@ from jaxnmix.core.protocols.custom import CustomProtocol
 from jaxnmix.core.protocols.distance import Distance
 from jaxnmix.core.protocols.multinomial import Removal
 from jaxnmix.data.counts import Counts
-from jaxnmix.data.files.read import read_captures, read_counts, read_distances
-from jaxnmix.data.files.species import read_species
+from jaxnmix.data.files.read import read_captures, read_counts, read_distances, read_species
 from jaxnmix.errors import (
     ApproximationWarning,
     BoundaryWarning,

@@ -6,8 +6,7 @@ from typing import Any
 from jaxnmix.cli import console, options
 from jaxnmix.cli.options import given, refuse
 from jaxnmix.data.counts import Counts
-from jaxnmix.data.files.read import read_captures, read_counts, read_distances
-from jaxnmix.data.files.species import each_species
+from jaxnmix.data.files.read import each_species, read_captures, read_counts, read_distances
 from jaxnmix.errors import InputError
 
 ONLY_DISTANCES = "applies only with --breaks, --truncation or --protocol distance"

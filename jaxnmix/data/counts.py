@@ -24,9 +24,8 @@ from jaxnmix.data.labels import Label, as_index, find_name, label_text, listing
 from jaxnmix.data.limits import check_size
 from jaxnmix.data.tables.export import long_columns, long_frame, regrouped_arguments
 from jaxnmix.data.tables.log import Log, Reading
-from jaxnmix.data.tables.long import place_rows
 from jaxnmix.data.tables.reading import counts_arguments
-from jaxnmix.data.tables.roles import Request, named_roles
+from jaxnmix.data.tables.roles import Request
 from jaxnmix.data.tables.surveys import Tables
 from jaxnmix.data.tables.table import Style, Table, from_options
 from jaxnmix.errors import InputError, suggest
@@ -168,11 +167,7 @@ class Counts:
             >>> list(survey.site_covs)
             ['elev']
         """
-        style, roles = from_options(Style, locals()), from_options(Request, locals())
-        with (log := Log()).reporting():
-            table = Table.from_frame(frame, style, log, "frame")
-            listed = Table.optional(sites, style, log, "sites")
-            return cls._read(place_rows(table, named_roles(table, roles), listed).arguments, log)
+        return cls._from_frames("frame", locals() | {"is_named": True})
 
     @classmethod
     @with_options_of(from_frame)
@@ -383,18 +378,13 @@ class Counts:
         style = from_options(Style, options)
         with (log := Log()).reporting():
             rows = Table.from_frame(options[what], style, log, what)
-            sites, surveys = (
-                Table.optional(options[name], style, log, name) for name in ("sites", "surveys")
-            )
-            return cls._from_tables(Tables(rows, sites, surveys), options)
+            others = [Table.optional(options.get(n), style, log, n) for n in ("sites", "surveys")]
+            return cls._from_tables(Tables(rows, others[0], others[1]), options)
 
     @classmethod
     def _from_tables(cls, tables: Tables, options: dict[str, Any]) -> "Counts":
-        return cls._read(counts_arguments(tables, from_options(Request, options)), tables.rows.log)
-
-    @classmethod
-    def _read(cls, arguments: dict[str, Any], log: Log) -> "Counts":
         """Counts that remember how they were read."""
+        arguments, log = counts_arguments(tables, from_options(Request, options)), tables.rows.log
         for name, reading in log.readings.items():
             if reading.fault and reading.role == "covariate":
                 log.note(f"Column {name!r} cannot be used in a formula. {reading.fault}")

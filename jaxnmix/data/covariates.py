@@ -147,3 +147,21 @@ def collapse(array: Shaped[np.ndarray, "..."]) -> Shaped[np.ndarray, "..."]:
             if ((array == first) | ((array != array) & (first != first))).all():
                 array = first
     return array
+
+
+def as_floats(column: pd.Series) -> tuple[Float[np.ndarray, "rows"], Levels | None]:
+    """A typed column as floats, with labels as positions among their levels."""
+    if not isinstance(column.dtype, pd.CategoricalDtype):
+        return as_covariate("", column)[0], None
+    codes = column.cat.codes.to_numpy()
+    return np.where(codes < 0, np.nan, codes), tuple(map(plain, column.cat.categories))
+
+
+def add_covariate(
+    arguments: dict[str, Any], name: str, array: Covariate, levels: Levels | None
+) -> None:
+    """Put a covariate among the arguments of `Counts`, at the level that its axes imply."""
+    if levels is not None:
+        arguments.setdefault("levels", {})[name] = levels
+        array = decode(np.nan_to_num(array, nan=-1).astype(np.intp), levels)
+    arguments.setdefault(COVARIATE_GROUPS[array.ndim - 1], {})[name] = array

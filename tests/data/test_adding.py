@@ -179,3 +179,8 @@ def test_a_covariate_in_which_the_rows_of_a_survey_disagree_says_where(read):
     counts = read("site,heat,count / A,5,1 / A,5,2 / B,7,0 / B,8,1", rows="sum")
     with pytest.raises(InputError, match="disagree in 'heat', first in lines 4 and 5"):
         build_design("p", "~ heat", counts, "visit")
+
+
+def test_selecting_a_zone_of_whole_sites_makes_no_zeros_of_the_others(read):
+    counts = read("site,zone,count / A,n,1 / A,n,2 / B,s,4", rows="sum", select={"zone": "n"})
+    assert counts.y.ravel().tolist() == [3]

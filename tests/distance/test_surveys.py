@@ -235,3 +235,16 @@ def test_only_a_file_that_shows_its_empty_sites_needs_no_list_of_them(read):
     assert read("site,band,count / A,1,2 / B,1,0").y[:, 0].tolist() == [[2, 0], [0, 0]]
     with pytest.raises(nm.InputError, match="Give sites="):
         read("site,effort,occ1,occ2 / A,1,NA,1 / B,1,0,1", nm.read_captures)
+
+
+def test_a_date_in_the_table_of_sites_shows_a_survey_but_the_weather_does_not(read):
+    text, sites = "site,year,distance / A,1,5 / A,2,5", "site,{0}.1,{0}.2 / A,3,4 / B,5,6"
+    assert read(text, sites=sites.format("date")).y[1].tolist() == [[0, 0], [0, 0]]
+    with pytest.warns(nm.DataWarning, match="2 visits have no row"):
+        read(text, sites=sites.format("rain"))
+
+
+def test_a_flat_file_joins_a_list_of_surveys_by_its_samples(read):
+    listed = "Sample.Label,date / 1,2020-05-14 / 1,2020-06-14 / 2,2020-05-15"
+    counts = read("Sample.Label,date,distance / 1,2020-06-14,5", surveys=listed)
+    assert_array_equal(counts.y[:, 0], [[0, 0, 1, 0], [0, 0, NA, NA]])

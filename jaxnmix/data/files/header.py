@@ -226,13 +226,11 @@ def _has_row_names(sheet: Sheet, rows: Rows, length: int) -> bool:
 def _rows_that_fit(sheet: Sheet, rows: Rows, length: int, table: Table) -> Rows:
     """A separator too many or too few puts the values after it in the wrong columns."""
     if len(long := rows[sheet.cells[rows, length:].any(axis=1)]):
-        also = f" There are {len(long):,} such lines: also {sheet.line(*long[1:])}." * (
-            len(long) > 1
-        )
+        also = f" There are {len(long):,} such lines: also {sheet.line(*long[1:])}."
         table.log.faults.append(
             f"There are {sheet.lengths[long[0]]} values in {sheet.line(long[0])}, but {length} in "
             f"the header. Put quotes round a value that has {sheet.separator!r} in it, such as a "
-            f"number with a decimal comma.{also}"
+            f"number with a decimal comma.{also * (len(long) > 1)}"
         )
         if not len(rows := np.setdiff1d(rows, long)):
             table.log.stop_at_faults()

@@ -1,7 +1,7 @@
-"""Counts, captures and distances from files."""
+"""Counts, captures and distances from files, of one species or of each."""
 
 import os
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -11,11 +11,13 @@ from jaxnmix.data.counts import Counts
 from jaxnmix.data.files.header import header_row, sheet_table
 from jaxnmix.data.files.text import read_text
 from jaxnmix.data.files.workbook import is_workbook, read_workbook
+from jaxnmix.data.labels import find_name, listing
 from jaxnmix.data.limits import MAX_FILE_BYTES
+from jaxnmix.data.tables.cells import NO_LABEL, loose
 from jaxnmix.data.tables.log import Log
 from jaxnmix.data.tables.surveys import Tables
 from jaxnmix.data.tables.table import Style, Table, as_list, from_options
-from jaxnmix.errors import InputError
+from jaxnmix.errors import DataWarning, InputError, warn
 from jaxnmix.signatures import with_options_of
 
 FilePath = str | os.PathLike[str]
@@ -58,11 +60,9 @@ def read_counts(
 
     Args:
         path: A CSV, TSV, xlsx, xls or ods file.
-        site: The column that names the sites, or several that do so together. False says that each
-            row is a site.
+        site: The column that names the sites, or several that do. False makes each row a site.
         count: The column of counts, the stem of numbered columns, or a list of columns.
-        period: The column of periods, or False if there is none. Whole numbers are times, so a
-            skipped year is a gap.
+        period: The column of periods, or False. Whole numbers are times, so years may be skipped.
         visit: The column of visits, or False if there is none.
         period_length: Groups days or dates into periods of this many days, counted from the first,
             or by calendar "year" or "month".
@@ -74,8 +74,7 @@ def read_counts(
         select: Keeps the rows with these values, such as `{"species": "Wren"}`.
         ignore: Columns to leave out.
         factors: Columns that hold labels, even if they look like numbers.
-        blank: Whether a blank count is "zero" or "missed". It also settles the surveys that have no
-            row for the species in `select`, or no row at all where rows are added up.
+        blank: Whether a blank count is "zero" or "missed", and so a survey that has no row.
         missing: More spellings of a missing value, such as -999.
         decimal: The decimal mark, "." or ",".
         dayfirst: Whether 03/05/2012 is in May, where no other date settles it.
@@ -150,22 +149,94 @@ def read_distances(path: FilePath, **options: Any) -> Counts:
     return _read(options | {"path": path, "protocol": "distance"})
 
 
+def read_species(
+    path: FilePath, by: str = "species", **options: Any
+) -> dict[str, Counts | InputError]:
+    """Each species' counts, from a column that names them or from a column of counts for each.
+
+    Args:
+        path: A CSV, TSV, xlsx, xls or ods file.
+        by: The column that names the species. If there is none, list their columns in `count`.
+        **options: Those of `read_counts`, or of `read_distances` if they have `breaks` or
+            `truncation`.
+
+    Returns:
+        The counts by species, as `fit_all` takes them. A species that cannot be read gives a
+            warning, and has its `InputError` in their place. If none can be read, that is raised.
+
+    Examples:
+        >>> table = pd.DataFrame({"site": ["Ash", "Bay"], "Tit": [3, 0], "Wren": [1, 2]})
+        >>> table.to_csv("birds.csv", index=False)
+        >>> nm.read_species("birds.csv", count=["Tit", "Wren"])["Wren"].y.ravel().tolist()
+        [1.0, 2.0]
+    """
+    read = read_distances if {"breaks", "truncation"} & set(options) else read_counts
+    return each_species(read, path, by, options)
+
+
+def each_species(
+    read: Callable[..., Counts], path: FilePath, by: str, options: dict[str, Any]
+) -> dict[str, Counts | InputError]:
+    found: dict[str, Counts | InputError] = {}
+    for name, own in _options_by_species(path, by, options).items():
+        try:
+            found[name] = read(path, **options | own)
+        except InputError as error:
+            found[name] = error
+    errors = {name: one for name, one in found.items() if isinstance(one, InputError)}
+    if len(errors) == len(found):
+        raise next(iter(errors.values()))
+    for name, fault in errors.items():
+        warn(DataWarning(f"The counts of {name!r} could not be read. {fault}"))
+    return found
+
+
+def _options_by_species(
+    path: FilePath, by: str, options: dict[str, Any]
+) -> dict[str, dict[str, Any]]:
+    with (log := Log()).reporting():
+        table = _table(path, options.get("sheet"), options | {"by": by}, log)
+    if (column := find_name(by, table.columns)) is not None:
+        select = dict(options.get("select") or {})
+        wanted = as_list(select.pop(find_name(by, select), None))
+        names = [
+            name
+            for name in wanted or table.distinct(column)[1]
+            if str(name).strip() not in NO_LABEL
+        ]
+        if options.get("ignore_case"):
+            names = list({loose(name): name for name in reversed(names)}.values())
+        if names:
+            return {name: {"select": select | {column: name}} for name in sorted(names)}
+    if len(columns := [table.find(name, "count") for name in as_list(options.get("count"))]) < 2:
+        raise InputError(
+            f"{table.file} has no column {by!r} that names the species. Name it with by=, or list "
+            f"a column of counts for each species in count=. The columns are "
+            f"{listing(table.columns, 20)}."
+        )
+    ignored = as_list(options.get("ignore"))
+    return {
+        name: {"count": name, "ignore": [*ignored, *(other for other in columns if other != name)]}
+        for name in columns
+    }
+
+
 def _read(options: dict[str, Any]) -> Counts:
     """The counts, from the arguments of any of the readers."""
     path, style = options["path"], from_options(Style, options)
     others: list[Table | None] = []
     with (log := Log()).reporting():
-        rows = file_table(path, options["sheet"], options, log)
+        rows = _table(path, options["sheet"], options, log)
         for what in ("sites", "surveys"):
             source, sheet = options[what], options[f"{what}_sheet"]
             if isinstance(source, str | os.PathLike) or (source is None and sheet is not None):
-                others.append(file_table(source or path, sheet, options, log))
+                others.append(_table(source or path, sheet, options, log))
             else:
                 others.append(Table.optional(source, style, log, what))
         return Counts._from_tables(Tables(rows, others[0], others[1]), options)
 
 
-def file_table(path: FilePath, sheet: str | None, options: Mapping[str, Any], log: Log) -> Table:
+def _table(path: FilePath, sheet: str | None, options: Mapping[str, Any], log: Log) -> Table:
     """The table in a text file or a workbook, told apart by content."""
     (name, data), style = _contents(path), from_options(Style, options)
     roles = ("site", "count", "period", "visit", "history", "first", "distance", "band", "by")

@@ -16,7 +16,7 @@ from jaxnmix.data.tables.families import find_families
 from jaxnmix.data.tables.log import Log
 from jaxnmix.data.tables.roles import Request, choose, no_column
 from jaxnmix.data.tables.surveys import Tables
-from jaxnmix.data.tables.table import Rows, Table, as_list
+from jaxnmix.data.tables.table import Rows, Table, Values, as_list
 from jaxnmix.errors import InputError, suggest
 from jaxnmix.limits import MAX_OCCASIONS
 
@@ -161,7 +161,7 @@ def _read_histories(table: Table, names: list[str], occasions: int | None) -> Hi
     return histories
 
 
-def _detections(table: Table, name: str) -> Float[np.ndarray, "rows"]:
+def _detections(table: Table, name: str) -> Values:
     codes, texts = table.distinct(name)
     absent = NO_LABEL | {label_text(word) for word in as_list(table.style.missing)}
     marks = dict.fromkeys(absent, np.nan) | _MARKS

@@ -6,16 +6,14 @@ from dataclasses import replace
 
 import numpy as np
 import pandas as pd
-from jaxtyping import Float
 
 from jaxnmix.data.arrays import count_faults
 from jaxnmix.data.covariates import as_days, as_numbers
 from jaxnmix.data.labels import find_name, label_text, level_order, listing
 from jaxnmix.data.tables import dates, vocabulary
-from jaxnmix.data.tables.families import find_families
 from jaxnmix.data.tables.numbers import is_number, parse_numbers, plain_numbers
-from jaxnmix.data.tables.table import NINES, RowMask, Rows, Table, as_list
-from jaxnmix.errors import InputError, suggest
+from jaxnmix.data.tables.table import NINES, RowMask, Rows, Table, Values, as_list
+from jaxnmix.errors import InputError
 
 # Among labels, words such as "none" and "unknown" are levels like any other.
 NO_LABEL = {
@@ -87,15 +85,6 @@ def _typed(table: Table, name: str, is_key: bool) -> pd.Series:
         if not is_key and all(t.isdigit() or not t for t in table.distinct(name)[1]):
             return _labels(table, name, is_key)
     return _by_content(table, name, is_key)
-
-
-def check_factors(table: Table, sites: Table | None) -> None:
-    """Refuse a name in `factors` that is not a column of either table."""
-    known = [*table.columns, *(sites.columns if sites else ()), *table.log.readings]
-    known += list(find_families(known))
-    for name in as_list(table.style.factors):
-        if find_name(str(name), dict.fromkeys(known)) is None:
-            raise InputError(f"factors= names {name!r}, not a column. {suggest(name, known)}")
 
 
 def _by_content(table: Table, name: str, is_key: bool) -> pd.Series:
@@ -186,7 +175,7 @@ def present(table: Table, name: str) -> tuple[Rows, list[str]]:
     return codes, ["" if text.casefold() in absent else text for text in texts]
 
 
-def number_column(table: Table, name: str, problem: str) -> Float[np.ndarray, "rows"]:
+def number_column(table: Table, name: str, problem: str) -> Values:
     """A column that must hold numbers, with NaN for what is missing."""
     is_typed = not table.file or table.columns[name].dtype.kind == "f"
     if is_typed and (numbers := as_numbers(table.columns[name].to_numpy())) is not None:
@@ -198,9 +187,7 @@ def number_column(table: Table, name: str, problem: str) -> Float[np.ndarray, "r
     return parse_numbers(table, name, codes, texts)
 
 
-def count_column(
-    table: Table, name: str, dated: RowMask | bool = True
-) -> Float[np.ndarray, "rows"]:
+def count_column(table: Table, name: str, dated: RowMask | bool = True) -> Values:
     """Whole, non-negative counts. Only in a `dated` row can a blank stand for zero."""
     cure = "list it in missing=" if table.file else "use NaN"
     problem = f"is not a count. Write a whole number, or {cure} if there was no survey."

@@ -8,24 +8,17 @@ from collections.abc import Iterator
 
 import numpy as np
 import pandas as pd
-from jaxtyping import Int
+from jaxtyping import Bool, Float, Int
 
 from jaxnmix.data.labels import label_text, listing
 from jaxnmix.data.tables import vocabulary
 from jaxnmix.data.tables.cells import NO_LABEL
 from jaxnmix.data.tables.dates import FIRST_YEAR, LAST_YEAR
-from jaxnmix.data.tables.grid import Values
 from jaxnmix.data.tables.roles import Request
-from jaxnmix.data.tables.table import (
-    ROW_NAMES,
-    RowMask,
-    Rows,
-    Table,
-    combine,
-    first_repeat,
-    varies_within,
-)
+from jaxnmix.data.tables.table import ROW_NAMES, Rows, Table, combine, first_repeat, varies_within
 from jaxnmix.data.tables.vocabulary import columns_called
+
+Sites = Bool[np.ndarray, "sites"]
 
 # A coincidence that should happen this often by chance, and never does, has a cause: e⁻⁵ < 1%.
 _EXPECTED_TIES = 5
@@ -132,11 +125,8 @@ def check_repeat_visits(table: Table, roles: Request, surveys: Rows, dates: list
     moments = combine(surveys, *(table.distinct(name)[0] for name in times))
     # Two visits on one day are unusual, so less evidence is needed there.
     ties = 1 if dates else _EXPECTED_TIES
-    if (
-        table.file
-        and not roles.is_added
-        and (parts := _splitting_columns(others.without(*times), moments, ties))
-    ):
+    is_open = table.file and not roles.is_added
+    if is_open and (parts := _splitting_columns(others.without(*times), moments, ties)):
         name, (codes, texts) = parts[0], table.distinct(parts[0])
         visits = [n for n in times if varies_within(surveys, table.distinct(n)[0])] or parts[1:]
         naming = f" with visit={visits[0]!r}" if visits else ""
@@ -183,7 +173,9 @@ def _splitting_columns(table: Table, groups: Rows, ties: int) -> list[str]:
     return []
 
 
-def check_counts_vary(table: Table, name: str, counts: Values, *groupings: Rows) -> None:
+def check_counts_vary(
+    table: Table, name: str, counts: Float[np.ndarray, "rows"], *groupings: Rows
+) -> None:
     """A column called count may only number the visits or the rows.
 
     `groupings` number the rows within which it would do so, the finest first.
@@ -301,7 +293,7 @@ def check_site_spellings(
         )
 
 
-def _misspelt(names: dict[int, str], totals: Rows, is_rare: RowMask) -> Iterator[tuple[int, int]]:
+def _misspelt(names: dict[int, str], totals: Rows, is_rare: Sites) -> Iterator[tuple[int, int]]:
     """Rare sites, each with one that has the same numbers and at most one slip in its words."""
     alike: dict[tuple[str, ...], list[int]] = defaultdict(list)
     numbers = {site: " ".join(_DIGITS.findall(name)) for site, name in names.items()}
@@ -322,7 +314,7 @@ def _misspelt(names: dict[int, str], totals: Rows, is_rare: RowMask) -> Iterator
 
 
 def _completing(
-    names: dict[int, str], totals: Rows, is_rare: RowMask, usual: float
+    names: dict[int, str], totals: Rows, is_rare: Sites, usual: float
 ) -> Iterator[tuple[int, int]]:
     """Where nearly all sites have the usual rows, rare ones with a similar one that lacks as many.
 

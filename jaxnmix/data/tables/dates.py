@@ -5,9 +5,9 @@ import re
 from datetime import datetime, timedelta
 
 import numpy as np
-from jaxtyping import Float, Shaped
+from jaxtyping import Shaped
 
-from jaxnmix.data.tables.table import DAY_ZERO, Rows, Table
+from jaxnmix.data.tables.table import DAY_ZERO, Rows, Table, Values
 
 _CLOCK = (
     r"(?P<hour>\d\d?)[:h](?P<minute>[0-5]\d)(?::(?P<second>[0-5]\d)(?:[.,]\d+)?)? ?(?P<half>[ap]m)?"
@@ -57,9 +57,7 @@ def is_clock(text: str) -> bool:
     return _TIME.fullmatch(text) is not None
 
 
-def parse_clocks(
-    table: Table, name: str, codes: Rows, texts: list[str]
-) -> Float[np.ndarray, "rows"]:
+def parse_clocks(table: Table, name: str, codes: Rows, texts: list[str]) -> Values:
     """A column of times of day, as hours."""
     table.log.note(f"The times in {name!r} are read as hours, so 6:30 is 6.5.")
     return np.array([_hours(m) if (m := _TIME.fullmatch(t)) else np.nan for t in texts])[codes]
@@ -85,9 +83,7 @@ def parse_dates(
     return dates[codes]
 
 
-def numbered_dates(
-    numbers: Float[np.ndarray, "rows"], origin: str
-) -> Shaped[np.ndarray, "rows"] | None:
+def numbered_dates(numbers: Values, origin: str) -> Shaped[np.ndarray, "rows"] | None:
     """Dates written as 20120503 or as days since a spreadsheet's `origin`, or else None."""
     known = numbers[~np.isnan(numbers)]
     later = (np.datetime64(origin) - np.datetime64(DAY_ZERO)).astype(int)
@@ -128,10 +124,9 @@ def _day_comes_first(
     days_first = sum(int(m["a"]) > 12 for m in open_dates)
     months_first = sum(int(m["b"]) > 12 for m in open_dates)
     if days_first == months_first == 0 and any(m["mark"] != "." for m in open_dates):
+        either = [m is not None and _needs_order(m) and int(m["a"]) != int(m["b"]) for m in matches]
         table.refuse(
-            np.array(
-                [m is not None and _needs_order(m) and int(m["a"]) != int(m["b"]) for m in matches]
-            )[codes],
+            np.array(either)[codes],
             name,
             "could have the day or the month first, and no other date settles it. Give "
             "dayfirst=True or dayfirst=False.",

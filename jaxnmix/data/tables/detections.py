@@ -11,12 +11,11 @@ from jaxnmix.data.labels import find_name, listing
 from jaxnmix.data.limits import check_size
 from jaxnmix.data.tables import vocabulary
 from jaxnmix.data.tables.families import find_families
-from jaxnmix.data.tables.grid import Values
 from jaxnmix.data.tables.layout import as_long, period_column, with_years
 from jaxnmix.data.tables.long import Placed, place_rows
 from jaxnmix.data.tables.roles import Request, choose_site, free_name, no_column
 from jaxnmix.data.tables.surveys import Surveys, Tables, find_surveys, key_codes
-from jaxnmix.data.tables.table import Rows, Table, varies_within
+from jaxnmix.data.tables.table import Rows, Table, Values, as_list, varies_within
 from jaxnmix.data.tables.vocabulary import columns_called
 from jaxnmix.errors import InputError
 
@@ -40,6 +39,8 @@ def find_detections(
     free, settled, keys = survey_roles(free, tables.sites, request, is_listed)
     source = replace(source, columns=source.columns | free.columns)
     if is_listed:
+        shared = [name for name in as_list(settled.site) if find_name(name, tables.rows.columns)]
+        request = replace(request, site=request.site or shared or None)
         return find_surveys(tables._replace(surveys=source), request, own)._replace(request=settled)
     found = find_surveys(tables._replace(rows=source), request, own, keys)
     times = [key for key in keys if key not in settled.site]

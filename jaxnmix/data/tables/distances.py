@@ -12,12 +12,11 @@ from jaxnmix.data.labels import listing
 from jaxnmix.data.tables import detections, vocabulary
 from jaxnmix.data.tables.cells import count_column, number_column, present, require
 from jaxnmix.data.tables.families import stack
-from jaxnmix.data.tables.grid import Values
 from jaxnmix.data.tables.long import Placed
 from jaxnmix.data.tables.roles import Request, choose, count_columns, free_name, no_column
 from jaxnmix.data.tables.selection import select_rows
 from jaxnmix.data.tables.surveys import Surveys, Tables, check_single_animals
-from jaxnmix.data.tables.table import RowMask, Rows, Table, as_list
+from jaxnmix.data.tables.table import RowMask, Rows, Table, Values, as_list
 from jaxnmix.data.tables.vocabulary import columns_called
 from jaxnmix.errors import InputError
 

@@ -45,10 +45,8 @@ def as_long(table: Table, request: Request) -> tuple[Table, Request]:
         return free if option else free.without(*request.claimed(free))
 
     if request.site is False:
-        table, site = (
-            _with_sites(table, 1 if request.is_added else range(1, len(table) + 1)),
-            [ROW_NAMES],
-        )
+        numbers = 1 if request.is_added else range(1, len(table) + 1)
+        table, site = _with_sites(table, numbers), [ROW_NAMES]
     else:
         site = choose_site(unclaimed(request.site), request.site)
     period = period_column(unclaimed(request.period), request)
@@ -59,11 +57,9 @@ def as_long(table: Table, request: Request) -> tuple[Table, Request]:
         roles = replace(roles, site=[])
     written = table
     if family:
-        table, roles = _stack_counts(table, roles, family, request.across, request.n_periods)
+        table, roles = _stack_counts(table, roles, family)
     elif request.across is not None or request.n_periods is not None:
-        raise InputError(
-            f"across= and n_periods= are for several columns of counts, not {count!r}."
-        )
+        raise InputError(f"across= and n_periods= need several columns of counts, not {count!r}.")
     if roles.period is None and request.period is None:
         table, dates = with_years(table)
         roles = replace(roles, period=dates, period_length="year") if dates else roles
@@ -122,9 +118,8 @@ def period_column(table: Table, request: Request) -> str | None:
     if request.period is not None or request.period_length is None:
         return choose(table, request.period, "period", vocabulary.PERIOD)
     # A column called date often holds standardised days, which cannot be grouped.
-    columns = {
-        n: covariate_column(table, n) for n in columns_called(table.columns, vocabulary.DATE)
-    }
+    names = columns_called(table.columns, vocabulary.DATE)
+    columns = {name: covariate_column(table, name) for name in names}
     dates = [name for name in columns if table.log.reading(name).kind == "dates"]
     days = [n for n, c in columns.items() if c.dtype.kind == "f" and not (c % 1 > 0).any()]
     unfit = set(columns) - set(dates or days)
@@ -166,15 +161,13 @@ def _report(table: Table, roles: Request) -> None:
     table.log.note(f"Read {', '.join(parts)}{'' if roles.period else ', all in one period'}.")
 
 
-def _stack_counts(
-    table: Table, roles: Request, family: Family, across: str | None, n_periods: int | None
-) -> tuple[Table, Request]:
+def _stack_counts(table: Table, roles: Request, family: Family) -> tuple[Table, Request]:
     """Stack the columns of counts, and any covariates that are numbered in the same way."""
-    written, family, position = family, _as_ranges(family), None
-    if {len(numbers) for numbers in family} == {2} and n_periods is None:
+    written, family, position, across = family, _as_ranges(family), None, roles.across
+    if {len(numbers) for numbers in family} == {2} and roles.n_periods is None:
         position = _period_position(table, roles.count, family, across)
         family, across = period_first(family, position), None
-    keys = _keys(roles, family, across, n_periods)
+    keys = _keys(roles, family, across, roles.n_periods)
     for role in set(keys) - {"site", "date"}:
         if (column := getattr(roles, role)) is not None:
             raise InputError(
@@ -201,11 +194,8 @@ def _stack_counts(
         names[role] = name = free_name("year" if are_years else role, long.columns)
         table.log.record(name, headers=table.log.reading(count).headers)
         column = np.tile(np.array([str(label) for label in labels], dtype=object), len(table))
-        long = replace(
-            long,
-            columns=long.columns | {name: pd.Series(column, dtype=object)},
-            headers={**long.headers, name: long.headers[count]},
-        )
+        columns = long.columns | {name: pd.Series(column, dtype=object)}
+        long = replace(long, columns=columns, headers={**long.headers, name: long.headers[count]})
     if (dates := names.pop("date", None)) and roles.period_length and not roles.period:
         names["period"] = dates
     if "site" in keys:
@@ -259,9 +249,7 @@ def _as_ranges(family: Family) -> Family:
     is_marked = min(family)[0] == 0 or all(re.search(r"\d ?[-–]", name) for name in family.values())
     are_intervals = is_marked and all(a[0] < a[1] <= b[0] < b[1] for a, b in pairs)
     are_seasons = all(is_year(a) and (a + 1) % 100 == b % 100 for a, b in family)
-    return (
-        {key[:1]: name for key, name in family.items()} if are_intervals or are_seasons else family
-    )
+    return {key[:1]: family[key] for key in family} if are_intervals or are_seasons else family
 
 
 def _period_position(table: Table, stem: str, family: Family, across: str | None) -> int:
@@ -315,11 +303,8 @@ def _keys(roles: Request, family: Family, across: str | None, n_periods: int | N
         visits, spare = divmod(len(family), whole_option(n_periods, "n_periods"))
         if spare:
             raise InputError(f"{len(family)} columns do not divide into n_periods={n_periods}.")
-        positions = range(len(family))
-        return {
-            "period": [i // visits + 1 for i in positions],
-            "visit": [i % visits + 1 for i in positions],
-        }
+        period, visit = np.add(np.divmod(np.arange(len(family)), visits), 1).tolist()
+        return {"period": period, "visit": visit}
     labels: list[Any] = [key[0] for key in family]
     role = across[:-1] if across else _obvious_role(roles, labels)
     are_dates = all(map(is_date, family.values()))

@@ -1,24 +1,25 @@
 """A long table, with one row for each visit, as the arguments of `Counts`."""
 
 from collections.abc import Collection
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 from jaxtyping import Bool, Float
 
+from jaxnmix.data.covariates import add_covariate, as_floats
 from jaxnmix.data.labels import listing
 from jaxnmix.data.limits import check_size
 from jaxnmix.data.tables import cells, checks
-from jaxnmix.data.tables.grid import Grid, Gridded, Values, add_covariate, as_floats
 from jaxnmix.data.tables.order import label_order, report_order
 from jaxnmix.data.tables.periods import Periods, chosen_periods, read_periods
 from jaxnmix.data.tables.roles import TIME_COLUMN, Request
 from jaxnmix.data.tables.sites import SiteTable
-from jaxnmix.data.tables.table import ROW_NAMES, Rows, Table
+from jaxnmix.data.tables.table import ROW_NAMES, RowMask, Rows, Table, Values
 from jaxnmix.errors import InputError
 
+Gridded = Float[np.ndarray, "..."]
 Visits = Bool[np.ndarray, "sites periods visits"]
 
 # Visits with no more labels than this keep them, however few rows an added table has.
@@ -48,7 +49,6 @@ def place_rows(
     """
     if not len(table) and not (roles.protocol and site_table):
         raise InputError(f"There are no counts: {table.file or 'the table'} has no rows of data.")
-    cells.check_factors(table, site_table)
     columns = _typed_columns(table, roles)
     counts = _counts(table, roles, columns)
     if (listed := SiteTable.read(site_table, roles.site) if site_table else None) is None:
@@ -81,7 +81,8 @@ def place_rows(
     problem = "is in a survey that the table of sites says did not take place. Correct one of them."
     table.flag((np.append(made, 1)[grid.cells(3)] == 0) & (counts > 0), roles.count, problem)
     if listed and roles.protocol and roles.period and shape[2] == 1:
-        made = np.where(np.isnan(made) & listed.described(periods.labels)[..., None], 1, made)
+        described = listed.described(roles, periods.labels)
+        made = np.where(np.isnan(made) & described[..., None], 1, made)
     zeros = _absent_zeros(table, roles, y, has_row, made)
     y[zeros], y[made == 0] = 0, np.nan
 
@@ -92,13 +93,17 @@ def place_rows(
     for name in (name for name in columns if name not in hidden):
         values, levels = as_floats(columns[name])
         array = _place_covariate(grid, roles, name, values)
-        if name == roles.period and known is not None and not (levels or roles.period_length):
+        if (
+            name == roles.period
+            and (roles.protocol or roles.periods is not None)
+            and not (levels or roles.period_length)
+        ):
             # Its numbers hold for a period with no rows too.
             array = np.broadcast_to(periods.times, shape[:2])  # type: ignore[arg-type]
         _check_known_at_zeros(table, name, array, zeros)
         add_covariate(arguments, name, array, levels)
     if listed is not None:
-        listed.add_covariates(arguments, periods.labels, None if roles.period else visits, known)
+        listed.add_covariates(arguments, known if roles.period else visits, not roles.period)
     if empty := listing(sites[np.isnan(y).all(axis=(1, 2))]):
         table.log.note(f"These sites have no counts, and are kept as not surveyed: {empty}.")
     return Placed(arguments, grid.cells(3), stated)
@@ -110,13 +115,13 @@ def _periods(
     columns: dict[str, pd.Series],
     sites: Rows,
     listed: SiteTable | None,
-) -> tuple[Periods, pd.Index | None]:
-    """The periods, and all that are known where some may be left out or have no rows."""
+) -> tuple[Periods, pd.Index]:
+    """The periods, and all that are known, of which some may be left out or have no rows."""
     periods, known = Periods(np.zeros(len(table), np.intp), pd.RangeIndex(1, 2)), None
     if name := roles.period:
         periods = read_periods(table, name, columns[name], sites, roles.period_length)
         if roles.protocol or roles.periods is not None:
-            numberings = [set(one) for one in listed.numbered] if listed else []
+            numberings = [set(one) for one in listed.numbered()] if listed else []
             periods, known = chosen_periods(table, periods, roles.periods, numberings)
         elif table.file and roles.period_length is None:
             checks.check_lone_periods(table, name, sites, periods.codes)
@@ -127,7 +132,72 @@ def _periods(
             checks.check_years_apart(table, other, column, sites, periods.codes)
         if name is None and column.dtype.kind == "M" and other not in table.headers:
             checks.check_dates_apart(table, other, column, sites)
-    return periods, known
+    return periods, periods.labels if known is None else known
+
+
+@dataclass(frozen=True)
+class Grid:
+    """Each row's site, period and visit. A row that is no survey has -1 for the last two."""
+
+    table: Table
+    codes: tuple[Rows, Rows, Rows]
+    shape: tuple[int, int, int]
+    counted: RowMask
+
+    def cells(self, axes: int) -> Rows:
+        """Each row's flat position on the first `axes` axes, or -1."""
+        flat = np.ravel_multi_index(self.codes[:axes], self.shape[:axes], mode="clip")
+        return np.where(self.codes[axes - 1] < 0, -1, flat)
+
+    def spread(self, values: Values, axes: int) -> Gridded:
+        """The rows' values on the first `axes` axes, with NaN where no row has one."""
+        cells = self.cells(axes)
+        known = (cells >= 0) & ~np.isnan(values)
+        array = np.full(self.shape[:axes], np.nan)
+        array.ravel()[cells[known]] = values[known]
+        return array
+
+    def coarsest(self, name: str, values: Values) -> Gridded:
+        """A covariate on the fewest axes that hold all of its values."""
+        for axes in (1, 2):
+            array, cells = self.spread(values, axes), self.cells(axes)
+            implied = np.append(array, np.nan)[cells]
+            known = (cells >= 0) & ~np.isnan(values)
+            if (implied[known] == values[known]).all() and self._fills(name, values, implied, axes):
+                return self._shared(array) if axes == 2 else array
+        return self._shared(self.spread(values, 3))
+
+    def _fills(self, name: str, values: Values, implied: Values, axes: int) -> bool:
+        """Whether blanks beside counts stand for the value in the neighbouring rows.
+
+        They do where a value was written once for each group, or left out now and then. They do
+        not in a column of occasional remarks.
+        """
+        gaps = self.counted & np.isnan(values) & ~np.isnan(implied)
+        if not gaps.any():
+            return True
+        if not self.table.style.fills_covariates:
+            return False
+        mostly_blank = 2 * np.isnan(values[self.counted]).sum() > self.counted.sum()
+        if mostly_blank and np.isnan(implied[self.counted]).any():
+            return False
+        unit = "site" if axes == 1 else "site and period"
+        self.table.log.warn(
+            f"Column {name!r} has one value for each {unit}, which is also used where it is "
+            f"missing ({gaps.sum():,} of the rows, first {self.table.line(int(np.argmax(gaps)))}). "
+            "Fill in those values to be sure."
+        )
+        return True
+
+    def _shared(self, array: Gridded) -> Gridded:
+        """Where all the surveyed sites agree, as on a year's weather, so do the others."""
+        common, known = np.fmax.reduce(array, axis=0), ~np.isnan(array)
+        if known.sum(axis=0).max() < 2 or (known & (array != common)).any():
+            return array
+        return np.where(self._surveyed(array.ndim), array, common)
+
+    def _surveyed(self, axes: int) -> Bool[np.ndarray, "..."]:
+        return ~np.isnan(self.spread(np.where(self.counted, 1.0, np.nan), axes))
 
 
 def _typed_columns(table: Table, roles: Request) -> dict[str, pd.Series]:

@@ -6,7 +6,7 @@ from collections.abc import Iterable
 import numpy as np
 from jaxtyping import Float
 
-from jaxnmix.data.tables.table import Rows, Table
+from jaxnmix.data.tables.table import Rows, Table, Values
 from jaxnmix.errors import InputError
 
 # Digits may be grouped in threes by the other mark, a space or an apostrophe.
@@ -38,9 +38,7 @@ def plain_numbers(table: Table, texts: list[str]) -> Float[np.ndarray, "texts"] 
     return None if np.isinf(values).any() else values
 
 
-def parse_numbers(
-    table: Table, name: str, codes: Rows, texts: list[str]
-) -> Float[np.ndarray, "rows"]:
+def parse_numbers(table: Table, name: str, codes: Rows, texts: list[str]) -> Values:
     """A column whose distinct texts are each a number, or '' for missing."""
     mark = table.style.decimal or _decimal_mark(table, name, codes, texts)
     pattern, translation = _PATTERNS[mark], _TO_PYTHON[mark]

@@ -13,7 +13,7 @@ from jaxnmix.data.labels import label_text, listing
 from jaxnmix.data.limits import MAX_GAP
 from jaxnmix.data.tables.dates import FIRST_YEAR, LAST_YEAR, is_year
 from jaxnmix.data.tables.order import label_order, report_order
-from jaxnmix.data.tables.table import Rows, Table, as_list
+from jaxnmix.data.tables.table import Rows, Table, Values, as_list
 from jaxnmix.errors import InputError
 
 _CALENDAR = {"year": "datetime64[Y]", "month": "datetime64[M]"}
@@ -69,9 +69,7 @@ def _dated(table: Table, name: str, dates: np.ndarray) -> Periods:
     return Periods(codes, pd.Index(times.astype(np.int64).astype(dates.dtype).astype(str)), times)
 
 
-def _numbered(
-    table: Table, name: str, numbers: Float[np.ndarray, "rows"], may_be_years: bool = True
-) -> Periods:
+def _numbered(table: Table, name: str, numbers: Values, may_be_years: bool = True) -> Periods:
     unwhole = (numbers > np.floor(numbers)) | (np.abs(numbers) > 2.0**53)
     table.flag(
         unwhole,

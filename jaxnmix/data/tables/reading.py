@@ -11,7 +11,7 @@ from jaxnmix.data.tables.distances import distance_arguments
 from jaxnmix.data.tables.families import find_families
 from jaxnmix.data.tables.layout import as_long
 from jaxnmix.data.tables.long import place_rows
-from jaxnmix.data.tables.roles import Request
+from jaxnmix.data.tables.roles import Request, named_roles
 from jaxnmix.data.tables.selection import select_rows
 from jaxnmix.data.tables.surveys import Tables, add_rows
 from jaxnmix.data.tables.table import as_list
@@ -20,7 +20,12 @@ from jaxnmix.errors import InputError, suggest
 
 def counts_arguments(tables: Tables, request: Request) -> dict[str, Any]:
     """The arguments of `Counts`, for repeated counts or for the cells of `request.protocol`."""
-    tables = tables._replace(ignored=_ignored_columns(request.ignore, tables))
+    _columns("factors", tables.rows.style.factors, tables)
+    if request.is_named:
+        return place_rows(tables.rows, named_roles(tables.rows, request), tables.sites).arguments
+    tables = tables._replace(ignored=_columns("ignore", request.ignore, tables))
+    for name in tables.ignored:
+        tables.rows.log.record(name, role="unused")
     tables = tables._replace(sites=tables.sites and tables.sites.without(*tables.ignored))
     if request.protocol is not None:
         tabulate = distance_arguments if request.protocol == "distance" else capture_arguments
@@ -36,17 +41,18 @@ def counts_arguments(tables: Tables, request: Request) -> dict[str, Any]:
     return place_rows(*as_long(table.without(*tables.ignored), request), tables.sites).arguments
 
 
-def _ignored_columns(ignore: Any, tables: Tables) -> list[str]:
-    """The columns, or members of sets of numbered columns, that `ignore` names in any table."""
-    names = list(dict.fromkeys(name for one in tables[:3] if one for name in one.columns))
-    families = find_families(names) if ignore else {}
+def _columns(option: str, wanted: Any, tables: Tables) -> list[str]:
+    """The columns, or members of sets of numbered columns, that an option names in any table."""
+    names = list(
+        dict.fromkeys(name for one in tables[:3] if one is not None for name in one.columns)
+    )
+    families = find_families(names) if as_list(wanted) else {}
     groups = {stem: list(family.values()) for stem, family in families.items()}
-    groups |= {name: [name] for name in names}
-    gone = []
-    for name in as_list(ignore):
-        if (found := find_name(str(name), groups)) is None:
-            raise InputError(f"ignore= names {name!r}, not a column. {suggest(name, names)}")
-        gone += groups[found]
-    for name in gone:
-        tables.rows.log.record(name, role="unused")
-    return gone
+    # Stacking makes columns of its own, which can be factors too.
+    made = ("year", "period", "visit", "date", "site") if option == "factors" else ()
+    groups |= {name: [name] for name in (*(find_name(one, names) or one for one in made), *names)}
+    for name in (name for name in as_list(wanted) if find_name(str(name), groups) is None):
+        raise InputError(f"{option}= names {name!r}, not a column. {suggest(name, names)}")
+    return [
+        column for name in as_list(wanted) for column in groups[str(find_name(str(name), groups))]
+    ]

@@ -59,6 +59,8 @@ class Request:
     size: Any = None
     # Once rows are added up, what a survey with no row is: "missed", "zero" or "either".
     absent: str | None = None
+    # Only the columns that are named have roles, and the layout is long.
+    is_named: bool = False
     # The column of counts was chosen by its name alone.
     count_is_guessed: bool = False
 
@@ -149,11 +151,8 @@ def survey_columns(table: Table, request: Request) -> list[str]:
         for role, words in (("period", vocabulary.PERIOD), ("visit", vocabulary.VISIT))
     )
     # Without them, dates would give the periods or the visits.
-    dates = (
-        []
-        if visits and (periods or request.period is False)
-        else columns_called(free, vocabulary.DATE)
-    )
+    is_known = visits and (periods or request.period is False)
+    dates = [] if is_known else columns_called(free, vocabulary.DATE)
     return list(dict.fromkeys([*site_columns(table, request), *periods, *visits, *dates]))
 
 
@@ -211,9 +210,7 @@ def obvious_counts(table: Table, families: dict[str, Family]) -> tuple[str, Fami
     for east, north in (("x", "y"), ("e", "n")):
         if columns_called(table.columns, [east]):
             names = [name for name in names if word(name) != north]
-    groups: list[list[tuple[str, Family]]] = [
-        [(name, {}) for name in columns_called(names, _STEMS[0])]
-    ]
+    groups: list[list[tuple[str, Family]]] = [[(n, {}) for n in columns_called(names, _STEMS[0])]]
     several = {stem: family for stem, family in families.items() if len(family) > 1}
     groups += [[(s, several[s]) for s in columns_called(several, stems)] for stems in _STEMS]
     if len(days := list(filter(is_date, table.columns))) > 1:

@@ -7,14 +7,13 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Bool, Float
 
-from jaxnmix.data.covariates import COVARIATE_GROUPS
+from jaxnmix.data.covariates import COVARIATE_GROUPS, add_covariate, as_floats
 from jaxnmix.data.labels import find_name, label_text, listing
 from jaxnmix.data.tables.cells import covariate_column, loose, present, site_column
 from jaxnmix.data.tables.families import Family, find_families, period_first, period_position, stack
-from jaxnmix.data.tables.grid import add_covariate, as_floats
 from jaxnmix.data.tables.roles import Request
-from jaxnmix.data.tables.table import ROW_NAMES, RowMask, Rows, Table, first_repeat
-from jaxnmix.data.tables.vocabulary import SITE, columns_called
+from jaxnmix.data.tables.table import ROW_NAMES, RowMask, Rows, Table
+from jaxnmix.data.tables.vocabulary import SITE, columns_called, tells_visits_apart
 from jaxnmix.errors import InputError, suggest
 
 _WHOLE = {"1": "1", "true": "1", "yes": "1", "0": "0", "false": "0", "no": "0"}
@@ -34,15 +33,8 @@ class SiteTable:
         if len(keys) < len(site):
             table, keys = _own_key(table, site)
         codes, labels = site_column(table, keys)
-        if rows := first_repeat(np.where(table.flagged(*keys), -1, codes)):
-            repeated = labels[np.bincount(codes) > 1]
-            also = f" So are {len(repeated):,} sites in all: {listing(repeated)}." * (
-                len(repeated) > 1
-            )
-            table.log.faults.append(
-                f"The site {label_text(labels[codes[rows[0]]])!r} is listed twice, in "
-                f"{table.line(*rows)}.{also} The table of sites needs one row for each site."
-            )
+        is_repeated = pd.Series(codes).duplicated(keep=False).to_numpy() & ~table.flagged(*keys)
+        table.flag(is_repeated, keys[-1], "is listed twice. The table needs one row for each site.")
         return cls(labels, table.without(ROW_NAMES, *keys))
 
     def locate(self, other: Table, names: list[str], matters: RowMask | bool) -> Rows:
@@ -56,34 +48,35 @@ class SiteTable:
             other.flag(lacking, names[-1], problem)
         return found[codes]
 
-    @property
-    def numbered(self) -> list[dict[int, str]]:
-        """Each set of numbered columns, by their first numbers."""
-        families = find_families(self.table.columns).values()
-        return [{key[0]: name for key, name in family.items()} for family in families]
+    def numbered(self, is_of_surveys: bool = False) -> list[dict[int, str]]:
+        """The sets of numbered columns, or those named for a survey's date, time or observer."""
+        return [
+            {key[0]: name for key, name in family.items()}
+            for stem, family in find_families(self.table.columns).items()
+            if tells_visits_apart(stem) or not is_of_surveys
+        ]
 
-    def described(self, periods: pd.Index) -> Bool[np.ndarray, "sites periods"]:
+    def described(self, roles: Request, periods: pd.Index) -> Bool[np.ndarray, "sites periods"]:
         """The surveys that have a value in a column such as date.2, and so took place."""
         known = np.zeros((len(self.labels), len(periods)), bool)
-        for columns in self.numbered:
+        for columns in self.numbered(roles.periods is None):
             for t, period in enumerate(periods if set(periods) <= set(columns) else ()):
                 codes, texts = present(self.table, columns[period])
                 known[:, t] |= np.array(texts, bool)[codes]
+        if known.any():
+            self.table.log.note("A survey with values in the table of sites and no row is a zero.")
         return known
 
     def surveyed(
         self, roles: Request, periods: pd.Index, occasions: int
     ) -> tuple["SiteTable", Float[np.ndarray, "sites periods occasions"]]:
         """The table without the columns that say what took place, and 1 or 0 as they say it."""
-        table, families, option = self.table, find_families(self.table.columns), roles.surveyed
-        if (stem := find_name(option, families)) is None:
-            used = names = [table.find(option, "surveyed")] * len(periods)
+        table, families = self.table, find_families(self.table.columns)
+        if (stem := find_name(roles.surveyed, families)) is None:
+            used = names = [table.find(roles.surveyed, "surveyed")] * len(periods)
+        elif roles.period and all((t,) in families[stem] for t in periods):
+            used, names = [*families[stem].values()], [families[stem][t,] for t in periods]
         else:
-            used, names = (
-                list(families[stem].values()),
-                [families[stem].get((t,), "") for t in periods],
-            )
-        if not all(names) or (stem and not roles.period):
             raise InputError(
                 f"The columns named {stem!r} must be numbered as the periods, with one for each. "
                 "For the occasions within a period, write patterns such as 110."
@@ -91,24 +84,15 @@ class SiteTable:
         stated = np.stack([_patterns(table, name, occasions) for name in names], 1)
         return replace(self, table=table.without(*used)), stated
 
-    def add_covariates(
-        self,
-        arguments: dict[str, Any],
-        periods: pd.Index,
-        visits: pd.Index | None,
-        known_periods: pd.Index | None = None,
-    ) -> None:
+    def add_covariates(self, arguments: dict[str, Any], numbered: pd.Index, by_visit: bool) -> None:
         """Add the columns to the arguments of `Counts`.
 
-        Columns numbered as `known_periods` are a period covariate. With `visits`, which says that
-        the study has one period, columns numbered as the visits are a visit covariate.
+        Those that are `numbered` as the periods, or `by_visit`, are one covariate of that level.
         """
-        table = self.table
-        numbered = visits if visits is not None else known_periods
-        known = set(periods if numbered is None else numbered)
+        table, periods = self.table, arguments["periods"]
         for stem, family in find_families(table.columns).items():
             family = period_first(family, period_position(family))
-            layout = _layout(family, known, periods, arguments["visits"], visits is not None)
+            layout = _layout(family, set(numbered), periods, arguments["visits"], by_visit)
             if stem and layout is not None:
                 level = "period" if layout.ndim == 1 else "visit"
                 table.log.note(f"{listing(family.values())} are the {level} covariate {stem!r}.")
@@ -167,9 +151,7 @@ def _layout(
         return np.array([[family.get((t, v)) for v in visits] for t in periods], dtype=object)
     numbers = {key[0] for key in family if len(key) == 1}
     # A rate's covariate may lack the last period.
-    if len(numbers) < len(family) or len(numbers) < 2 or len(known - numbers) > 1:
-        return None
-    if not numbers <= known:
+    if len(numbers) < max(len(family), 2) or len(known - numbers) > 1 or not numbers <= known:
         return None
     if by_visit:
         return np.array([[family.get((v,)) for v in visits]], dtype=object)

@@ -9,27 +9,19 @@ import numpy as np
 import pandas as pd
 
 from jaxnmix.data.labels import find_name, listing
-from jaxnmix.data.tables import vocabulary
+from jaxnmix.data.tables import roles, vocabulary
 from jaxnmix.data.tables.cells import NO_LABEL, count_column, loose, present, typed_column
 from jaxnmix.data.tables.checks import check_counts_vary, check_one_species
 from jaxnmix.data.tables.dates import is_date, is_year
-from jaxnmix.data.tables.grid import Values
 from jaxnmix.data.tables.numbers import is_number
-from jaxnmix.data.tables.roles import (
-    Request,
-    count_columns,
-    free_name,
-    no_column,
-    obvious_counts,
-    site_columns,
-    survey_columns,
-)
+from jaxnmix.data.tables.roles import Request
 from jaxnmix.data.tables.selection import matching_rows
 from jaxnmix.data.tables.table import (
     ROW_NAMES,
     RowMask,
     Rows,
     Table,
+    Values,
     combine,
     first_repeat,
     varies_within,
@@ -107,7 +99,7 @@ def find_surveys(
     survey, so that the others are zeros.
     """
     rows, listed = tables.rows, tables.surveys
-    keys = survey_columns(tables.used.without(*own), request) if keys is None else keys
+    keys = roles.survey_columns(tables.used.without(*own), request) if keys is None else keys
     if listed is None:
         codes = key_codes(rows, keys)
         surveys = rows.take(np.unique(codes, return_index=True)[1])
@@ -145,10 +137,9 @@ def find_surveys(
 def add_rows(tables: Tables, request: Request) -> tuple[Table, Request]:
     """A table with a row for each survey, which has the sum of its counts or its animals."""
     count, names = _count_columns(table := tables.used, request)
-    if not (
-        tables.surveys or request.site is False or site_columns(table.without(*names), request)
-    ):
-        raise no_column(table, "site", ", or give site=False if there is one site")
+    has_sites = request.site is False or roles.site_columns(table.without(*names), request)
+    if not (tables.surveys or has_sites):
+        raise roles.no_column(table, "site", ", or give site=False if there is one site")
     found, totals = find_surveys(tables, request, names), {}
     details = found.details()
     for name in names:
@@ -158,7 +149,7 @@ def add_rows(tables: Tables, request: Request) -> tuple[Table, Request]:
         totals[name] = found.totals(name, counts)
     if not names:
         check_single_animals(details, "count")
-        count = free_name("count", found.table.columns)
+        count = roles.free_name("count", found.table.columns)
         totals[count] = found.totals(None, 1.0 * _names_an_animal(found))
     what = f"the numbers in {listing(map(repr, names), 4)}" if names else "one animal for each row"
     table.log.note(f"Each survey's count adds up {what}.")
@@ -171,9 +162,9 @@ def _count_columns(table: Table, request: Request) -> tuple[str, list[str]]:
     if request.rows == "animals" and request.count is None:
         # Among animals, y is a coordinate, and numbered columns are measurements.
         free = table.without(*request.claimed(table), *columns_called(table.columns, ["y"]))
-        found = obvious_counts(free, {})
+        found = roles.obvious_counts(free, {})
         return ("", []) if found is None or found[1] else (found[0], [found[0]])
-    count, family = count_columns(table, request)
+    count, family = roles.count_columns(table, request)
     return "" if family else count, list(family.values()) or [count]
 
 
@@ -247,7 +238,7 @@ def _selected_animals(
             rest[column] = values
             continue
         name = table.find(column, "select")
-        is_kind = columns_called([name], vocabulary.SPECIES) or vocabulary.splits_counts(name)
+        is_kind = columns_called([name], (*vocabulary.SPECIES, "sex"))
         if is_kind or varies_within(codes, table.distinct(name)[0]):
             kept &= matching_rows(table, name, values)
             table.log.note(f"Rows with another {name!r} show a survey, and add nothing to it.")
@@ -314,15 +305,17 @@ def _with_shared_values(surveys: Table, others: Table, codes: Rows) -> Table:
     for name, column in others.columns.items():
         values, texts = others.distinct(name)
         filled = np.flatnonzero(np.array([text not in NO_LABEL for text in texts], bool)[values])
-        rows, values = firsts.copy(), pd.factorize(pd.Index(map(_plain_number, texts)))[0][values]
+        rows = firsts.copy()
         rows[codes[filled]] = filled
         columns[name] = column.take(rows).reset_index(drop=True)
+        pairs = np.column_stack([filled, rows[codes[filled]]])
+        pairs = pairs[np.diff(values[pairs]).ravel() != 0]
+        odd = (two for two in pairs if len({_plain_number(texts[i]) for i in values[two]}) > 1)
         if columns_called([name], vocabulary.SPECIES):
             del columns[name]
-        elif len(odd := filled[values[filled] != values[rows][codes[filled]]]):
+        elif (two := next(odd, None)) is not None:
             del columns[name]
-            where = others.line(odd[0], rows[codes[odd[0]]])
-            fault = f"The rows of one survey disagree in {name!r}, first in {where}."
+            fault = f"The rows of one survey disagree in {name!r}, first in {others.line(*two)}."
             others.log.record(name, fault=f"{fault} Make them agree, or list it in surveys=.")
     _note_unused(others, [name for name in others.columns if name not in columns])
     return replace(surveys, columns=columns)
@@ -334,16 +327,18 @@ def _check_pooling(dropped: Table, surveys: Rows, keys: list[str], request: Requ
     for name in () if request.protocol and request.period is False else dropped.columns:
         codes, written = dropped.distinct(name)
         texts = [text for text in written if text]
+        if len(texts) > 1 and all(map(is_year, texts)) and "time" not in name.lower():
+            role = "period"
+        elif any(map(is_date, texts[:100])) or vocabulary.tells_visits_apart(
+            name, not request.protocol
+        ):
+            role = "visit"
+        else:
+            continue
         # The detections of one visit have their own times of day.
         days = pd.factorize(pd.Index([re.sub(r"[ T]\d\d?[:h].*", "", text) for text in written]))[0]
         is_one_day = request.protocol and not varies_within(surveys, days[codes])
         if is_one_day or dropped.log.reading(name).role == "added":
-            continue
-        if len(texts) > 1 and all(map(is_year, texts)) and "time" not in name.lower():
-            role = "period"
-        elif any(map(is_date, texts)) or vocabulary.tells_visits_apart(name, not request.protocol):
-            role = "visit"
-        else:
             continue
         if getattr(request, role) is None and (role == "period" or not has_visits):
             dropped.log.warn(

@@ -15,6 +15,7 @@ from jaxnmix.errors import InputError, suggest
 
 Rows = Int[np.ndarray, "rows"]
 RowMask = Bool[np.ndarray, "rows"]
+Values = Float[np.ndarray, "rows"]
 
 # The name given to a first column that has no header, as R and pandas write row names.
 ROW_NAMES = "row names"
@@ -158,7 +159,7 @@ class Table:
         if bad.any():
             self.log.warn(self.describe(bad, name, problem))
 
-    def check_codes(self, name: str, numbers: Float[np.ndarray, "rows"]) -> None:
+    def check_codes(self, name: str, numbers: Values) -> None:
         """Warn of a number of animals, such as 999, that may mark a missing value."""
         code = np.fmax.reduce(numbers, initial=0)
         is_apart = code in NINES and not (numbers[numbers < code] > code / 2).any()
@@ -216,11 +217,8 @@ class Table:
                 f"Column {name!r} must hold one number or label in each row ({error}). Drop it."
             ) from None
         texts = [item if type(item) is str else label_text(item) for item in seen.tolist()]
-        return (
-            (codes, texts)
-            if codes.min(initial=0) == 0
-            else (codes % (len(texts) + 1), [*texts, ""])
-        )
+        is_full = codes.min(initial=0) == 0
+        return (codes, texts) if is_full else (codes % (len(texts) + 1), [*texts, ""])
 
 
 def from_options(kind: Any, options: Mapping[str, Any]) -> Any:
