@@ -22,7 +22,7 @@ from jaxnmix.errors import DataWarning, InputError, warn
 from jaxnmix.model.cautions import cautions, check_can_be_fitted
 from jaxnmix.model.effects.layout import Effects, Places, lay_out
 from jaxnmix.model.effects.rules import with_rule
-from jaxnmix.model.effort import completed, with_known_effort, with_offsets
+from jaxnmix.model.effort import completed, effort_of, with_known_effort, with_offsets
 from jaxnmix.model.guards import check_suits
 from jaxnmix.model.likelihood import Likelihood, conditional
 from jaxnmix.model.missing import check_rates, leave_out, used_rows
@@ -130,6 +130,16 @@ class Problem:
             offset: Any = np.where(design.missing, _FEW_GAINS, predictors["gamma"].offset)
             predictors["gamma"] = replace(predictors["gamma"], offset=offset)
         return replace(self.likelihood, predictors=predictors, survey=survey.followed_to_the_end())
+
+    def warn_of_changing_effort(self) -> None:
+        """For results that are of N itself, which grows with the effort."""
+        if (abs(np.diff(effort_of(self.structure.protocol, self.counts))) > 0).any():
+            warn(
+                DataWarning(
+                    "The length or effort differs between periods, and this abundance, with any "
+                    "trend of it, follows the effort. A fit's density() and trend() do not."
+                )
+            )
 
     def issue_warnings(self) -> None:
         for warning in self.warnings:

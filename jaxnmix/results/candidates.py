@@ -154,6 +154,7 @@ def average(
         (4, 4)
     """
     estimates = _estimates(fits)
+    next(iter(estimates.values())).problem.warn_of_changing_effort()
     return ModelAverage(estimates, comparison(estimates, criterion, c_hat, n)["weight"], c_hat)
 
 

@@ -207,6 +207,7 @@ class Fit(CoefficientMethods, AbundanceMethods):
             0
         """
         measure = None if statistic is None else self._on_replicates(statistic)
+        self._estimate.problem.warn_of_changing_effort()
         return bootstrap(self._estimate, n, seed, kind, measure, progress)
 
     def goodness_of_fit(

@@ -291,6 +291,7 @@ def sample(
     if settings.draws < 4:
         raise InputError("draws must be at least 4, so that the chains can be checked.")
     problem.issue_warnings()
+    problem.warn_of_changing_effort()
     result = Sample(model, counts, problem, posterior_draws(problem, priors, settings, K, progress))
     for warning in result._warnings():
         warn(warning)

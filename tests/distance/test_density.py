@@ -202,6 +202,9 @@ def test_a_change_of_effort_is_no_trend():
     fit = nm.fit(closed(CENSUS, dynamics="stacked", lam="~ factor(year)"), counts)
     assert_allclose(fit.density().iloc[:, :2], [[1, 30**-0.5]] * 2, 1e-5)
     assert_allclose(fit.trend().iloc[0, :2], [1, (2 / 30) ** 0.5], 1e-5)
+    for call in (fit.abundance, lambda: fit.bootstrap(2, seed=1), lambda: nm.average([fit])):
+        with pytest.warns(nm.DataWarning, match="follows the effort"):
+            call()
 
 
 @pytest.mark.parametrize(

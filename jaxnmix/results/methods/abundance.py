@@ -55,6 +55,7 @@ class AbundanceMethods:
             return densities.totals(by, area, level)
         if size_bias or present or of not in (None, "groups"):
             raise InputError("of=, size_bias= and present= are for a total over an area=.")
+        self._estimate.problem.warn_of_changing_effort()
         return abundance_table(self._estimate, False, by, level)
 
     def trend(self, by: str = "period", *, level: float = 0.95) -> pd.DataFrame:
