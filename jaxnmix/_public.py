@@ -7,6 +7,7 @@ from jaxnmix.core.protocols.distance import Distance
 from jaxnmix.core.protocols.multinomial import Removal
 from jaxnmix.data.counts import Counts
 from jaxnmix.data.files.read import read_captures, read_counts, read_distances, read_species
+from jaxnmix.data.grids import read_grid
 from jaxnmix.errors import (
     ApproximationWarning,
     BoundaryWarning,
@@ -29,6 +30,7 @@ from jaxnmix.results.candidates import average, compare, cross_validate, fit_all
 from jaxnmix.results.fit import Fit, fit, load
 from jaxnmix.results.hypotheses import closure_test, likelihood_ratio_test
 from jaxnmix.results.planning import power
+from jaxnmix.results.rasters import write_grid
 from jaxnmix.results.report.document import report
 from jaxnmix.results.samples import sample
 
@@ -68,8 +70,10 @@ __all__ = [
     "read_captures",
     "read_counts",
     "read_distances",
+    "read_grid",
     "read_species",
     "report",
     "sample",
     "simulate",
+    "write_grid",
 ]

@@ -165,5 +165,19 @@ READING = (*COLUMNS, *SURVEYS, *COUNT_ROWS, ROWS, *ANIMAL_ROWS, *DISTANCE_ROWS, 
 MODEL = (*FORMULAS, *PARTS, PROTOCOL, *CAPTURE, *REMOVAL, *DISTANCE, FIX)
 
 # The Python arguments that a message may name.
+GRID = (
+    Option("grid", "[NAME=]FILE", "a file with a row for each cell, or a covariate's GeoTIFF; "
+           "repeat it for each", values.named_file, "many"),
+    Option("weights", "X", "how many sites each cell stands for: a number or a column",
+           values.number_or_word),
+    Option("area", "X", "or for a distance survey, each cell's area", values.number_or_word),
+    Option("grid_by", "COLUMN", "also print the totals for each value of this column"),
+    Option("x", "COLUMN", "the cells' first coordinate"),
+    Option("y", "COLUMN", "their second"),
+    Option("write_grid", "TIF", "write each cell's abundance to this GeoTIFF"),
+    Option("crs", "NAME", "its projection, such as EPSG:32617, unless the rasters have one"),
+)  # fmt: skip
+
 KEYWORDS = tuple(option.name for option in (*READING, *MODEL, *SEARCH, START))
 KEYWORDS += ("simulate", "seed", "n", "c_hat", "by", "area_unit", "size_bias")
+KEYWORDS += ("weights", "area", "x", "y", "crs")

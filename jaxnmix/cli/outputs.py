@@ -27,6 +27,8 @@ def check_outputs(args: Namespace, *names: str) -> None:
     """Refuse paths that cannot be written, or that would destroy an input or each other."""
     taken = {"the input": args.file, "the table of sites": args.sites, "the saved fit": args.load}
     taken["the table of surveys"] = args.surveys
+    if args.command == "fit":
+        taken |= {f"the grid in {path}": path for _, path in args.grid or ()}
     for name in names:
         if (path := getattr(args, name)) is None:
             continue

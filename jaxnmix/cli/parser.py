@@ -74,7 +74,12 @@ _COMMANDS: dict[str, tuple[str, str, dict[str, Sequence[Option]]]] = {
     "fit": (
         "Fit a model, and print its estimates.",
         'jaxnmix fit survey.csv --lam "~ elev" --p "~ wind" --report report.html',
-        {"model": options.MODEL, "fitting": (*options.SEARCH, options.START), "results": _FIT},
+        {
+            "model": options.MODEL,
+            "fitting": (*options.SEARCH, options.START),
+            "results": _FIT,
+            "a region": options.GRID,
+        },
     ),
     "closure": (
         "Test a closed population against an open one.",

@@ -1,6 +1,7 @@
 """The text of an option as the value that Python takes."""
 
 import json
+import os
 from argparse import ArgumentTypeError
 from typing import Any
 
@@ -46,6 +47,11 @@ def pair(text: str) -> tuple[str, str]:
     if not equals or not name.strip():
         raise ArgumentTypeError(f"{text!r} is not of the form NAME=VALUE")
     return name.strip(), value.strip()
+
+
+def named_file(text: str) -> tuple[str | None, str]:
+    """elev=elev.tif, or a file alone."""
+    return pair(text) if "=" in text and not os.path.exists(text) else (None, text)
 
 
 def fixed(text: str) -> list[tuple[str, float]]:

@@ -10,9 +10,10 @@ import pandas as pd
 from jaxnmix.core.parameters import Link
 from jaxnmix.errors import InputError
 from jaxnmix.estimation.estimate import Estimate
-from jaxnmix.inference.abundance import Quantity
+from jaxnmix.inference.extents import OF_TOTALS, Extent, warn_of_extrapolation
 from jaxnmix.inference.predictions import on_link_scale, parameter_of
 from jaxnmix.inference.tables import Numbers, inverse_link, wald
+from jaxnmix.signatures import with_options_of
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -38,11 +39,14 @@ class ModelAverage:
     def weights(self) -> pd.Series:
         return self._weights.copy()
 
-    def abundance(self, by: str = "period", *, level: float = 0.95) -> pd.DataFrame:
+    @with_options_of(Extent)
+    def abundance(self, by: str = "period", *, level: float = 0.95, **extent: Any) -> pd.DataFrame:
         """Expected abundance, averaged over the models.
 
+        It takes `newdata`, `weights` and `area` as `Fit.abundance` does.
+
         Args:
-            by: "period", "site" or "study", as for `Fit.abundance`.
+            by: "period", "site", "study" or a column, as for `Fit.abundance`.
             level: The coverage of the intervals.
 
         Returns:
@@ -53,13 +57,16 @@ class ModelAverage:
             >>> nm.average(fits).abundance().index.tolist()
             [2021, 2022, 2023, 2024]
         """
-        return self._quantity(False, by, level)
+        return self._quantity(False, by, level, Extent(**extent))
 
-    def trend(self, by: str = "period", *, level: float = 0.95) -> pd.DataFrame:
+    @with_options_of(Extent, without=OF_TOTALS)
+    def trend(self, by: str = "period", *, level: float = 0.95, **extent: Any) -> pd.DataFrame:
         """Ratios of expected abundance, averaged over the models.
 
+        It takes `newdata`, `weights` and `area` as `Fit.abundance` does.
+
         Args:
-            by: "period", "site" or "study", as for `Fit.trend`.
+            by: "period", "site", "study" or a column, as for `Fit.trend`.
             level: The coverage of the intervals.
 
         Returns:
@@ -70,7 +77,7 @@ class ModelAverage:
             >>> nm.average(fits).trend().index.tolist()
             [2022, 2023, 2024]
         """
-        return self._quantity(True, by, level)
+        return self._quantity(True, by, level, Extent(**extent))
 
     def predict(
         self, name: str, newdata: Any = None, *, random: bool = True, level: float = 0.95
@@ -102,17 +109,19 @@ class ModelAverage:
 
         return self._mean(on_link_scale(first, name, newdata, random).index, natural, link, level)
 
-    def _quantity(self, is_trend: bool, by: str, level: float) -> pd.DataFrame:
-        first, *others = (one.problem for one in self._estimates.values())
-        if by != "site" and any((other.defined != first.defined).any() for other in others):
+    def _quantity(self, is_trend: bool, by: str, level: float, extent: Extent) -> pd.DataFrame:
+        estimates = [self._estimates[name] for name in self._weights.index]
+        first, *others = (one.problem.defined for one in estimates)
+        if by != "site" and extent.newdata is None and any((own != first).any() for own in others):
             raise InputError(
                 "These models' totals cover different sites, since some use a covariate that is "
                 "missing where there are no counts. Fill it in, or use by='site'."
             )
-        index = Quantity(first, is_trend, by).index
-        return self._mean(
-            index, lambda one: Quantity(one.problem, is_trend, by).delta(one), "log", level
-        )
+        quantities = extent.quantities(estimates, is_trend, by)
+        own = dict(zip(estimates, quantities, strict=True))
+        table = self._mean(quantities[0].index, lambda one: own[one].delta(one), "log", level)
+        warn_of_extrapolation(quantities, self._weights)
+        return table
 
     def _mean(
         self,

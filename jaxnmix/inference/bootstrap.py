@@ -14,9 +14,11 @@ from jaxnmix.estimation.covariance import EXTREME
 from jaxnmix.estimation.estimate import Estimate
 from jaxnmix.inference.abundance import Quantity
 from jaxnmix.inference.coefficients import flattened
+from jaxnmix.inference.extents import OF_TOTALS, Extent, warn_of_extrapolation
 from jaxnmix.inference.resampling import refitted
 from jaxnmix.inference.simulation import generator
 from jaxnmix.inference.tables import Numbers, coefficient_index, estimates, tail_of
+from jaxnmix.signatures import with_options_of
 
 _HUGE = 1e300
 
@@ -91,11 +93,14 @@ class Bootstrap:
         table["upper"] = table["upper"].mask(table["upper"] == -np.inf)
         return table
 
-    def abundance(self, by: str = "period", *, level: float = 0.95) -> pd.DataFrame:
-        """Expected abundance with percentile intervals, always for the study's own sites.
+    @with_options_of(Extent)
+    def abundance(self, by: str = "period", *, level: float = 0.95, **extent: Any) -> pd.DataFrame:
+        """Expected abundance with percentile intervals, for the study's own sites or new ones.
+
+        It takes `newdata`, `weights` and `area` as `Fit.abundance` does.
 
         Args:
-            by: "period", "site" or "study", as for `Fit.abundance`.
+            by: "period", "site", "study" or a column, as for `Fit.abundance`.
             level: The coverage of the intervals.
 
         Returns:
@@ -105,13 +110,16 @@ class Bootstrap:
             >>> fit.bootstrap(5, seed=1).abundance().index.tolist()
             [2021, 2022, 2023, 2024]
         """
-        return self._of(Quantity(self._estimate.problem, False, by), level)
+        return self._of(False, by, level, Extent(**extent))
 
-    def trend(self, by: str = "period", *, level: float = 0.95) -> pd.DataFrame:
+    @with_options_of(Extent, without=OF_TOTALS)
+    def trend(self, by: str = "period", *, level: float = 0.95, **extent: Any) -> pd.DataFrame:
         """Ratios of expected abundance, with percentile intervals.
 
+        It takes `newdata`, `weights` and `area` as `Fit.abundance` does.
+
         Args:
-            by: "period", "site" or "study", as for `Fit.trend`.
+            by: "period", "site", "study" or a column, as for `Fit.trend`.
             level: The coverage of the intervals.
 
         Returns:
@@ -121,7 +129,7 @@ class Bootstrap:
             >>> fit.bootstrap(5, seed=1).trend().index.tolist()
             [2022, 2023, 2024]
         """
-        return self._of(Quantity(self._estimate.problem, True, by), level)
+        return self._of(True, by, level, Extent(**extent))
 
     def statistic(self, *, level: float = 0.95) -> pd.DataFrame:
         """Percentile intervals for the `statistic` that `Fit.bootstrap` was given.
@@ -146,33 +154,32 @@ class Bootstrap:
     def _succeeded(self) -> Bool[np.ndarray, " replicates"]:
         return ~np.isnan(self._coefficients[:, 0])
 
-    def _of(self, quantity: Quantity, level: float) -> pd.DataFrame:
-        values = self._values(quantity)
+    def _of(self, is_trend: bool, by: str, level: float, extent: Extent) -> pd.DataFrame:
+        (quantity,) = extent.quantities([self._estimate], is_trend, by)
+        own = quantity.at_estimates([self._estimate])
+        warn_of_extrapolation([quantity])
+        values = np.vstack([own, *self._values(quantity, own)])
         if not quantity.is_trend:
             values[1:][self._at_limit[self._succeeded]] += np.inf
         if self._estimate.covariance.flat.any() or self._estimate.unbounded.any():
             values[:, np.isnan(quantity.delta(self._estimate)[0]).ravel()] = np.nan
         return _percentiles(quantity.index, values, level)
 
-    def _values(self, quantity: Quantity) -> Numbers:
-        """On the fit itself, and then on each replicate that succeeded.
+    def _values(self, quantity: Quantity, fitted: Numbers) -> Numbers:
+        """On each replicate that succeeded.
 
         New random effects make a new truth. So a replicate gives the ratio of its truth to its
         estimate, by which the fit's own estimate is multiplied. A resample gives only the
         coefficients, and the study's own effects are drawn given those.
         """
-        estimate, ones = self._estimate, np.ones(len(self._estimate.problem.y))
-        if not estimate.problem.random:
-            rows = [estimate.coefficients, *self._coefficients[self._succeeded]]
-            return quantity.at_each([(row, ones)] for row in rows)
+        estimate = self._estimate
+        if not self._refits:
+            rows = self._coefficients[self._succeeded]
+            return quantity.at_draws((row, estimate.effects.mode) for row in rows)
         if self.kind == "sites":
-            drawn = (one.problem.given(one.coefficients, own) for one, own in self._refits)
-            return quantity.at_each([estimate.nodes(), *([(at, ones)] for at in drawn)])
-        values = quantity.at_each([estimate.nodes(), *(one.nodes() for one, _ in self._refits)])
-        truths = (estimate.problem.given(estimate.coefficients, own) for _, own in self._refits)
-        true_values = quantity.at_each([(truth, ones)] for truth in truths)
-        values[1:] = values[0] * true_values.reshape(values[1:].shape) / values[1:]
-        return values
+            return quantity.at_draws((one.coefficients, own) for one, own in self._refits)
+        truths = quantity.at_draws((estimate.coefficients, own) for _, own in self._refits)
+        return fitted * truths / quantity.at_estimates(one for one, _ in self._refits)
 
     def _of_user(self) -> pd.DataFrame:
         if self._statistics is None:

@@ -1,13 +1,15 @@
 """The distribution of N in each period before any count is seen: what the model expects."""
 
 import functools
-from collections.abc import Callable, Iterable, Iterator, Sequence
-from dataclasses import dataclass
+import math
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, replace
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Bool, Float, Int
 
 from jaxnmix.core.dense import Dense
 from jaxnmix.core.dense.forward import marginal_distributions
@@ -15,11 +17,12 @@ from jaxnmix.core.dense.spaced import SPACINGS, count_nodes, states_of
 from jaxnmix.core.engines import NEGLIGIBLE
 from jaxnmix.core.mixtures import GAMMA_NODES
 from jaxnmix.core.moments import marginal_mean, marginal_moments
-from jaxnmix.core.parameters import Values
+from jaxnmix.core.parameters import AXES, Values
 from jaxnmix.core.structure import Structure, Survey
 from jaxnmix.errors import ApproximationWarning, InputError, warn
-from jaxnmix.model.likelihood import shapes_of
-from jaxnmix.model.local import Vector
+from jaxnmix.model.likelihood import Likelihood, shapes_of
+from jaxnmix.model.local import Block, Layout, LocalDesign, Vector, unflatten
+from jaxnmix.model.predictors import Predictor
 from jaxnmix.model.problem import Problem
 from jaxnmix.model.sitewise import Sitewise
 
@@ -42,9 +45,11 @@ class Marginals:
     """
 
     def __init__(self, problem: Problem) -> None:
-        self._likelihood = likelihood = problem.conditional.followed
+        self._prepare(problem.conditional.followed, problem.defined)
+
+    def _prepare(self, likelihood: Likelihood, defined: Bool[np.ndarray, "sites periods"]) -> None:
         structure, values, survey = shapes_of(likelihood)
-        self._defined, self._periods = problem.defined, survey.y.shape[1]
+        self._likelihood, self._defined, self._periods = likelihood, defined, survey.y.shape[1]
         self._static = structure.is_static(survey) or structure.has_independent_periods
         self._linear = self._static or structure.dynamics.linear
         self._work = self._periods * (1 if self._linear else GAMMA_NODES)
@@ -138,7 +143,83 @@ class Marginals:
             states, gap_bits = count_nodes(K[0], spacing), self._likelihood.survey.gap_bits
             matrices = self._own_matrices * 4 * gap_bits * states**2
             work, K = states * self._periods + (0 if self._static else matrices), (*K, spacing)
-        return Sitewise(function, self._likelihood, work, *K, jacobian=jacobian)
+        return self._program(function, work, K, jacobian)
+
+    def _program(
+        self, function: Callable[..., Any], work: int, options: Sequence[Any], jacobian: bool
+    ) -> Sitewise:
+        return Sitewise(function, self._likelihood, work, *options, jacobian=jacobian)
+
+
+class NewSiteMarginals(Marginals):
+    """At new sites, whose coefficients are their own linear predictors, side by side.
+
+    `shapes` has the (#sites, #periods) of each parameter that is given. The others play no part.
+    """
+
+    def __init__(
+        self,
+        problem: Problem,
+        sites: int,
+        times: Int[np.ndarray, "1 periods"],
+        shapes: Mapping[str, tuple[int, ...]],
+    ) -> None:
+        self.sites, periods, predictors, layout = sites, times.shape[1], {}, []
+        for parameter in sorted(problem.structure.parameters, key=lambda p: p.name not in shapes):
+            rows, width = shapes.get(parameter.name, (1, 1))
+            shape = (min(rows, sites), width, 1)[: AXES[parameter.level]]
+            parts: Any = np.zeros((*shape, 0)), np.zeros(shape), np.ones(shape, bool)
+            predictors[parameter.name] = Predictor(*parts)
+            layout.append(Block(parameter.name, shape[1:], shape[0] == 1))
+        given, size = sum(n for _, n in shapes.values()), sum(math.prod(b.shape) for b in layout)
+        own, directions = np.arange(given), np.eye(given, size)[None]
+        offset, ones = np.zeros((1, size)), np.ones((1, given))
+        self._design = LocalDesign(tuple(layout), offset, directions, own, own[None], ones, given)
+        survey = Survey.of(np.full((sites, periods, 1), np.nan), times).followed_to_the_end()  # type: ignore[arg-type]
+        likelihood = replace(problem.likelihood, predictors=predictors, survey=survey)
+        self._prepare(likelihood, np.broadcast_to(problem.defined.any(0), (sites, periods)))
+
+    @property
+    def is_linear(self) -> bool:
+        return self._linear
+
+    def at(
+        self, predictors: Float[np.ndarray, "sites given"], with_slopes: bool
+    ) -> tuple[ByPeriod, Float[np.ndarray, "sites periods given"]]:
+        """The mean, and its slopes or none."""
+        if not with_slopes:
+            return (mean := self.mean(predictors.T)), np.zeros((*mean.shape, 0))
+        means, slopes = zip(*(pair for _, pair in self.jacobian(predictors.T)), strict=True)
+        return np.concatenate(means), np.concatenate(slopes)
+
+    def _program(
+        self, function: Callable[..., Any], work: int, options: Sequence[Any], jacobian: bool
+    ) -> Sitewise:
+        if jacobian:
+            layout, given = self._design.layout, self._design.coefficients
+            work, options = work * (1 + given), (layout, given, function, *options)
+            function = _with_own_slopes
+        return Sitewise(function, self._likelihood, work, *options, design=self._design)
+
+
+def _with_own_slopes(
+    structure: Structure,
+    values: Values,
+    survey: Survey,
+    layout: Layout,
+    given: int,
+    function: Callable[..., Array],
+    *options: Any,
+) -> tuple[Array, Array]:
+    """A site's result depends on its own predictors alone, so one step moves those of all."""
+
+    def after(step: Float[Array, " given"]) -> tuple[Array, Array]:
+        size = sum(math.prod(block.shape) for block in layout)
+        steps = unflatten(layout, jnp.pad(step, (0, size - given))[None])
+        result = function(structure, {n: values[n] + steps[n] for n in values}, survey, *options)
+        return result, result
+
+    return jax.jacfwd(after, has_aux=True)(jnp.zeros(given))[::-1]
 
 
 class AvailableMarginals(Marginals):

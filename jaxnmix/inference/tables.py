@@ -32,8 +32,8 @@ def critical_value(level: float) -> float:
 
 def estimates(index: pd.Index, *columns: Numbers) -> pd.DataFrame:
     """A table from its estimate, se, lower and upper."""
-    cells = np.column_stack([np.ravel(column) for column in columns])
-    return pd.DataFrame(cells, index, ["estimate", "se", "lower", "upper"])
+    cells = np.stack([np.ravel(column) for column in columns]).T
+    return pd.DataFrame(cells, index, ["estimate", "se", "lower", "upper"], copy=False)
 
 
 def inverse_link(link: Link, value: Numbers) -> tuple[Numbers, Numbers]:
@@ -42,7 +42,7 @@ def inverse_link(link: Link, value: Numbers) -> tuple[Numbers, Numbers]:
         return value, np.ones_like(value)
     with np.errstate(over="ignore"):
         if link == "log":
-            return np.exp(value), np.exp(value)
+            return (natural := np.exp(value)), natural
         chance = 1 / (1 + np.exp(-value))
         return chance, chance / (1 + np.exp(value))
 
@@ -60,11 +60,13 @@ def from_link(
 def wald(index: pd.Index, value: Numbers, se: Numbers, link: Link, level: float) -> pd.DataFrame:
     """The same for natural-scale estimates and errors."""
     with np.errstate(all="ignore"):
-        scales = {"identity": value, "log": np.log(value), "logit": np.log(value / (1 - value))}
-        spread = np.where(se == 0, 0, se / inverse_link(link, scales[link])[1])
-        return from_link(index, scales[link], spread, link, level).assign(
-            estimate=np.ravel(value), se=np.ravel(se)
-        )
+        centre = value
+        if link != "identity":
+            centre = np.log(value if link == "log" else value / (1 - value))
+        reach = critical_value(level) * np.where(se == 0, 0, se / inverse_link(link, centre)[1])
+        ends = [inverse_link(link, centre + sign * reach)[0] for sign in (-1, 1)]
+    del centre, reach  # A map's table can be most of the memory in use.
+    return estimates(index, value, se, *ends)
 
 
 def coefficient_index(problem: Problem) -> pd.MultiIndex:

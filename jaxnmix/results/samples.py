@@ -14,8 +14,9 @@ from jaxnmix.data.arrays import number_of_draws
 from jaxnmix.data.counts import Counts
 from jaxnmix.data.formulas.random import RandomTerm
 from jaxnmix.errors import ConvergenceWarning, InputError, JaxnmixWarning, TruncationWarning, warn
-from jaxnmix.inference.abundance import Quantity
+from jaxnmix.inference.cells import known_estimate
 from jaxnmix.inference.effects import log_sd_and_z
+from jaxnmix.inference.extents import OF_TOTALS, Extent, warn_of_extrapolation
 from jaxnmix.inference.nuts import Draws, Settings, posterior_draws, site_logliks
 from jaxnmix.inference.simulation import generator
 from jaxnmix.inference.tables import Numbers, coefficient_index, estimates, tail_of
@@ -23,6 +24,7 @@ from jaxnmix.model.likelihood import split
 from jaxnmix.model.model import Model, specification
 from jaxnmix.model.problem import Problem, prepare_to_fit
 from jaxnmix.results.summary import Summary, model_facts
+from jaxnmix.signatures import with_options_of
 
 # Beyond these the chains have not mixed.
 _LARGEST_RHAT, _FEWEST_DRAWS = 1.05, 100
@@ -98,11 +100,14 @@ class Sample:
         summary._warnings = self.warnings
         return summary
 
-    def abundance(self, by: str = "period", *, level: float = 0.95) -> pd.DataFrame:
+    @with_options_of(Extent)
+    def abundance(self, by: str = "period", *, level: float = 0.95, **extent: Any) -> pd.DataFrame:
         """The posterior of expected abundance.
 
+        It takes `newdata`, `weights` and `area` as `Fit.abundance` does.
+
         Args:
-            by: "period", "site" or "study", as for `Fit.abundance`.
+            by: "period", "site", "study" or a column, as for `Fit.abundance`.
             level: The coverage of the intervals.
 
         Returns:
@@ -112,13 +117,16 @@ class Sample:
             >>> posterior.abundance("study").index.tolist()
             ['total']
         """
-        return self._of(Quantity(self._problem, False, by), level)
+        return self._of(False, by, level, Extent(**extent))
 
-    def trend(self, by: str = "period", *, level: float = 0.95) -> pd.DataFrame:
+    @with_options_of(Extent, without=OF_TOTALS)
+    def trend(self, by: str = "period", *, level: float = 0.95, **extent: Any) -> pd.DataFrame:
         """The posterior of ratios of expected abundance.
 
+        It takes `newdata`, `weights` and `area` as `Fit.abundance` does.
+
         Args:
-            by: "period", "site" or "study", as for `Fit.trend`.
+            by: "period", "site", "study" or a column, as for `Fit.trend`.
             level: The coverage of the intervals.
 
         Returns:
@@ -128,7 +136,7 @@ class Sample:
             >>> posterior.trend()["estimate"].round(6).tolist()  # The population is closed.
             [1.0]
         """
-        return self._of(Quantity(self._problem, True, by), level)
+        return self._of(True, by, level, Extent(**extent))
 
     def to_arviz(self) -> Any:
         """The draws for ArviZ, which must be installed.
@@ -191,9 +199,12 @@ class Sample:
                 terms = [column for term, _ in parts for column in term.terms]
                 yield name, (values, {"level": first.levels, "term": terms})
 
-    def _of(self, quantity: Quantity, level: float) -> pd.DataFrame:
-        ones = np.ones(len(self._problem.y))
-        values = quantity.at_each([(at, ones)] for at in self._draws.conditionals(self._problem))
+    def _of(self, is_trend: bool, by: str, level: float, extent: Extent) -> pd.DataFrame:
+        draws = [np.vstack(list(own)) for own in (self._draws.coefficients, self._draws.effects)]
+        centre = known_estimate(self._problem, *(own.mean(0) for own in draws))
+        (quantity,) = extent.quantities([centre], is_trend, by)
+        values = quantity.at_draws(zip(*draws, strict=True))
+        warn_of_extrapolation([quantity])
         return _table(quantity.index, values, level)
 
     def _mixing(self) -> dict[str, Numbers]:

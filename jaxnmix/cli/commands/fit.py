@@ -4,7 +4,7 @@ from argparse import Namespace
 from pathlib import Path
 from typing import Any
 
-from jaxnmix.cli import console, inputs, interrupts, options, outputs, reading
+from jaxnmix.cli import console, grids, inputs, interrupts, options, outputs, reading
 from jaxnmix.errors import InputError, JaxnmixWarning, warn
 from jaxnmix.inference.checks.check import Check
 from jaxnmix.inference.density import AREA_UNITS
@@ -15,6 +15,7 @@ from jaxnmix.results.densities import Titled, density_tables, shown_trends, spec
 from jaxnmix.results.display import paragraph, table_text
 from jaxnmix.results.fit import Fit, estimate_of, fit
 from jaxnmix.results.output import write_text
+from jaxnmix.results.regions import Grid
 from jaxnmix.results.species import SpeciesFits
 from jaxnmix.results.summary import summary_text, without_check
 from jaxnmix.results.typical import typical_table
@@ -22,34 +23,43 @@ from jaxnmix.results.typical import typical_table
 
 def run(args: Namespace) -> None:
     inputs.check_seed(args, "goodness_of_fit")
-    outputs.check_outputs(args, "save", "report")
+    outputs.check_outputs(args, "save", "report", "write_grid")
     choose("unit of area", args.area_unit or "ha", AREA_UNITS)
     if (args.area_unit or args.size_bias) and not (args.load or reading.is_distance(args)):
         raise InputError(f"Each of --area-unit and --size-bias {reading.ONLY_DISTANCES}.")
     if args.by is not None:
         _run_by_species(args)
         return
+    grid = grids.grid_from(args)
     result = _fitted(args) if args.load is None else inputs.loaded(args, args.load)
     # Before anything else can fail.
     if args.save is not None:
         with interrupts.writing:
             result.save(args.save)
-    test = None
+    test, region, fault = None, [], None
+    try:
+        region = [] if grid is None else grids.results(args, result, grid)
+    except InputError as error:
+        # The fit's own results are still given.
+        grid, fault = None, error
     try:
         check = None if args.no_check else _checked(result)
         if not args.json:
             _show_estimates(args, result, check)
+            _show_tables(region)
         if args.goodness_of_fit:
             test = result.goodness_of_fit(args.goodness_of_fit, seed=args.seed)
         if args.json:
-            outputs.show_json(_fields(args, result, check, test))
+            outputs.show_json(_fields(args, result, check, test) | {t.key: t.table for t in region})
         elif test:
             console.show(f"\n{test!r}")
     except BrokenPipeError:
         # `| head` wants no more text, but the report was still asked for.
-        _write_report(args, result, test)
+        _write_report(args, result, test, grid)
         raise
-    _write_report(args, result, test)
+    _write_report(args, result, test, grid)
+    if fault is not None:
+        raise fault
 
 
 def _fitted(args: Namespace) -> Fit:
@@ -63,6 +73,7 @@ def _run_by_species(args: Namespace) -> None:
             raise InputError(
                 f"{options.flag(name)} is for one fit, and --by makes many. Remove it."
             )
+    options.refuse(args, options.GRID, "is for one fit, and --by makes many")
     model, search = inputs.model_from(args), options.given(args, options.SEARCH)
     fits: Any = fit_all(model, reading.species_from(args), **search)
     _write_report(args, fits, None)
@@ -139,13 +150,15 @@ def _fields(
     return fields | {"notes": result.counts.notes}
 
 
-def _write_report(args: Namespace, result: Fit | SpeciesFits, test: GoodnessOfFit | None) -> None:
+def _write_report(
+    args: Namespace, result: Fit | SpeciesFits, test: GoodnessOfFit | None, grid: Grid | None = None
+) -> None:
     if args.report is None:
         return
     from jaxnmix.results.report.document import TITLE, report_html
 
     title = f"{TITLE}: {Path(args.file or args.load).name}"
-    html = report_html(result, title, test, args.area_unit, bool(args.size_bias))
+    html = report_html(result, title, test, args.area_unit, bool(args.size_bias), grid)
     with interrupts.writing:
         write_text(args.report, html)
     console.tell("note", f"Wrote the report to {args.report}.")

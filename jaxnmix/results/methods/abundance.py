@@ -1,13 +1,15 @@
 """What a fit says of the numbers of animals."""
 
+from typing import Any
+
 import pandas as pd
 
-from jaxnmix.errors import InputError
 from jaxnmix.estimation.estimate import Estimate
 from jaxnmix.inference import density
-from jaxnmix.inference.abundance import abundance_table
 from jaxnmix.inference.corrected_counts import corrected_counts
+from jaxnmix.inference.extents import OF_TOTALS, Extent, abundance_table
 from jaxnmix.inference.posterior import SiteAbundance, site_abundance
+from jaxnmix.signatures import with_options_of
 
 
 class AbundanceMethods:
@@ -19,23 +21,30 @@ class AbundanceMethods:
         self,
         by: str = "period",
         *,
-        area: float | str | None = None,
+        newdata: Any = None,
+        weights: Any = None,
+        area: Any = None,
         unit: str = "ha",
         of: str | None = None,
         size_bias: bool = False,
         present: bool = False,
         level: float = 0.95,
     ) -> pd.DataFrame:
-        """Expected abundance at the surveyed sites, or for a distance survey over a whole area.
+        """Expected abundance at the surveyed sites, at new ones, or over a whole area.
 
         With no `area` it is that of the model's N. In a distance survey N counts the groups, if
         there are any, and is a sum over a site's visits or effort.
 
         Args:
-            by: "period" for each period's total, "site" for each site in each period, or "study"
-                for the sum of the totals. With `area`, "period" or a site covariate of strata.
-            area: The area that the sites stand for: a number, or the site covariate that holds the
-                area of each site's stratum.
+            by: "period" for each period's total, "site" for each site in each period, "study" for
+                the sum of the totals, or a covariate for the totals of each of its values. With
+                `area` and no `newdata`, "period" or a site covariate of strata.
+            newdata: A table of site covariates, such as the cells of a grid, in place of the
+                surveyed sites. Each row is followed through every period.
+            weights: How many sites each row stands for: a number, an array or a column.
+            area: For a distance survey, in place of `weights`. With `newdata`, each row's area.
+                Otherwise the area that the sites stand for: a number, or the site covariate that
+                holds the area of each site's stratum.
             unit: The unit of that area, as for `density`.
             of: With `area`, "animals" (the default) or "groups".
             size_bias: With `area`, as for `density`.
@@ -49,21 +58,29 @@ class AbundanceMethods:
         Examples:
             >>> fit.abundance().index.tolist()
             [2021, 2022, 2023, 2024]
+            >>> park = {"elev": [-1.0, 0.5], "zone": ["low", "high"], "sites": [120, 45]}
+            >>> fit.abundance("zone", newdata=park, weights="sites").shape
+            (8, 4)
         """
-        if area is not None:
+        counted: dict[str, Any] = {"of": of, "size_bias": size_bias, "present": present}
+        extent = Extent(newdata=newdata, weights=weights, area=area, unit=unit, **counted)
+        if area is not None and newdata is None:
             densities = density.Densities(self._estimate, unit, of or "animals", size_bias, present)
             return densities.totals(by, area, level)
-        if size_bias or present or of not in (None, "groups"):
-            raise InputError("of=, size_bias= and present= are for a total over an area=.")
-        self._estimate.problem.warn_of_changing_effort()
-        return abundance_table(self._estimate, False, by, level)
+        if newdata is None:
+            self._estimate.problem.warn_of_changing_effort()
+        return abundance_table(self._estimate, False, by, level, extent)
 
-    def trend(self, by: str = "period", *, level: float = 0.95) -> pd.DataFrame:
+    @with_options_of(Extent, without=OF_TOTALS)
+    def trend(self, by: str = "period", *, level: float = 0.95, **extent: Any) -> pd.DataFrame:
         """Ratios of expected abundance, which are 1 where it does not change.
 
+        It takes `newdata`, `weights` and `area` as `Fit.abundance` does.
+
         Args:
-            by: "period" for each total over the one before, "site" for that ratio at each site, or
-                "study" for the last total over the first, and that ratio per unit of time.
+            by: "period" for each total over the one before, "site" for that ratio at each site,
+                "study" for the last total over the first and that ratio per unit of time, or a
+                covariate for the ratios of the totals of each of its values.
             level: The coverage of the intervals.
 
         Returns:
@@ -73,7 +90,7 @@ class AbundanceMethods:
             >>> fit.trend("study").index.tolist()
             ['overall', 'per time unit']
         """
-        return density.trend(self._estimate, by, level)
+        return abundance_table(self._estimate, True, by, level, Extent(**extent))
 
     def density(
         self,

@@ -5,6 +5,7 @@ from jaxnmix.results.plots.distances import detection
 from jaxnmix.results.plots.effects import effect
 from jaxnmix.results.plots.expectations import rootogram, totals
 from jaxnmix.results.plots.groups import random_effects, surface
+from jaxnmix.results.plots.maps import map
 from jaxnmix.results.plots.numbers import abundance, counts, posterior, site_abundance
 from jaxnmix.results.plots.planning import power
 
@@ -14,6 +15,7 @@ __all__ = [
     "counts",
     "detection",
     "effect",
+    "map",
     "posterior",
     "power",
     "profile",

@@ -4,13 +4,16 @@ import warnings
 from collections.abc import Iterator
 from html import escape
 from importlib import metadata
+from typing import Any
 
 from jaxnmix.errors import InputError, JaxnmixWarning
 from jaxnmix.inference.goodness import GoodnessOfFit
+from jaxnmix.inference.regions import as_table
 from jaxnmix.results import display, plots
 from jaxnmix.results.densities import shown_trends, species_tables
 from jaxnmix.results.fit import Fit, estimate_of
 from jaxnmix.results.output import FilePath, check_writable, write_text
+from jaxnmix.results.regions import Grid
 from jaxnmix.results.report import page, sections
 from jaxnmix.results.species import SpeciesFits
 
@@ -25,6 +28,11 @@ def report(
     goodness_of_fit: GoodnessOfFit | None = None,
     area_unit: str | None = None,
     size_bias: bool = False,
+    newdata: Any = None,
+    weights: Any = None,
+    area: Any = None,
+    x: str | None = None,
+    y: str | None = None,
 ) -> None:
     """Write one HTML page with the data, estimates, abundance, warnings and plots of a fit.
 
@@ -36,6 +44,11 @@ def report(
         area_unit: For a distance survey, the unit of its densities and of its strata's `Area`. The
             default is "ha", or "nmi2" where the distances are in nautical miles.
         size_bias: Whether to correct the sizes of groups, as in `Fit.density`.
+        newdata: The cells of a region, whose total and maps are included.
+        weights: How many sites each cell stands for, as for `Fit.abundance`.
+        area: For a distance survey, each cell's area in `area_unit`, in place of `weights`.
+        x: The column of the cells' first coordinate, unless its name is an obvious one.
+        y: That of the second.
 
     Examples:
         >>> from pathlib import Path
@@ -44,7 +57,10 @@ def report(
         True
     """
     check_writable(path)
-    write_text(path, report_html(fit, title, goodness_of_fit, area_unit, size_bias))
+    if newdata is None and any(one is not None for one in (weights, area, x, y)):
+        raise InputError("weights=, area=, x= and y= describe the rows of newdata=. Give it too.")
+    grid = None if newdata is None else Grid(as_table(newdata), weights, area, x, y)
+    write_text(path, report_html(fit, title, goodness_of_fit, area_unit, size_bias, grid))
 
 
 def report_html(
@@ -53,10 +69,12 @@ def report_html(
     test: GoodnessOfFit | None,
     unit: str | None = None,
     size_bias: bool = False,
+    grid: Grid | None = None,
 ) -> str:
     if isinstance(fit, SpeciesFits):
-        if test is not None:
-            raise InputError("goodness_of_fit is of one fit, and this report has many. Remove it.")
+        if test is not None or grid is not None:
+            name = "goodness_of_fit" if grid is None else "newdata"
+            raise InputError(f"{name} is of one fit, and this report has many. Remove it.")
         return page.page(str(title), "\n".join([*_species(fit, unit, size_bias), _footer()]))
     estimate_of(fit)
     if not isinstance(test, GoodnessOfFit | None):
@@ -67,6 +85,7 @@ def report_html(
         "Estimates": sections.estimates(fit),
         "Abundance": sections.abundance(fit),
         "Detection and density": sections.distances(fit, unit, size_bias),
+        "The region": iter(()),
         "Covariate effects": sections.effects(fit),
         "Random effects and smooths": sections.random_terms(fit),
         "Abundance at each site": sections.sites(fit),
@@ -76,6 +95,9 @@ def report_html(
     # A warning about a table belongs on the page, as well as with whoever made it.
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", JaxnmixWarning)
+        if grid is not None:
+            # A fault in the grid is the caller's to mend, so it is raised.
+            contents["The region"] = iter(list(sections.region(fit, grid, unit, size_bias)))
         verdict = _section("Does the model fit?", _verdict(fit))
         body = "\n".join(_section(heading, parts) for heading, parts in contents.items())
     raised = {str(one.message): one for one in caught}.values()

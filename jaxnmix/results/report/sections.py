@@ -6,12 +6,16 @@ from html import escape
 import numpy as np
 import pandas as pd
 
+from jaxnmix.data.grids import coordinates
 from jaxnmix.data.labels import listing
+from jaxnmix.errors import InputError
 from jaxnmix.inference.checks.check import Check
 from jaxnmix.inference.goodness import GoodnessOfFit
 from jaxnmix.results import display, plots
 from jaxnmix.results.densities import Titled, density_tables
 from jaxnmix.results.fit import Fit, estimate_of
+from jaxnmix.results.plots import maps
+from jaxnmix.results.regions import Grid
 from jaxnmix.results.report.page import figure, folded, scrolling, side_by_side, text
 from jaxnmix.results.summary import data_size, meaning_of_n, without_check
 from jaxnmix.results.typical import typical_table
@@ -77,6 +81,20 @@ def distances(fit: Fit, unit: str | None, size_bias: bool) -> Parts:
     caption = "The detection function, over each band's count for its area."
     yield side_by_side(_table(fit.detection()), figure(caption, plots.detection, fit))
     yield from titled(density_tables(fit, unit, size_bias))
+
+
+def region(fit: Fit, grid: Grid, unit: str | None, size_bias: bool) -> Parts:
+    yield from titled(grid.tables(fit, unit, size_bias))
+    try:
+        coordinates(grid.table, grid.x, grid.y)
+    except InputError as error:
+        yield text(f"There are no maps. {error}")
+        return
+    drawn = grid.cells(fit, unit, size_bias), grid.table, grid.x, grid.y, None
+    yield side_by_side(
+        figure("Expected abundance in each cell.", maps.draw, *drawn, "estimate", fit.counts),
+        figure("Its standard error, over the estimate.", maps.draw, *drawn, "cv", fit.counts),
+    )
 
 
 def titled(tables: Iterable[Titled]) -> Parts:
