@@ -18,6 +18,7 @@ _FIT = (
     _SEED,
     Option("no_check", "", "do not test whether the model fits the counts", form="flag"),
     Option("by", "COLUMN", "fit each species that this column names, or each --count column"),
+    Option("community", "COLUMN", "the same species in one model, with species as a covariate"),
     Option("area_unit", "NAME", "of densities and of the file's Area: ha, km2, m2 or nmi2"),
     Option("size_bias", "", "correct for large groups being seen further off", form="flag"),
     Option("save", "FIT", "save the fit to this file"),

@@ -18,9 +18,9 @@ def counts_from(args: Namespace) -> Counts:
     return _with_notes(read(args.file, **chosen))
 
 
-def species_from(args: Namespace) -> dict[str, Counts | InputError]:
+def species_from(args: Namespace, by: str) -> dict[str, Counts | InputError]:
     read, chosen = _reader(args)
-    found = each_species(read, args.file, args.by, chosen)
+    found = each_species(read, args.file, by, chosen)
     _with_notes(next(one for one in found.values() if isinstance(one, Counts)))
     return found
 

@@ -264,7 +264,9 @@ class Counts:
         visits = self.visits if cells == self.occasions else pd.RangeIndex(1, cells + 1)
         covariates = {**self.site_covs, **self.period_covs, **self.visit_covs}
         columns = long_columns(covariates, self.levels, self.y.shape)
-        return long_frame(self.y, self.times, (self.sites, self.periods, visits), columns)
+        return long_frame(
+            self.y, self.times, (self.sites.get_level_values(-1), self.periods, visits), columns
+        )
 
     def regroup(self, period_length: int | str, time: str) -> "Counts":
         """Put the same visits in new periods. A protocol's cells cannot be regrouped.

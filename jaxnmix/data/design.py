@@ -4,11 +4,11 @@ import functools
 import math
 from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
-from jaxtyping import Bool, Float
+from jaxtyping import Bool, Float, Int
 
 from jaxnmix.data.arrays import first_true
 from jaxnmix.data.counts import Counts, place
@@ -72,6 +72,22 @@ class Design:
             name
             for name, mask in self._absent.items()
             if mask[tuple(np.minimum(index, np.array(mask.shape) - 1))]
+        )
+
+    def take(self, sites: Int[np.ndarray, " chosen"]) -> "Design":
+        """At some of the sites, with the same columns and levels."""
+
+        def own(part: np.ndarray) -> np.ndarray:
+            return part[sites] if len(part) > 1 else part
+
+        random = (one._replace(codes=own(one.codes), matrix=own(one.matrix)) for one in self.random)
+        return replace(
+            self,
+            matrix=own(self.matrix),
+            offset=own(self.offset),
+            missing=own(self.missing),
+            random=tuple(random),
+            _absent={name: own(mask) for name, mask in self._absent.items()},
         )
 
     def rows(self, newdata: Any) -> tuple[Float[np.ndarray, "rows n"], Float[np.ndarray, "rows"]]:

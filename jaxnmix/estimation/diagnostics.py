@@ -7,6 +7,7 @@ from dataclasses import replace
 import numpy as np
 
 from jaxnmix.core.parameters import Parameter
+from jaxnmix.data.community import SPECIES, is_community
 from jaxnmix.data.labels import listing
 from jaxnmix.errors import (
     BoundaryWarning,
@@ -37,6 +38,12 @@ def design_warnings(problem: Problem) -> Iterator[JaxnmixWarning]:
                 f"The terms {terms} in the formula for {name} are collinear in these data, so "
                 "their separate effects are unknown and have no standard errors. Remove one."
             )
+    formulas = " ".join(design.formula for design in problem.designs.values())
+    if is_community(problem.counts) and SPECIES not in formulas.lower():
+        yield DataWarning(
+            "No formula has species in it, so they all share their abundance and detection. Add a "
+            "term such as (1 | species) to each, or fit them one by one with fit_all."
+        )
     yield from _degrees(problem)
     yield from _too_few_periods(problem)
     yield from _late_starts(problem)

@@ -221,11 +221,8 @@ class Objective:
 
     # Refining
 
-    def refine(self, point: Point, is_maximum: bool = True) -> bool:
-        """Improve whatever is not accurate enough at this point, and say whether anything was.
-
-        A search that stalls under a rule of integration is not helped by a finer one.
-        """
+    def refine(self, point: Point, adds_nodes: bool = True) -> bool:
+        """Improve whatever is not accurate enough at this point, and say whether anything was."""
         was_widened = self.evaluator.widen(point.terms.at, point.check)
         if (
             point.is_inaccurate
@@ -236,7 +233,7 @@ class Objective:
         if self.is_rough:
             self.is_rough = False
             return True
-        return was_widened or self._widen_gaps(point) or (is_maximum and self._add_nodes(point))
+        return was_widened or self._widen_gaps(point) or (adds_nodes and self._add_nodes(point))
 
     def accurate(self, at: Vector, near: Point | None = None) -> Point:
         """The point, once nothing more can be refined there."""

@@ -108,7 +108,9 @@ class Search:
                 # A better engine can raise only those rivals that this one holds down.
                 rivals = [one for one in rivals if one.is_truncated or one.is_inaccurate]
             close = [one for one in rivals if one.value > best.value - 1 and one.is_truncated]
-            if not any(objective.refine(one, converged) for one in (best, *close)):
+            # A finer rule of integration cures a stall, unless that is far out on the ridge.
+            adds_nodes = converged or not (self.ridge and self.ridge.has_run_off(best))
+            if not any(objective.refine(one, adds_nodes) for one in (best, *close)):
                 # A user's K is part of the model, so a maximum that it holds down is a maximum.
                 is_cut = best.is_truncated and not evaluator.ceiling
                 is_sound = converged and not (best.is_inaccurate or is_cut)

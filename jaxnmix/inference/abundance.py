@@ -85,7 +85,7 @@ class Quantity:
     def _delta(self, estimate: Estimate) -> tuple[Numbers, Numbers]:
         """With a row for each site or group."""
         weights, groups = self._weights(), self.groups
-        chunks: Any = self.marginals(self.problem).averaged_jacobian(list(estimate.nodes()))
+        chunks: Any = self.marginals(self.problem).averaged_jacobian(estimate.nodes())
         chunks = ((rows, m * weights[rows], d * weights[rows, :, None]) for rows, (m, d) in chunks)
         if self.by == "site":
             parts = ((rows, *self._of(mean, jacobian)) for rows, mean, jacobian in chunks)
@@ -140,8 +140,7 @@ class Quantity:
                 change = (relative[:, -1:] - relative[:, :1]) * powers[:, None]
             else:
                 ratio, change = mean[:, 1:] / mean[:, :-1], np.diff(relative, axis=1)
-        noise = _ROUNDING * abs(np.nan_to_num(relative)).max(-2, keepdims=True)
-        return ratio, ratio[..., None] * np.where(abs(change) <= noise, 0, change)
+        return ratio, ratio[..., None] * without_rounding(change, relative)
 
     @property
     def whole_sites(self) -> Bool[np.ndarray, " sites"]:
@@ -172,3 +171,9 @@ class Quantity:
         covered = np.zeros((self.groups.codes.max() + 1, weights.shape[1]), bool)
         np.logical_or.at(covered, self.groups.codes, ~np.isnan(weights))
         return np.where(covered, 0.0, np.nan)
+
+
+def without_rounding(change: Numbers, slopes: Numbers) -> Numbers:
+    """The change between some periods' slopes, with 0 where that is only their rounding."""
+    noise = _ROUNDING * abs(np.nan_to_num(slopes)).max(-2, keepdims=True)
+    return np.where(abs(change) <= noise, 0, change)

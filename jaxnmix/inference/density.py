@@ -1,6 +1,6 @@
 """What a distance survey adds: density, and the chance and reach of detection."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from numbers import Real
 from typing import Any, NamedTuple
 
@@ -20,7 +20,7 @@ from jaxnmix.estimation.estimate import Estimate
 from jaxnmix.inference.abundance import Quantity
 from jaxnmix.inference.delta import site_errors, summed_over_sites
 from jaxnmix.inference.group_sizes import Groups, MeanSize
-from jaxnmix.inference.marginals import AvailableMarginals, Chunks, Marginals
+from jaxnmix.inference.marginals import AvailableMarginals, Chunks, Marginals, Nodes
 from jaxnmix.inference.tables import Numbers, crossed, level_axes, site_groups, tail_of, wald
 from jaxnmix.model.effort import effort_of
 from jaxnmix.model.likelihood import link_values
@@ -154,7 +154,7 @@ def weighted(problem: Problem, is_trend: bool, by: str, weights: Any, present: b
     each = np.broadcast_to(weights, problem.y.shape[:2])
 
     class Weighted(base):
-        def averaged_jacobian(self, nodes: Sequence[Any]) -> Chunks:
+        def averaged_jacobian(self, nodes: Nodes) -> Chunks:
             for sites, (mean, slopes) in super().averaged_jacobian(nodes):
                 yield sites, (mean * each[sites], slopes * each[sites, :, None])
 

@@ -1,6 +1,7 @@
 """The distribution of N in each period before any count is seen: what the model expects."""
 
 import functools
+import itertools
 import math
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
@@ -93,13 +94,14 @@ class Marginals:
         """The mean over the distribution of any random effects."""
         return sum((weights[:, None] * self.mean(at) for at, weights in nodes), 0.0 * self._defined)
 
-    def averaged_jacobian(self, nodes: Sequence[tuple[Vector, np.ndarray]]) -> Chunks:
+    def averaged_jacobian(self, nodes: Nodes) -> Chunks:
         """That mean and its Jacobian. One node's come by chunks, which bounds their memory."""
-        if len(nodes) == 1:
-            return self.jacobian(nodes[0][0])
+        rest = iter(nodes)
+        if len(first := list(itertools.islice(rest, 2))) == 1:
+            return self.jacobian(first[0][0])
         mean = np.zeros(self._defined.shape)
         slopes = np.zeros((*mean.shape, sum(self._likelihood.sizes.values())))
-        for at, weights in nodes:
+        for at, weights in itertools.chain(first, rest):
             for sites, (own, own_slopes) in self.jacobian(at):
                 mean[sites] += weights[sites, None] * own
                 slopes[sites] += weights[sites, None, None] * own_slopes
@@ -236,6 +238,21 @@ class AvailableMarginals(Marginals):
         for sites, (mean, own) in super().jacobian(at):
             product = own * phi[sites, :, None] + mean[..., None] * slopes[sites]
             yield sites, (mean * phi[sites], product)
+
+
+class PresenceMarginals(Marginals):
+    """The Jacobian is that of P(N > 0)."""
+
+    def jacobian(self, at: Vector) -> Chunks:
+        if not self._static:
+            # An open population can fall to 0 from anywhere in its range.
+            self._summed(at)
+        K = 1 if self._static else self._K or self._limit
+        return self._sitewise(_presence, K, jacobian=True).chunks(at)
+
+
+def _presence(structure: Structure, values: Values, survey: Survey, *nodes: Any) -> Array:
+    return 1 - marginal_distributions(structure, values, survey, *nodes)[..., 0]
 
 
 def _availability(structure: Structure, values: Values, survey: Survey) -> Array:

@@ -7,6 +7,7 @@ from typing import TypeVar
 import numpy as np
 
 from jaxnmix.data.arrays import number_of_draws
+from jaxnmix.data.community import is_community
 from jaxnmix.errors import (
     ConvergenceWarning,
     IdentifiabilityWarning,
@@ -44,6 +45,8 @@ def replicates_of(estimate: Estimate, kind: str, n: int, seed: int) -> Iterator[
 
 def _independent_units(estimate: Estimate) -> np.ndarray:
     """Each site's unit of resampling: itself, or the group whose random effects it shares."""
+    if is_community(estimate.problem.counts):
+        raise InputError("Sites cannot be resampled in a community. Use kind='parametric'.")
     effects = estimate.likelihood.effects
     for (_, source), term in zip(estimate.problem.random, effects.terms, strict=True):
         if not (term.is_own or source.is_smooth):

@@ -81,13 +81,21 @@ def in_given_order(labels: Sequence[tuple[str, ...]], names: list[str]) -> pd.Mu
 
 
 def crossed(**axes: pd.Index) -> pd.Index:
-    """Every combination of some labels, with the last varying fastest."""
-    if len(axes) == 1:
-        return next(labels.rename(name) for name, labels in axes.items())
+    """Every combination of some labels, with the last varying fastest.
+
+    A community's sites have two labels each, of which the first is the species.
+    """
+    named = [one if one.nlevels > 1 else one.rename(name) for name, one in axes.items()]
+    if len(named) == 1:
+        return named[0]
+    grid = np.meshgrid(*(np.arange(len(one)) for one in named), indexing="ij", copy=False)
     # Levels in the survey's own order keep the index sorted, whatever the labels are.
-    codes, levels = zip(*(labels.factorize() for labels in axes.values()), strict=True)
-    grid = [part.ravel() for part in np.meshgrid(*codes, indexing="ij")]
-    return pd.MultiIndex(levels, grid, names=list(axes))
+    levels, codes = {}, []
+    for labels, positions in zip(named, grid, strict=True):
+        for name in labels.names:
+            own, levels[name] = labels.get_level_values(name).factorize()
+            codes.append(own[positions].ravel())
+    return pd.MultiIndex(list(levels.values()), codes, names=list(levels))
 
 
 def level_axes(counts: Counts, level: Level) -> dict[str, pd.Index]:

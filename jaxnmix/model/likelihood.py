@@ -133,7 +133,7 @@ class Likelihood:
                     "by positions that are not traced, or use the whole likelihood."
                 )
             )
-        return _at_sites(self, sites)
+        return at_sites(self, sites)
 
     def with_y(self, y: Float[ArrayLike, "sites periods *cells"]) -> "Likelihood":
         """The likelihood of other counts from the same surveys.
@@ -161,7 +161,7 @@ class Likelihood:
         return f"<Likelihood: counts {np.shape(self.survey.y)}, {self.engine}, sizes {self.sizes}>"
 
 
-def _at_sites(likelihood: Likelihood, sites: Any) -> Likelihood:
+def at_sites(likelihood: Likelihood, sites: Any) -> Likelihood:
     parts = likelihood.predictors, likelihood.survey, likelihood.effects.columns
     predictors, survey, columns = rows_of(parts, sites, len(likelihood.survey.y))
     effects = likelihood.effects.take(sites, columns)
@@ -245,7 +245,7 @@ def in_batch(
     """With each data set's sites as further sites, which share no value with any other."""
     count, sites = y.shape[:2]
     own = jax.tree.map(lambda a: np.broadcast_to(a, (sites, *a.shape[1:])), likelihood.predictors)
-    repeated = _at_sites(replace(likelihood, predictors=own), np.tile(np.arange(sites), count))
+    repeated = at_sites(replace(likelihood, predictors=own), np.tile(np.arange(sites), count))
     return with_counts(repeated, y.reshape(-1, *y.shape[2:]))
 
 
@@ -253,7 +253,7 @@ def resampled(likelihood: Likelihood, frequencies: Float[np.ndarray, " sites"]) 
     """With each site this many times. Each copy of a cluster has effects of its own."""
     sites = np.arange(len(frequencies)).repeat(frequencies.astype(int))
     drawn, copy = (
-        _at_sites(likelihood, sites),
+        at_sites(likelihood, sites),
         np.arange(len(sites)) - np.searchsorted(sites, sites),
     )
     pairs = np.c_[np.asarray(likelihood.effects.cluster)[sites], copy]

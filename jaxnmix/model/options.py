@@ -30,7 +30,7 @@ def structure_of(
     availability: bool,
 ) -> Structure:
     if isinstance(protocol, str) and protocol == Distance.name:
-        raise InputError("Distance sampling needs its breaks. Give protocol=nm.Distance(breaks).")
+        raise InputError("Distance sampling has options of its own. Give protocol=nm.Distance().")
     structure = Structure(
         choose("mixture", MIXTURE_ALIASES.get(str(mixture), mixture), MIXTURES),
         choose("dynamics", dynamics, DYNAMICS),

@@ -22,6 +22,7 @@ from jaxnmix.errors import DataWarning, InputError, warn
 from jaxnmix.model.cautions import cautions, check_can_be_fitted
 from jaxnmix.model.effects.layout import Effects, Places, lay_out
 from jaxnmix.model.effects.rules import with_rule
+from jaxnmix.model.effects.variances import KINDS
 from jaxnmix.model.effort import completed, effort_of, with_known_effort, with_offsets
 from jaxnmix.model.guards import check_suits
 from jaxnmix.model.likelihood import Likelihood, conditional
@@ -213,16 +214,17 @@ def _with_effects(problem: Problem) -> Problem:
 
 
 def _variance_labels(random: list[tuple[str, RandomTerm]]) -> list[tuple[str, str]]:
-    sds, correlations = [], []
+    labels = []
     for name, term in random:
-        if term.is_smooth:
-            sds.append(("sd", f"{name}: {term.group}"))
+        if term.is_smooth or term.points is not None:
+            kinds = ["sd"] if term.is_smooth else ["sd", term.correlation_parameter]
+            labels += [(kind, f"{name}: {term.group}") for kind in kinds]
             continue
         for row, column in enumerate(term.terms):
-            sds.append(("sd", f"{name}: {column} | {term.group}"))
+            labels.append(("sd", f"{name}: {column} | {term.group}"))
             pairs = (f"{name}: {other}, {column} | {term.group}" for other in term.terms[:row])
-            correlations += [("cor", pair) for pair in pairs]
-    return sds + correlations
+            labels += [("cor", pair) for pair in pairs]
+    return sorted(labels, key=lambda label: KINDS.index(label[0]))
 
 
 def prepare_to_fit(specification: Specification, counts: Counts) -> Problem:

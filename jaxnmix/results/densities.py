@@ -1,4 +1,4 @@
-"""The tables of a distance survey, as the command line and the report give them."""
+"""The tables of a distance survey or a community, as the command line and the report give them."""
 
 import contextlib
 import warnings
@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 
 import pandas as pd
 
+from jaxnmix.data.community import is_community
 from jaxnmix.data.tables import vocabulary
 from jaxnmix.errors import InputError, JaxnmixWarning
 from jaxnmix.inference.density import AREA_UNITS
@@ -51,6 +52,14 @@ def density_tables(fit: Fit, unit: str | None, size_bias: bool) -> Iterator[Titl
         for name in several:
             table = fit.abundance(name, area=areas[0], **options)
             yield Titled("total_by_stratum", "The same by stratum", table)
+
+
+def community_tables(fit: Fit) -> Iterator[Titled]:
+    if not is_community(fit.counts):
+        return
+    yield Titled("richness", "The expected number of species at a site", fit.richness("period"))
+    if estimate_of(fit).problem.has_trend:
+        yield Titled("indicator", "The geometric mean of the species' indices", fit.indicator())
 
 
 def species_tables(fits: Mapping[str, Fit], unit: str | None, size_bias: bool) -> list[Titled]:

@@ -1,6 +1,7 @@
 """The result of a fit: a thin front over the inference layer."""
 
-from collections.abc import Callable
+import functools
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -9,12 +10,13 @@ import pandas as pd
 from jax.sharding import Mesh
 from jaxtyping import Float
 
+from jaxnmix.data.community import as_community
 from jaxnmix.data.counts import Counts
 from jaxnmix.errors import InputError, warn
 from jaxnmix.estimation.estimate import Estimate, estimate
 from jaxnmix.inference import residuals
 from jaxnmix.inference.bootstrap import Bootstrap, bootstrap
-from jaxnmix.inference.checks.check import Check, check
+from jaxnmix.inference.checks.check import Check, check, joined_checks
 from jaxnmix.inference.goodness import GoodnessOfFit, goodness_of_fit
 from jaxnmix.inference.simulation import Simulation, simulated_from
 from jaxnmix.model.effects.rules import integration_of
@@ -23,13 +25,14 @@ from jaxnmix.model.model import Model, specification
 from jaxnmix.model.problem import prepare_to_fit
 from jaxnmix.results.methods.abundance import AbundanceMethods
 from jaxnmix.results.methods.coefficients import CoefficientMethods
+from jaxnmix.results.methods.community import CommunityMethods, by_species
 from jaxnmix.results.output import FilePath
 from jaxnmix.results.storage.fits import Supplied, read_fit, write_fit
 from jaxnmix.results.summary import Summary, summarise
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Fit(CoefficientMethods, AbundanceMethods):
+class Fit(CoefficientMethods, AbundanceMethods, CommunityMethods):
     """A maximum-likelihood fit. `fit` and `load` make one, and it cannot be changed.
 
     Attributes:
@@ -119,6 +122,7 @@ class Fit(CoefficientMethods, AbundanceMethods):
         fixed = self.model.fix or {}
         return summarise(self._estimate, fixed, self.confint(), self.aic, self.warnings)
 
+    @functools.partial(by_species, join=joined_checks)
     def check(self, *, seed: int = 1) -> Check:
         """Test the model against its counts, by one-step-ahead quantile residuals.
 
@@ -303,7 +307,7 @@ def load(path: FilePath, *, protocol: Supplied = None) -> Fit:
 
 def fit(
     model: Model,
-    counts: Counts,
+    counts: Counts | Mapping[str, Counts],
     *,
     K: int | None = None,
     start: Params | None = None,
@@ -316,7 +320,8 @@ def fit(
 
     Args:
         model: The model to fit.
-        counts: The counts, with the covariates that the formulas name.
+        counts: The counts, with the covariates that the formulas name. A dict of them by species
+            is fitted as one community, in which `species` is a covariate.
         K: The largest N in the sums. By default it is chosen, and checked at the maximum.
         start: Link-scale values for some or all parameters, in place of the default starts.
         method: "exact", or one of the approximations "asymptotic" and "mvn".
@@ -333,10 +338,11 @@ def fit(
         >>> result.converged, result.warnings
         (True, ())
     """
-    problem = prepare_to_fit(specification(model), counts).integrated_by(integration)
+    whole = as_community(counts)
+    problem = prepare_to_fit(specification(model), whole).integrated_by(integration)
     # A fault in the data can make the search long, so it is named first.
     problem.issue_warnings()
     found = estimate(problem, K=K, start=start, method=method, mesh=mesh, progress=progress)
     for warning in found.warnings[len(problem.warnings) :]:
         warn(warning)
-    return Fit(model, counts, found)
+    return Fit(model, whole, found)

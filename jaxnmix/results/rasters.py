@@ -84,9 +84,10 @@ def _bands(table: pd.DataFrame, cells: pd.Index) -> pd.DataFrame:
             "Give a table of estimates, and then a grid whose rows have distinct labels."
         )
     bands = pd.DataFrame(table)
-    if list(bands.index.names) == ["site", "period"]:
-        bands = bands.unstack("period")
-        bands.columns = [f"{name} {label_text(period)}" for name, period in bands.columns]
+    if list(bands.index.names)[-2:] == ["site", "period"]:
+        # A community has bands for each species.
+        bands = bands.unstack([name for name in bands.index.names if name != "site"])
+        bands.columns = [" ".join(map(label_text, labels)) for labels in bands.columns]
     labels = bands.index.to_flat_index()
     if len(labels) != len(cells) or not cells.isin(labels).all():
         raise InputError("The table's rows are not the grid's. Give by='site' and newdata=grid.")

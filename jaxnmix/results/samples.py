@@ -11,11 +11,13 @@ import numpy as np
 import pandas as pd
 
 from jaxnmix.data.arrays import number_of_draws
+from jaxnmix.data.community import as_community
 from jaxnmix.data.counts import Counts
 from jaxnmix.data.formulas.random import RandomTerm
+from jaxnmix.data.labels import label_text
 from jaxnmix.errors import ConvergenceWarning, InputError, JaxnmixWarning, TruncationWarning, warn
 from jaxnmix.inference.cells import known_estimate
-from jaxnmix.inference.effects import log_sd_and_z
+from jaxnmix.inference.effects import level_labels, log_sd_and_z, natural_variances
 from jaxnmix.inference.extents import OF_TOTALS, Extent, warn_of_extrapolation
 from jaxnmix.inference.nuts import Draws, Settings, posterior_draws, site_logliks
 from jaxnmix.inference.simulation import generator
@@ -164,7 +166,14 @@ class Sample:
         axes = {
             name: {f"{name}_{axis}": list(labels) for axis, labels in own.items()}
             for name, (_, own) in variables.items()
-        } | {"y": {"site": problem.counts.sites[counted].tolist()}}
+        } | {
+            "y": {
+                "site": [
+                    label_text(one) if isinstance(one, tuple) else one
+                    for one in problem.counts.sites[counted]
+                ]
+            }
+        }
         labels = {
             "coords": dict(ChainMap(*axes.values())),
             "dims": {name: list(own) for name, own in axes.items()},
@@ -181,9 +190,9 @@ class Sample:
         problem, draws, effects = self._problem, self._draws, self._problem.likelihood.effects
         coefficients = np.moveaxis(draws.coefficients, -1, 0).copy()
         if effects.terms:
-            own, count = coefficients[-effects.variances :], effects.sizes["sd"]
-            own[:] = np.apply_along_axis(functools.partial(log_sd_and_z, effects), 0, own)
-            own[:count], own[count:] = np.exp(own[:count]), np.tanh(own[count:])
+            own = coefficients[-effects.variances :]
+            links = np.apply_along_axis(functools.partial(log_sd_and_z, effects), 0, own)
+            own[:] = natural_variances(effects, links.T).T
         for name, part in split(problem.likelihood, coefficients).items():
             terms = [term for parameter, term in problem.labels if parameter == name]
             yield name, (np.moveaxis(part, 0, -1), {"term": terms})
@@ -197,7 +206,8 @@ class Sample:
                 yield name, (values[..., 0, :], {"basis": range(values.shape[-1])})
             else:
                 terms = [column for term, _ in parts for column in term.terms]
-                yield name, (values, {"level": first.levels, "term": terms})
+                values = values.reshape(*values.shape[:2], -1, len(terms))
+                yield name, (values, {"level": level_labels(first), "term": terms})
 
     def _of(self, is_trend: bool, by: str, level: float, extent: Extent) -> pd.DataFrame:
         draws = [np.vstack(list(own)) for own in (self._draws.coefficients, self._draws.effects)]
@@ -253,7 +263,7 @@ def _require(package: str) -> None:
 
 def sample(
     model: Model,
-    counts: Counts,
+    counts: Counts | Mapping[str, Counts],
     priors: Mapping[Any, Any] | None = None,
     *,
     seed: int,
@@ -288,7 +298,8 @@ def sample(
         (1000, 2)
     """
     _require("numpyro")
-    rng, problem = generator(seed, "simulate"), prepare_to_fit(specification(model), counts)
+    rng = generator(seed, "simulate")
+    problem = prepare_to_fit(specification(model), whole := as_community(counts))
     # NumPyro keeps a few copies of each draw.
     each = 4 * (len(problem.labels) + problem.likelihood.effects.count)
     chains = number_of_draws(chains, "chains", 1000 * each)
@@ -303,7 +314,7 @@ def sample(
         raise InputError("draws must be at least 4, so that the chains can be checked.")
     problem.issue_warnings()
     problem.warn_of_changing_effort()
-    result = Sample(model, counts, problem, posterior_draws(problem, priors, settings, K, progress))
+    result = Sample(model, whole, problem, posterior_draws(problem, priors, settings, K, progress))
     for warning in result._warnings():
         warn(warning)
     return result

@@ -7,6 +7,7 @@ from typing import ClassVar
 import numpy as np
 import pandas as pd
 
+from jaxnmix.data.community import SPECIES, is_community
 from jaxnmix.estimation.estimate import Estimate
 from jaxnmix.inference.effects import smooths, variance_components
 from jaxnmix.model.bounds import finite_sum
@@ -64,8 +65,8 @@ def summarise(
     """`table` has the link-scale estimate, se, lower and upper of each coefficient."""
     z = table["estimate"] / table["se"]
     if estimate.problem.random:
-        # A log standard deviation of 0 is no null hypothesis.
-        z = z.where(table.index.get_level_values("parameter") != "sd")
+        # A log standard deviation or range of 0 is no null hypothesis.
+        z = z.mask(table.index.get_level_values("parameter").isin(["sd", "range"]))
     summary = Summary(table.assign(z=z, pvalue=[math.erfc(abs(one) / math.sqrt(2)) for one in z]))
     summary._facts = [
         *model_facts(estimate.problem, fixed),
@@ -84,7 +85,7 @@ def _random_tables(estimate: Estimate) -> list[tuple[str, pd.DataFrame]]:
     kinds, tables = {term.is_smooth for _, term in estimate.problem.random}, []
     if False in kinds:
         table = variance_components(estimate, 0.95)
-        grouped = table[[" | " in term for _, term in table.index]]
+        grouped = table[[": s(" not in term for _, term in table.index]]
         title = "Random effects: standard deviations and correlations, taken off the link scale"
         tables.append((title, grouped))
     if True in kinds:
@@ -133,6 +134,9 @@ def data_size(problem: Problem) -> str:
     sites, periods, cells = problem.y.shape
     last = "cell" if problem.structure.protocol.cells_are_exclusive else "visit"
     shape = " × ".join((plural(sites, "site"), plural(periods, "period"), plural(cells, last)))
+    if is_community(problem.counts):
+        species = len(problem.counts.sites.unique(SPECIES))
+        shape = f"{species} species × {plural(sites // species, 'site')} ×{shape.partition('×')[2]}"
     used = f"{shape}, {plural(int((~np.isnan(problem.y)).sum()), 'count')} used"
     if (groups := problem.counts._groups) is None:
         return used

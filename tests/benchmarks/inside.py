@@ -92,6 +92,16 @@ def all_species(path):
     return {"fitted": len(fits), "failed": len(fits.failures)}
 
 
+def community(path):
+    names = [name for name in pd.read_csv(path, nrows=0) if name.isupper()]
+    lam, p = "scale(elev) + I(scale(elev)^2)", "scale(date)"
+    model = nm.Model(
+        lam=f"~ {lam} + ({lam} || species)", p=f"~ {p} + ({p} || species)", dynamics="closed"
+    )
+    fit = nm.fit(model, nm.read_species(path, count=names))
+    return {"species": len(names), "converged": fit.converged, "loglik": fit.loglik}
+
+
 def refit(path, options):
     model, counts = problem(path, options)
 

@@ -12,7 +12,9 @@ import pandas as pd
 from tests import any_survey
 from tests.benchmarks import processes
 from tests.benchmarks.distances import availability, distance_open, distance_phi, scrub_jay
+from tests.benchmarks.fields import community, field, large_field
 from tests.benchmarks.processes import measure, median
+from tests.benchmarks.regions import million_cells
 from tests.benchmarks.reporting import show, whole_fit
 from tests.surveys import open_counts
 
@@ -294,6 +296,10 @@ WORKLOADS = {
         crossed,
         woodpecker_effects,
         random_sites,
+        field,
+        large_field,
+        community,
+        million_cells,
         distance_open,
         distance_phi,
         scrub_jay,

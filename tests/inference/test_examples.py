@@ -18,6 +18,7 @@ SCRIPTS = [
     "random_effects_study",
     "distance_sampling",
     "check_study",
+    "landscape_study",
     "simulate_monitoring",
     "tutorial_figures",
 ]

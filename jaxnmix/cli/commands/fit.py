@@ -11,7 +11,13 @@ from jaxnmix.inference.density import AREA_UNITS
 from jaxnmix.inference.goodness import GoodnessOfFit
 from jaxnmix.model.options import choose
 from jaxnmix.results.candidates import fit_all
-from jaxnmix.results.densities import Titled, density_tables, shown_trends, species_tables
+from jaxnmix.results.densities import (
+    Titled,
+    community_tables,
+    density_tables,
+    shown_trends,
+    species_tables,
+)
 from jaxnmix.results.display import paragraph, table_text
 from jaxnmix.results.fit import Fit, estimate_of, fit
 from jaxnmix.results.output import write_text
@@ -64,18 +70,20 @@ def run(args: Namespace) -> None:
 
 def _fitted(args: Namespace) -> Fit:
     model, start = inputs.model_from(args), inputs.named_values("start", args.start)
-    return fit(model, reading.counts_from(args), start=start, **options.given(args, options.SEARCH))
+    by = args.community
+    counts: Any = reading.counts_from(args) if by is None else reading.species_from(args, by)
+    return fit(model, counts, start=start, **options.given(args, options.SEARCH))
 
 
 def _run_by_species(args: Namespace) -> None:
-    for name in ("load", "save", "start", "goodness_of_fit", "abundance", "no_check"):
+    for name in ("load", "save", "start", "goodness_of_fit", "abundance", "no_check", "community"):
         if getattr(args, name) is not None:
             raise InputError(
                 f"{options.flag(name)} is for one fit, and --by makes many. Remove it."
             )
     options.refuse(args, options.GRID, "is for one fit, and --by makes many")
     model, search = inputs.model_from(args), options.given(args, options.SEARCH)
-    fits: Any = fit_all(model, reading.species_from(args), **search)
+    fits: Any = fit_all(model, reading.species_from(args, args.by), **search)
     _write_report(args, fits, None)
     table, densities = fits.trends(), species_tables(fits, args.area_unit, bool(args.size_bias))
     if args.json:
@@ -108,7 +116,7 @@ def _show_estimates(args: Namespace, result: Fit, check: Check | None) -> None:
     console.show(summary_text(summary, map(console.with_flags, result.warnings), facts))
     natural = typical_table(estimate_of(result))
     console.show(f"\nOn the natural scale\n{table_text(natural)}")
-    _show_tables(_distance_tables(args, result))
+    _show_tables([*_distance_tables(args, result), *community_tables(result)])
     if args.abundance:
         console.show(f"\nTotal abundance\n{table_text(result.abundance())}")
         if len(trend := result.trend()):
@@ -135,7 +143,9 @@ def _fields(
     except InputError as error:
         warn(JaxnmixWarning(f"Abundance could not be computed. {error}"))
         fields |= {"abundance": None, "trend": None}
-    fields |= {key: table for key, _, table in _distance_tables(args, result)}
+    fields |= {
+        key: table for key, _, table in (*_distance_tables(args, result), *community_tables(result))
+    }
     if check is not None:
         fields |= {"passed": check.passed, "check": check.table}
     kinds = {term.is_smooth for _, term in estimate_of(result).problem.random}

@@ -77,6 +77,8 @@ def outline(formula: str) -> Outline:
             offsets.append(node)
         elif node.kind == "operator" and node.value in ("|", "||") and sign == "+":
             grouped += _grouped(node)
+        elif node.kind == "call" and node.value in CORRELATED and sign == "+":
+            grouped.append(_correlated(node))
         else:
             if node[:2] != ("call", "s") and any(n[:2] == ("call", "s") for n in node.walk()):
                 raise InputError(f"in {node}, s() can only be added with +. Write s(x, by = f).")

@@ -78,7 +78,8 @@ def _lookup(name: str, counts: Counts) -> tuple[Covariate, Levels | None]:
         known = dict.fromkeys([*covariates, "site", "period", "visit"])
         raise InputError(f"there is no covariate {name!r}. {suggest(name, known)}")
     axis = _BUILT_IN[found]
-    labels = (counts.sites, counts.periods, counts.visits)[axis]
+    # In a community, a site is still the place.
+    labels = (counts.sites, counts.periods, counts.visits)[axis].get_level_values(-1)
     is_number = labels.dtype.kind in "iuf"
     array, levels = as_covariate(name, labels, None if is_number else labels.unique())
     return array.reshape((1,) * axis + (-1,)), levels

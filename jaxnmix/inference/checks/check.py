@@ -1,6 +1,7 @@
 """The table of checks, with what each failure means and what to try."""
 
 import textwrap
+from collections.abc import Mapping
 from dataclasses import dataclass
 
 import pandas as pd
@@ -36,14 +37,24 @@ class Check:
                 f"The model passed all {len(self.table)} checks against the counts. Faults too "
                 "slight to show in them can still bias abundance."
             )
-        failed = self.table.index[~self.table["passed"]]
+        failed = self._failed.index
         return f"The model FAILED {len(failed)} of {len(self.table)} checks: {', '.join(failed)}."
 
     @property
     def failures(self) -> tuple[str, ...]:
         """What each failed check saw, what that means, and what to try."""
-        rows = self.table[~self.table["passed"]].itertuples()
-        return tuple(f"{row.Index.capitalize()}: {row.finding}. {row.advice}" for row in rows)
+        rows = self._failed.itertuples()
+        return tuple(f"{r.Index[0].upper()}{r.Index[1:]}: {r.finding}. {r.advice}" for r in rows)
+
+    @property
+    def _failed(self) -> pd.DataFrame:
+        """Those rows, with one label each. In a community it names the species too."""
+        rows = self.table[~self.table["passed"]]
+        return (
+            rows
+            if rows.index.nlevels == 1
+            else rows.set_axis([f"{b} of {a}" for a, b in rows.index])
+        )
 
     def __repr__(self) -> str:
         table = self.table[["pvalue", "passed"]].to_string(float_format="{:.4f}".format)
@@ -71,6 +82,16 @@ def check(model: Model, estimate: Estimate, seed: int) -> Check:
         advice = adviser.along(name)
         rows[f"along {name}"] = _row(one.pvalue, (1 - share) / len(along), one.seen, advice)
     return _table(rows)
+
+
+def joined_checks(by_species: Mapping[str, Check]) -> Check:
+    """The species share the chance of a false alarm."""
+    table = pd.concat({name: one.table for name, one in by_species.items()}, names=["species"])
+    pvalue = (table["pvalue"] * len(by_species)).clip(upper=1)
+    passed = pvalue > _SIZE
+    return Check(
+        table.assign(pvalue=pvalue, passed=passed, advice=table["advice"].mask(passed, ""))
+    )
 
 
 def _row(pvalue: float, share: float, seen: str, advice: str) -> tuple[float, bool, str, str]:

@@ -9,6 +9,7 @@ from jaxnmix.inference import density
 from jaxnmix.inference.corrected_counts import corrected_counts
 from jaxnmix.inference.extents import OF_TOTALS, Extent, abundance_table
 from jaxnmix.inference.posterior import SiteAbundance, site_abundance
+from jaxnmix.results.methods.community import by_species
 from jaxnmix.signatures import with_options_of
 
 
@@ -17,6 +18,7 @@ class AbundanceMethods:
 
     _estimate: Estimate
 
+    @by_species
     def abundance(
         self,
         by: str = "period",
@@ -71,6 +73,7 @@ class AbundanceMethods:
             self._estimate.problem.warn_of_changing_effort()
         return abundance_table(self._estimate, False, by, level, extent)
 
+    @by_species
     @with_options_of(Extent, without=OF_TOTALS)
     def trend(self, by: str = "period", *, level: float = 0.95, **extent: Any) -> pd.DataFrame:
         """Ratios of expected abundance, which are 1 where it does not change.
@@ -92,6 +95,7 @@ class AbundanceMethods:
         """
         return abundance_table(self._estimate, True, by, level, Extent(**extent))
 
+    @by_species
     def density(
         self,
         unit: str = "ha",
@@ -130,6 +134,7 @@ class AbundanceMethods:
         """
         return density.Densities(self._estimate, unit, of, size_bias, present).table(by, level)
 
+    @by_species
     def detection(self, by: str = "study", *, level: float = 0.95) -> pd.DataFrame:
         """For a distance survey, the chance of detection and the effective half-width or radius.
 

@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
+from jaxnmix.data.community import check_one_species
 from jaxnmix.data.counts import Counts
 from jaxnmix.data.grids import Raster, coordinates
 from jaxnmix.data.labels import find_name, label_text
@@ -82,6 +83,7 @@ def draw(
     from matplotlib import colormaps
     from matplotlib.colors import Normalize
 
+    check_one_species(cells)
     periods = {label_text(label): place for place, label in enumerate(cells.index.unique("period"))}
     label = list(periods)[-1] if period is None else label_text(period)
     own = cells.iloc[choose("period", label, periods) :: len(periods)]

@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
+from jaxnmix.data.community import is_community
 from jaxnmix.data.counts import Counts
 from jaxnmix.data.labels import label_text
 from jaxnmix.errors import InputError
@@ -82,7 +83,7 @@ def _lines(ax: "Axes", x: np.ndarray, seen: np.ndarray) -> None:
 def abundance(
     source: Fit | Bootstrap | ModelAverage, *, level: float = 0.95, ax: "Axes | None" = None
 ) -> "Axes":
-    """Expected total abundance in each period, inside its interval.
+    """Expected total abundance in each period, inside its interval, or a community's indicator.
 
     Args:
         source: A fit, a bootstrap or a model average.
@@ -98,14 +99,16 @@ def abundance(
     """
     if not isinstance(source, Fit | Bootstrap | ModelAverage):
         raise InputError(f"This needs a fit, bootstrap or average, not a {type(source).__name__}.")
-    table, ax = source.abundance(level=level), canvas.axes(ax)
-    x = canvas.period_places(ax, table.index)
+    is_many = isinstance(source, Fit) and is_community(source.counts)
+    table = source.indicator(level=level) if is_many else source.abundance(level=level)  # type: ignore[union-attr]
+    x = canvas.period_places(ax := canvas.axes(ax), table.index)
     if len(x) == 1:
         canvas.whiskers(ax, x, table)
     else:
         canvas.band(ax, x, table, marker="o", markersize=4)
     canvas.from_zero(ax)
-    return canvas.labelled(ax, "Period", "Total abundance", canvas.interval_title(table, level))
+    what = "Multi-species indicator" if is_many else "Total abundance"
+    return canvas.labelled(ax, "Period", what, canvas.interval_title(table, level))
 
 
 def site_abundance(

@@ -6,10 +6,11 @@ from html import escape
 from importlib import metadata
 from typing import Any
 
+from jaxnmix.data.community import is_community
 from jaxnmix.errors import InputError, JaxnmixWarning
 from jaxnmix.inference.goodness import GoodnessOfFit
 from jaxnmix.inference.regions import as_table
-from jaxnmix.results import display, plots
+from jaxnmix.results import display
 from jaxnmix.results.densities import shown_trends, species_tables
 from jaxnmix.results.fit import Fit, estimate_of
 from jaxnmix.results.output import FilePath, check_writable, write_text
@@ -92,6 +93,12 @@ def report_html(
         "Counts against the model": sections.checks(fit),
         **({"Goodness of fit": sections.goodness(test)} if test else {}),
     }
+    if is_community(fit.counts):
+        # These would be of one species alone, or of them all mixed up.
+        del contents["Covariate effects"], contents["Abundance at each site"]
+        contents["Abundance"] = sections.community(fit)
+        if estimate_of(fit).problem.has_trend:
+            contents |= {escape(k): sections.one_species(own) for k, own in fit._species.items()}
     # A warning about a table belongs on the page, as well as with whoever made it.
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", JaxnmixWarning)
@@ -128,8 +135,7 @@ def _species(fits: SpeciesFits, unit: str | None, size_bias: bool) -> Iterator[s
     def parts(fit: Fit) -> sections.Parts:
         yield from _verdict(fit)
         yield _warnings(list(fit.warnings))
-        total = page.figure("Expected total abundance.", plots.abundance, fit)
-        yield page.side_by_side(total, page.figure("The sums of the counts.", plots.totals, fit))
+        yield from sections.one_species(fit)
         yield page.folded("Coefficients", page.scrolling(display.table_html(fit.summary())))
 
     for name, fit in fits.items():

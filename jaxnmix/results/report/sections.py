@@ -6,13 +6,14 @@ from html import escape
 import numpy as np
 import pandas as pd
 
+from jaxnmix.data.community import check_one_species, is_community
 from jaxnmix.data.grids import coordinates
 from jaxnmix.data.labels import listing
 from jaxnmix.errors import InputError
 from jaxnmix.inference.checks.check import Check
 from jaxnmix.inference.goodness import GoodnessOfFit
 from jaxnmix.results import display, plots
-from jaxnmix.results.densities import Titled, density_tables
+from jaxnmix.results.densities import Titled, community_tables, density_tables
 from jaxnmix.results.fit import Fit, estimate_of
 from jaxnmix.results.plots import maps
 from jaxnmix.results.regions import Grid
@@ -75,11 +76,24 @@ def abundance(fit: Fit) -> Parts:
         yield folded("Trend from each period to the next", _table(fit.trend()))
 
 
+def community(fit: Fit) -> Parts:
+    yield from titled(community_tables(fit))
+    yield text("Each species' expected total over all sites:") + _table(fit.abundance())
+    if estimate_of(fit).problem.has_trend:
+        yield text("Its trend, as a ratio of totals:") + _table(fit.trend("study"))
+
+
+def one_species(fit: Fit) -> Parts:
+    total = figure("Expected total abundance.", plots.abundance, fit)
+    yield side_by_side(total, figure("The sums of the counts.", plots.totals, fit))
+
+
 def distances(fit: Fit, unit: str | None, size_bias: bool) -> Parts:
     if estimate_of(fit).problem.structure.protocol.transect is None:
         return
     caption = "The detection function, over each band's count for its area."
-    yield side_by_side(_table(fit.detection()), figure(caption, plots.detection, fit))
+    figures = [] if is_community(fit.counts) else [figure(caption, plots.detection, fit)]
+    yield side_by_side(_table(fit.detection()), *figures)
     yield from titled(density_tables(fit, unit, size_bias))
 
 
@@ -87,10 +101,11 @@ def region(fit: Fit, grid: Grid, unit: str | None, size_bias: bool) -> Parts:
     yield from titled(grid.tables(fit, unit, size_bias))
     try:
         coordinates(grid.table, grid.x, grid.y)
+        check_one_species(cells := grid.cells(fit, unit, size_bias))
     except InputError as error:
         yield text(f"There are no maps. {error}")
         return
-    drawn = grid.cells(fit, unit, size_bias), grid.table, grid.x, grid.y, None
+    drawn = cells, grid.table, grid.x, grid.y, None
     yield side_by_side(
         figure("Expected abundance in each cell.", maps.draw, *drawn, "estimate", fit.counts),
         figure("Its standard error, over the estimate.", maps.draw, *drawn, "cv", fit.counts),

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from jaxnmix.data.arrays import whole_option
+from jaxnmix.data.community import is_community, with_species_labels
 from jaxnmix.data.counts import Counts
 from jaxnmix.data.covariates import COVARIATE_GROUPS, decode, encode
 from jaxnmix.data.labels import as_index
@@ -17,7 +18,9 @@ def counts_to_state(counts: Counts) -> tuple[dict[str, Any], dict[str, np.ndarra
     """A dict that JSON can hold, and numeric arrays whose keys are safe as file names."""
     header = {
         **{group: list(getattr(counts, group)) for group in COVARIATE_GROUPS},
-        **{axis: getattr(counts, axis).tolist() for axis in ("sites", "periods", "visits")},
+        "sites": counts.sites.get_level_values(-1).tolist(),
+        **{axis: getattr(counts, axis).tolist() for axis in ("periods", "visits")},
+        "community": is_community(counts),
         "levels": {name: list(levels) for name, levels in counts.levels.items()},
         "protocol": counts.protocol,
         "breaks": counts.breaks,
@@ -76,7 +79,8 @@ def _rebuild(header: Mapping[str, Any], arrays: Mapping[str, np.ndarray]) -> Cou
     limits = [*counts.y.shape[:2], replicates, np.inf, np.inf]
     if seen is not None and not (seen.shape[1:] == (5,) and ((seen >= 0) & (seen < limits)).all()):
         raise InputError("The saved groups do not match the counts.")
-    return counts._with(sites=sites, _readings=readings, _replicates=replicates, _groups=seen)
+    counts = counts._with(sites=sites, _readings=readings, _replicates=replicates, _groups=seen)
+    return with_species_labels(counts) if header.get("community") else counts
 
 
 def _reading(facts: Mapping[str, Any]) -> Reading:
