@@ -71,6 +71,7 @@ nav:
       - random-effects.md
       - distance.md
       - inference.md
+      - regions.md
       - checking.md
       - large-populations.md
       - command-line.md
