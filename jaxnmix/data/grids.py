@@ -10,7 +10,7 @@ import pandas as pd
 from jaxtyping import Float, Int
 
 from jaxnmix.data.covariates import as_numbers
-from jaxnmix.data.files.read import _table as file_table
+from jaxnmix.data.files.read import file_table
 from jaxnmix.data.labels import find_name
 from jaxnmix.data.limits import MAX_CELLS
 from jaxnmix.data.tables.cells import typed_column

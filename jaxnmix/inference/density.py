@@ -73,7 +73,7 @@ class Densities:
         counts, everywhere = self._problem.counts, np.ones(len(self._areas), bool)
         if by == "site":
             quantity = weighted(self._problem, False, by, 1.0, self._present)
-            (value, se), (size, cv, _) = quantity.delta(self._estimate), self._sizes(everywhere)
+            (value, se), (size, cv, _) = quantity.delta(self._estimate), self.sizes(everywhere)
             se, value = np.hypot(se, value * cv) * size / self._areas, value * size / self._areas
             return wald(quantity.index, value, se, "log", level)
         codes, labels = _grouping(self._problem, by)
@@ -109,7 +109,7 @@ class Densities:
                 shares = usual / usual[inside & whole].sum()
                 weights = np.where((inside & whole)[:, None], shares[:, None] / self._areas, 0)
             value, se = self._delta(weights) + np.where(weights.any(), 0, np.nan)
-            strata.append(_Stratum(weights, value, se, *self._sizes(inside)))
+            strata.append(_Stratum(weights, value, se, *self.sizes(inside)))
         if len(strata) > 1 and np.allclose([one.value for one in strata], strata[0].value, 1e-9, 0):
             term = name if name.replace(".", "_").isidentifier() else f"`{name}`"
             warn(
@@ -126,7 +126,7 @@ class Densities:
         quantity = weighted(self._problem, False, "period", weights / scale, self._present)
         return scale * np.array(quantity.delta(self._estimate))
 
-    def _sizes(self, inside: Bool[np.ndarray, " sites"]) -> Float[np.ndarray, "3 periods"]:
+    def sizes(self, inside: Bool[np.ndarray, " sites"]) -> Float[np.ndarray, "3 periods"]:
         """The fields of each period's `MeanSize` at these sites."""
         periods = range(self._areas.shape[1])
         if (groups := self._groups) is None:
@@ -159,16 +159,6 @@ def weighted(problem: Problem, is_trend: bool, by: str, weights: Any, present: b
                 yield sites, (mean * each[sites], slopes * each[sites, :, None])
 
     return Quantity(problem, is_trend, by, Weighted)
-
-
-def trend(estimate: Estimate, by: str, level: float) -> pd.DataFrame:
-    """Ratios of expected abundance, with each site held at its mean effort."""
-    tail_of(level)
-    effort = effort_of(estimate.problem.structure.protocol, estimate.problem.counts)
-    with np.errstate(all="ignore"):
-        weights = effort.mean(1, keepdims=True) / effort
-    quantity = weighted(estimate.problem, True, by, weights, False)
-    return wald(quantity.index, *quantity.delta(estimate), "log", level)
 
 
 def _grouping(problem: Problem, by: str) -> tuple[Strata, dict[str, pd.Index]]:

@@ -137,7 +137,7 @@ class Extent:
         size, cv, is_pooled = np.ones(periods), np.zeros(periods), np.zeros(periods)
         if self.area is not None and not is_trend:
             options = self.unit, self.of or "animals", self.size_bias, self.present
-            size, cv, is_pooled = Densities(estimate, *options)._sizes(np.ones(sites, bool))
+            size, cv, is_pooled = Densities(estimate, *options).sizes(np.ones(sites, bool))
         shared = np.maximum(np.outer(is_pooled, is_pooled), np.eye(periods))
         return {"size": size, "size_covariance": shared * np.outer(cv, cv)}
 

@@ -137,8 +137,8 @@ class Problem:
         if (abs(np.diff(effort_of(self.structure.protocol, self.counts))) > 0).any():
             warn(
                 DataWarning(
-                    "The length or effort differs between periods, and this abundance, with any "
-                    "trend of it, follows the effort. A fit's density() and trend() do not."
+                    "The length or effort differs between periods, and this abundance follows the "
+                    "effort. density() and trend() do not."
                 )
             )
 

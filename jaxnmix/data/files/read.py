@@ -195,7 +195,7 @@ def _options_by_species(
     path: FilePath, by: str, options: dict[str, Any]
 ) -> dict[str, dict[str, Any]]:
     with (log := Log()).reporting():
-        table = _table(path, options.get("sheet"), options | {"by": by}, log)
+        table = file_table(path, options.get("sheet"), options | {"by": by}, log)
     if (column := find_name(by, table.columns)) is not None:
         select = dict(options.get("select") or {})
         wanted = as_list(select.pop(find_name(by, select), None))
@@ -226,17 +226,17 @@ def _read(options: dict[str, Any]) -> Counts:
     path, style = options["path"], from_options(Style, options)
     others: list[Table | None] = []
     with (log := Log()).reporting():
-        rows = _table(path, options["sheet"], options, log)
+        rows = file_table(path, options["sheet"], options, log)
         for what in ("sites", "surveys"):
             source, sheet = options[what], options[f"{what}_sheet"]
             if isinstance(source, str | os.PathLike) or (source is None and sheet is not None):
-                others.append(_table(source or path, sheet, options, log))
+                others.append(file_table(source or path, sheet, options, log))
             else:
                 others.append(Table.optional(source, style, log, what))
         return Counts._from_tables(Tables(rows, others[0], others[1]), options)
 
 
-def _table(path: FilePath, sheet: str | None, options: Mapping[str, Any], log: Log) -> Table:
+def file_table(path: FilePath, sheet: str | None, options: Mapping[str, Any], log: Log) -> Table:
     """The table in a text file or a workbook, told apart by content."""
     (name, data), style = _contents(path), from_options(Style, options)
     roles = ("site", "count", "period", "visit", "history", "first", "distance", "band", "by")
