@@ -63,10 +63,9 @@ nav:
       - Home: index.md
       - install.md
       - tutorial.md
-      - choosing.md
+      - models.md
   - Guides:
       - data.md
-      - models.md
       - formulas.md
       - random-effects.md
       - distance.md
