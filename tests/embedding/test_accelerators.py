@@ -147,7 +147,7 @@ def test_memory_on_a_gpu_grows_as_the_square_of_K(gains, x64, gpu_forms):
 
 
 def test_running_out_of_device_memory_is_explained(monkeypatch):
-    def exhausted(*_):
+    def exhausted(*_, **options):
         raise jax.errors.JaxRuntimeError("RESOURCE_EXHAUSTED: Out of memory allocating 3 bytes.")
 
     monkeypatch.setattr("jaxnmix.model.sitewise._compile", lambda _: exhausted)

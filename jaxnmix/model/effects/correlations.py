@@ -4,8 +4,8 @@ A Gaussian field has exp(-distance/range), and an autoregression rho^|time apart
 parameter θ, which is log range or Fisher's z of rho.
 
 A large field is cut into blocks of near places, which are independent given the field at a few
-hundred knots (Snelson and Ghahramani 2007; Sang, Jun and Huang 2011). Its precision is then a block
-arrowhead matrix, as that of groups crossed with shared effects is.
+hundred knots. That is the partially independent conditional approximation (Snelson and Ghahramani
+2007). Its precision is a block arrowhead matrix, as that of groups crossed with shared effects is.
 """
 
 import functools
