@@ -95,7 +95,8 @@ def likelihood_ratio_test(smaller: Fit, larger: Fit) -> LikelihoodRatioTest:
     """Test a model against one that contains it.
 
     Where the smaller model lies on the larger's boundary, as Poisson does for negbin and zip, the
-    null distribution is a mixture of chi-squares (Self and Liang 1987).
+    null distribution is a mixture of chi-squares (Self and Liang 1987). If the larger model fits
+    worse, the p-value is NaN, with a warning.
 
     Args:
         smaller: The fit of the simpler model.

@@ -144,10 +144,10 @@ class Sample:
         """The draws for ArviZ, which must be installed.
 
         Returns:
-            ArviZ's data. Its `posterior` has each parameter's link-scale coefficients, `sd` and
-                `cor` on their natural scales, and each random term's effects under a name such as
-                `lam_site`. Its `log_likelihood` is each site's, with any effects of that site alone
-                integrated out. It also has `sample_stats`.
+            ArviZ's data. Its `posterior` has each parameter's link-scale coefficients, `sd`, `cor`,
+                `range` and `rho` on their natural scales, and each random term's effects under a
+                name such as `lam_site`. Its `log_likelihood` is each site's, with any effects of
+                that site alone integrated out. It also has `sample_stats`.
 
         Examples:
             >>> posterior.to_arviz().posterior["lam"].shape

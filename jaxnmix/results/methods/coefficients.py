@@ -101,8 +101,8 @@ class CoefficientMethods:
             level: The coverage of the intervals.
 
         Returns:
-            A table of `estimate`, `se`, `lower` and `upper`, with a row for each "sd", and then
-                each "cor".
+            A table of `estimate`, `se`, `lower` and `upper`, with a row for each "sd", "cor",
+                "range" and "rho".
 
         Examples:
             >>> mixed = nm.fit(model.replace(lam="~ elev + (1 | region)"), counts)
