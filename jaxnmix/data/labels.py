@@ -26,9 +26,7 @@ def plain(label: Any) -> Label:
 
 
 def label_text(label: Any) -> str:
-    """A label as R prints it, so that 2004 and 2004.0 are one level. A pair is a species' site."""
-    if isinstance(label, tuple) and len(label) == 2:
-        return f"{label_text(label[1])} ({label[0]})"
+    """A label as R prints it, so that 2004 and 2004.0 are one level."""
     value = plain(label)
     if isinstance(value, bool):
         return str(value).upper()

@@ -14,7 +14,6 @@ from jaxnmix.data.arrays import number_of_draws
 from jaxnmix.data.community import as_community
 from jaxnmix.data.counts import Counts
 from jaxnmix.data.formulas.random import RandomTerm
-from jaxnmix.data.labels import label_text
 from jaxnmix.errors import ConvergenceWarning, InputError, JaxnmixWarning, TruncationWarning, warn
 from jaxnmix.inference.cells import known_estimate
 from jaxnmix.inference.effects import level_labels, log_sd_and_z, natural_variances
@@ -169,7 +168,7 @@ class Sample:
         } | {
             "y": {
                 "site": [
-                    label_text(one) if isinstance(one, tuple) else one
+                    str(one) if isinstance(one, tuple) else one
                     for one in problem.counts.sites[counted]
                 ]
             }

@@ -23,6 +23,7 @@ Points = Float[np.ndarray, "points dimensions"]
 Chosen = Int[np.ndarray, " chosen"]
 
 # A field is exact up to this many places. A larger one has at least so many knots, and such blocks.
+# A saved fit holds its effects in this layout, so changing these needs a new format.
 _EXACT, _KNOTS, _BLOCK = 1000, 256, 80
 # Correlations that are all this near to 0, or to ±1, put θ on its boundary.
 _AT_END = 1e-3
