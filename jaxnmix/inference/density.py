@@ -20,7 +20,7 @@ from jaxnmix.estimation.estimate import Estimate
 from jaxnmix.inference.abundance import Quantity
 from jaxnmix.inference.delta import site_errors, summed_over_sites
 from jaxnmix.inference.group_sizes import Groups, MeanSize
-from jaxnmix.inference.marginals import AvailableMarginals, Chunks, Marginals, Nodes
+from jaxnmix.inference.marginals import AvailableMarginals, Marginals
 from jaxnmix.inference.tables import Numbers, crossed, level_axes, site_groups, tail_of, wald
 from jaxnmix.model.effort import effort_of
 from jaxnmix.model.likelihood import link_values
@@ -56,7 +56,11 @@ class Densities:
         self, estimate: Estimate, unit: str, of: str, size_bias: bool, present: bool
     ) -> None:
         self._estimate, self._problem = estimate, (problem := estimate.problem)
-        self._size_bias, self._present = size_bias, present and problem.structure.availability
+        is_available = present and problem.structure.availability
+        self._size_bias, self._marginals = (
+            size_bias,
+            AvailableMarginals if is_available else Marginals,
+        )
         area = transect_of(problem).square_metres() / choose("unit of area", unit, AREA_UNITS)[0]
         self._areas = area * effort_of(problem.structure.protocol, problem.counts)
         is_of_animals = choose("choice of what to count", of, {"animals": True, "groups": False})
@@ -72,7 +76,7 @@ class Densities:
         tail_of(level)
         counts, everywhere = self._problem.counts, np.ones(len(self._areas), bool)
         if by == "site":
-            quantity = weighted(self._problem, False, by, 1.0, self._present)
+            quantity = Quantity(self._problem, False, by, self._marginals)
             (value, se), (size, cv, _) = quantity.delta(self._estimate), self.sizes(everywhere)
             se, value = np.hypot(se, value * cv) * size / self._areas, value * size / self._areas
             return wald(quantity.index, value, se, "log", level)
@@ -123,7 +127,7 @@ class Densities:
     def _delta(self, weights: Any) -> Float[np.ndarray, "2 periods"]:
         # With weights near 1, a small density is not taken for one on its boundary at 0.
         scale = np.nanmax(weights) or 1.0
-        quantity = weighted(self._problem, False, "period", weights / scale, self._present)
+        quantity = Quantity(self._problem, False, "period", self._marginals, weights / scale)
         return scale * np.array(quantity.delta(self._estimate))
 
     def sizes(self, inside: Bool[np.ndarray, " sites"]) -> Float[np.ndarray, "3 periods"]:
@@ -146,19 +150,6 @@ class _Stratum(NamedTuple):
 
     def of_animals(self) -> tuple[Numbers, Numbers]:
         return self.value * self.size, np.hypot(self.se, self.value * self.cv) * self.size
-
-
-def weighted(problem: Problem, is_trend: bool, by: str, weights: Any, present: bool) -> Quantity:
-    """A function of weights × E N, or of the part of that which is `present`."""
-    base: Any = AvailableMarginals if present else Marginals
-    each = np.broadcast_to(weights, problem.y.shape[:2])
-
-    class Weighted(base):
-        def averaged_jacobian(self, nodes: Nodes) -> Chunks:
-            for sites, (mean, slopes) in super().averaged_jacobian(nodes):
-                yield sites, (mean * each[sites], slopes * each[sites, :, None])
-
-    return Quantity(problem, is_trend, by, Weighted)
 
 
 def _grouping(problem: Problem, by: str) -> tuple[Strata, dict[str, pd.Index]]:

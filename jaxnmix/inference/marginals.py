@@ -28,7 +28,6 @@ from jaxnmix.model.problem import Problem
 from jaxnmix.model.sitewise import Sitewise
 
 ByPeriod = Float[np.ndarray, "sites periods"]
-Jacobian = Float[np.ndarray, "sites periods coefficients"]
 # Coefficients given the random effects, each with its weight at every site.
 Nodes = Iterable[tuple[Vector, Float[np.ndarray, " sites"]]]
 Chunks = Iterator[tuple[Int[np.ndarray, " sites"], Any]]

@@ -168,10 +168,9 @@ def laplace(
     gradient = summed(score, J)[0] + summed(skew, z_slopes)[0] + left @ w_slopes
     gradient[fixed:] -= [np.vdot(W @ slope, P) for slope in P_slopes]
 
-    (gradient, along_curvatures), P_slopes = (
-        np.split(gradient, [len(at)]),
-        P_slopes[: len(at) - fixed],
-    )
+    # Each Λ″ has come this far as a further slope, and only the derivative along it is needed.
+    gradient, along_curvatures = np.split(gradient, [len(at)])
+    P_slopes = P_slopes[: len(at) - fixed]
     J, w_slopes, z_slopes = (part[..., : len(at)] for part in (J, w_slopes, z_slopes))
     z_shift = integrand.to_rows(P, v)
     along_shift = np.einsum("ar,arij->rij", (higher.duals * z_shift[..., 0]).sum(2), higher.third)
