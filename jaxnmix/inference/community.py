@@ -11,6 +11,7 @@ from jaxnmix.data.community import SPECIES, each_species, is_community
 from jaxnmix.errors import InputError
 from jaxnmix.estimation.estimate import Estimate
 from jaxnmix.inference.abundance import Quantity, without_rounding
+from jaxnmix.inference.extents import Extent
 from jaxnmix.inference.marginals import PresenceMarginals
 from jaxnmix.inference.tables import Numbers, crossed, wald
 from jaxnmix.model.likelihood import Likelihood, at_sites
@@ -92,5 +93,7 @@ def indicator(estimate: Estimate, level: float) -> pd.DataFrame:
             "An indicator needs several periods, and a model in which abundance can change, such "
             "as dynamics='stacked' with lam='~ period + (period || species)'."
         )
-    value, se = _Indicator(estimate.problem, True, SPECIES).delta(estimate)
+    # The weights of a trend hold effort constant.
+    (trend,) = Extent().quantities([estimate], True, SPECIES)
+    value, se = _Indicator(estimate.problem, True, SPECIES, weights=trend.weights).delta(estimate)
     return wald(crossed(period=estimate.problem.counts.periods), value, se, "log", level)

@@ -176,3 +176,13 @@ def test_what_needs_a_community_or_cannot_have_one(unrelated):
         fit.bootstrap(2, seed=1, kind="sites")
     with pytest.warns(nm.DataWarning, match="No formula has species"):
         nm.fit(ALONE, BIRDS)
+
+
+def test_the_indicator_does_not_follow_a_change_of_effort():
+    """Twice the line gives twice the counts, of a population that has not changed."""
+    y = np.tile(np.array([[3, 2, 1], [6, 4, 2]]), (6, 1, 1))
+    lines = nm.Counts(y, period_covs={"length": [100, 200]})
+    protocol = nm.Distance([0, 10, 20, 30], length="length")
+    model = nm.Model(lam="~ species + period", dynamics="stacked", protocol=protocol)
+    fit = nm.fit(model, {"Wren": lines, "Tit": lines.with_y(2 * y)})
+    np.testing.assert_allclose(fit.indicator()["estimate"], 1, 1e-5)
